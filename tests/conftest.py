@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+# Test processes run side by side; BLAS threads would only fight them for the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public test instances, which is not part of the repository."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "corpus"
+    folder = Path(os.environ.get("MCPSOLVERS_CORPUS", default))
+    if not folder.is_dir():
+        pytest.skip("no corpus of .nl files; set MCPSOLVERS_CORPUS")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def asl(tmp_path_factory):
+    """The AMPL Solver Library as an oracle; skips where it cannot be built."""
+    from support.asl import build_oracle
+
+    return build_oracle(tmp_path_factory.mktemp("asl"))
