@@ -1,0 +1,139 @@
+"""`root_mcp`, `solve`, `solve_lcp` and `show_options`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._core.options import describe_options
+from .._core.problem import Problem, linear_problem
+from .._methods.registry import get_method
+from .solve import solve_problem
+
+
+def root_mcp(
+    fun: Callable[..., Any],
+    x0: Any,
+    bounds: Any = (-np.inf, np.inf),
+    method: str = "auto",
+    *,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    jac: Any = None,
+    jac_sparsity: Any = None,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    verbose: int = 0,
+    names: Sequence[str] | None = None,
+) -> OptimizeResult:
+    """Solve a mixed complementarity problem.
+
+    Find x within the bounds such that, for each i, x[i] is at its lower bound and F[i] >= 0, or between
+    its bounds and F[i] = 0, or at its upper bound and F[i] <= 0.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns F, one value for each variable. It is called only inside the
+        bounds. NaN, infinity, a complex value, an ArithmeticError or a math-domain ValueError means that F
+        is undefined at x, and the solver steps back; any other exception propagates.
+    x0 : array_like
+        The start. It is projected onto the bounds.
+    bounds : tuple, list of tuples or Bounds, optional
+        ``(lb, ub)``, or one ``(lower, upper)`` pair for each variable. Scalars broadcast. None, or a
+        magnitude of 1e20 or more, means no bound. Equal bounds fix a variable.
+    method : str, optional
+        One of `available_methods`. The default chooses and combines methods by itself.
+    args, kwargs : optional
+        Extra arguments of `fun` and `jac`.
+    jac : callable, True, "2-point", "3-point" or "cs", optional
+        A callable returns a dense array, a sparse array or a LinearOperator. True means that `fun` returns
+        ``(F, Jacobian)``. The strings choose a difference scheme; "2-point" is the default.
+    jac_sparsity : array_like or sparse array, optional
+        Nonzero where the Jacobian may be. Differences are then grouped, and the Jacobian stays sparse.
+    tol : float, optional
+        The largest natural residual that counts as solved. By default the solver aims at 1e-8 and accepts
+        1e-6 when no more can be had.
+    callback : callable, optional
+        Called after each iteration as ``callback(x, f)``, ``callback(x)`` or
+        ``callback(intermediate_result)``. Raising StopIteration ends the solve.
+    options : dict, optional
+        See `show_options`. Every method takes ``maxiter``, ``time_limit`` and ``equations``.
+    verbose : {0, 1, 2}, optional
+        Print nothing, a summary, or every iteration.
+    names : sequence of str, optional
+        Names of the variables, for messages.
+
+    Returns
+    -------
+    OptimizeResult
+        ``x`` (the solution, or else the best point found), ``fun`` (F there), ``success``, ``status`` (a
+        `Status`), ``message``, ``residual``, ``active_mask`` (-1 at a lower bound, 1 at an upper one,
+        otherwise 0), ``nit``, ``nfev`` (differences included), ``njev``, ``method``, ``stages`` (what was
+        tried) and ``history`` (one record for each iteration).
+
+    Examples
+    --------
+    >>> result = root_mcp(lambda x: (x - 1) ** 2 - 1.01, [0.0], (0, None))
+    >>> result.success, round(float(result.x[0]), 4)
+    (True, 2.005)
+    """
+    problem = Problem(
+        fun, x0, bounds, args=args, kwargs=kwargs, jac=jac, jac_sparsity=jac_sparsity, names=names
+    )
+    return solve(problem, method, tol=tol, callback=callback, options=options, verbose=verbose)
+
+
+def solve(
+    problem: Problem,
+    method: str = "auto",
+    *,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    verbose: int = 0,
+) -> OptimizeResult:
+    """Solve a `Problem`. The other arguments and the result are those of `root_mcp`."""
+    outcome = solve_problem(problem, method, tol=tol, options=options, callback=callback, verbose=verbose)
+    return OptimizeResult(zip(outcome._fields, outcome, strict=True))
+
+
+def solve_lcp(
+    M: Any,
+    q: Any,
+    bounds: Any = (0, np.inf),
+    method: str = "auto",
+    *,
+    x0: Any = None,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    verbose: int = 0,
+    names: Sequence[str] | None = None,
+) -> OptimizeResult:
+    """Solve the linear complementarity problem with F(x) = M x + q.
+
+    `M` is a dense array, a sparse array or a LinearOperator. The start is zero unless `x0` is given. The
+    other arguments and the result are those of `root_mcp`.
+
+    Examples
+    --------
+    >>> solve_lcp([[2, 1], [1, 2]], [-4, 1]).x
+    array([2., 0.])
+    """
+    problem = linear_problem(M, q, bounds, x0, names)
+    return solve(problem, method, tol=tol, callback=callback, options=options, verbose=verbose)
+
+
+def show_options(method: str = "auto", disp: bool = True) -> str | None:
+    """Print a method's options with their defaults, or return that text if `disp` is false."""
+    described = describe_options(get_method(method).options)
+    text = "\n".join(f"{name} = {default!r}\n    {doc}" for name, default, doc in described)
+    if not disp:
+        return text
+    print(text)
+    return None

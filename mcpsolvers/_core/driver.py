@@ -1,0 +1,270 @@
+"""The one driver: it counts iterations, enforces limits, keeps the best point and gives the verdict.
+
+A method only proposes points, through `Run.step`. Success is decided in `Driver.judge` alone, from a fresh
+evaluation of the user's own F at a point inside the box.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.matrix import Vector
+from .options import Options
+from .start import defined_start
+from .status import Status
+from .system import System
+from .user_system import UserSystem
+
+AIMED_TOLERANCE = 1e-8
+ACCEPTED_TOLERANCE = 1e-6
+# Iterations granted to halve a residual that is already acceptable.
+_POLISH_PATIENCE = 12
+
+
+class Iteration(NamedTuple):
+    """One iteration, for the history, the log and the callback. Number 0 is the start."""
+
+    nit: int
+    stage: str
+    residual: float
+    step: float = math.nan
+    note: str = ""
+    parameter: float = math.nan
+    """The homotopy, smoothing or perturbation parameter, if the method has one."""
+    x: Vector | None = None
+
+
+class History(list[Iteration]):
+    """A list that keeps a printed result short."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} records>"
+
+
+class Stage(NamedTuple):
+    """One attempt within a solve. `method` and `options` repeat it alone."""
+
+    name: str
+    status: Status
+    nit: int
+    residual: float
+    method: str
+    options: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {self.status.name} after {self.nit} iterations>"
+
+
+class Point(NamedTuple):
+    """A point of the user's box with the user's F there."""
+
+    x: Vector
+    f: Vector
+    residual: float
+
+
+Observer = Callable[[Iteration, Point], None]
+
+
+class Finished(BaseException):
+    """Unwinds a whole solve. Not an Exception, so that no method's own handler can swallow it."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class _StageEnded(BaseException):
+    def __init__(self, run: Run, status: Status) -> None:
+        self.run, self.status = run, status
+
+
+class Driver:
+    """The state that all stages of a solve share."""
+
+    def __init__(self, user: UserSystem, options: Options, tol: float | None, observers: Sequence[Observer]):
+        self.user, self.options, self.observers = user, options, observers
+        self.aim = AIMED_TOLERANCE if tol is None else tol
+        self.accept = ACCEPTED_TOLERANCE if tol is None else tol
+        self.deadline = perf_counter() + options.time_limit
+        self.nit = 0
+        self.history = History()
+        self.stages: list[Stage] = []
+        self.best: Point | None = None
+        # The most promising point that has not been judged yet: its estimate, system and coordinates.
+        self._promise = math.inf
+        self._candidate: tuple[System, Vector] | None = None
+        self._polish = (math.inf, 0)
+
+    def begin(self) -> Point:
+        """Find a start where F is defined. Ends the solve if there is none, or if it is a solution."""
+        start = defined_start(self.user, self.user.x0)
+        if start is None:
+            raise Finished(Status.DOMAIN_ERROR)
+        best = self.best = Point(*start, self.user.error(*start))
+        self._promise = best.residual
+        self._record(Iteration(0, "start", best.residual), self.user, best.x)
+        if best.residual <= self.aim:
+            raise Finished(Status.SOLVED)
+        if self.options.maxiter == 0:
+            raise Finished(Status.ITERATION_LIMIT)
+        self.check_time()
+        return best
+
+    def judge(self, x: Vector) -> float:
+        """The true residual at the projection of the user's x, which becomes the best point if it is."""
+        user = self.user
+        x = user.project(x)
+        f = user.fun(x) if not np.count_nonzero(x - x) else None
+        if f is None:
+            return math.inf
+        residual = user.error(x, f)
+        if self.best is None or residual < self.best.residual:
+            self.best = Point(x, f, residual)
+        return residual
+
+    def settle(self) -> Point | None:
+        """The best point so far, after judging the one that still waits."""
+        if self._candidate is not None:
+            (system, x), self._candidate = self._candidate, None
+            self.judge(system.to_user(x))
+            self._promise = math.inf if self.best is None else self.best.residual
+        return self.best
+
+    def check_time(self) -> None:
+        if perf_counter() > self.deadline:
+            raise Finished(Status.TIME_LIMIT)
+
+    def offer(self, system: System, x: Vector, estimate: float) -> bool:
+        """Keep a point if it is the best, and say whether the solve has reached its aim."""
+        if estimate < self._promise or estimate <= self.aim:
+            self._promise, self._candidate = estimate, (system, x.copy())
+            if estimate <= self.accept:
+                best = self.settle()
+                return best is not None and best.residual <= self.aim
+        return False
+
+    def advance(self, iteration: Iteration, system: System, x: Vector) -> None:
+        self.nit += 1
+        solved = self.offer(system, x, iteration.residual)
+        self._record(iteration, system, x)
+        if solved or (self._promise <= self.accept and self._polished()):
+            raise Finished(Status.SOLVED)
+        if self.nit >= self.options.maxiter:
+            raise Finished(Status.ITERATION_LIMIT)
+        self.check_time()
+
+    def _polished(self) -> bool:
+        if self._promise < 0.5 * self._polish[0]:
+            self._polish = self._promise, self.nit
+        return self.nit - self._polish[1] >= _POLISH_PATIENCE
+
+    def _record(self, iteration: Iteration, system: System, x: Vector) -> None:
+        if self.options.keep_iterates:
+            iteration = iteration._replace(x=np.array(system.to_user(x)))
+        self.history.append(iteration)
+        if self.observers:
+            point = self.user.project(system.to_user(x))
+            f = self.user.calls.known_fun(point)
+            f = np.full(len(point), np.nan) if f is None else f
+            for observer in self.observers:
+                observer(iteration, Point(point, f, self.user.error(point, f)))
+
+
+class Run:
+    """A method's handle on one attempt: its system and start, and the way to report progress."""
+
+    def __init__(self, driver: Driver, system: System, x0: Vector, f0: Vector, stage: str) -> None:
+        self.driver, self.system, self.x0, self.f0, self.stage = driver, system, x0, f0, stage
+        self.tol = driver.aim
+        self.least = math.inf
+        """The least residual of this attempt."""
+        self._parent: Run | None = None
+        self._last_iteration = self._deadline = self._patience = math.inf
+        self._progress = (math.inf, driver.nit)
+
+    def step(
+        self, x: Vector, f: Vector, length: float = 1.0, note: str = "", parameter: float = math.nan
+    ) -> float:
+        """Report an iteration that ended at x, where `system.fun` is f. Returns the user's residual.
+
+        It does not return when the problem is solved or a limit is reached, so a method needs no
+        stopping test of its own. x may lie outside the box.
+        """
+        driver = self.driver
+        residual = self.system.error(x, f)
+        run: Run | None = self
+        while run is not None:
+            if residual < run.least:
+                run.least = residual
+            run = run._parent
+        driver.advance(
+            Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
+        )
+        self._check_budget()
+        return residual
+
+    def offer(self, x: Vector, f: Vector) -> None:
+        """Submit a point that is no iteration, such as a trial finish. Ends the solve if it solves."""
+        residual = self.system.error(x, f)
+        self.least = min(self.least, residual)
+        if self.driver.offer(self.system, x, residual):
+            raise Finished(Status.SOLVED)
+
+    def check_time(self) -> None:
+        """For long inner loops: ends the solve, or this attempt, when its time is up."""
+        self.driver.check_time()
+        if perf_counter() > self._deadline:
+            raise _StageEnded(self, Status.TIME_LIMIT)
+
+    def _check_budget(self) -> None:
+        nit = self.driver.nit
+        if self.least < 0.9 * self._progress[0]:
+            self._progress = self.least, nit
+        if nit - self._progress[1] >= self._patience:
+            raise _StageEnded(self, Status.STALLED)
+        if nit >= self._last_iteration:
+            raise _StageEnded(self, Status.ITERATION_LIMIT)
+        if self._parent is not None:
+            self._parent._check_budget()
+
+    def attempt(
+        self,
+        name: str,
+        solver: Callable[[Run], Status],
+        *,
+        system: System | None = None,
+        start: tuple[Vector, Vector] | None = None,
+        budget: float = math.inf,
+        patience: float = math.inf,
+        seconds: float = math.inf,
+        recipe: tuple[str, Mapping[str, Any]] | None = None,
+    ) -> Status:
+        """Run `solver` as a stage, and return why it failed. A success does not return.
+
+        The stage ends after `budget` iterations, or `patience` iterations in which its least residual
+        fell by less than a tenth. With a `recipe`, the method and options that repeat it, the result lists
+        it. `start` is x and F, by default this run's.
+        """
+        driver = self.driver
+        child = Run(driver, system or self.system, *(start or (self.x0, self.f0)), name)
+        first, status = driver.nit, Status.INTERRUPTED
+        child._parent, child._last_iteration, child._patience = self, first + budget, patience
+        child._deadline = perf_counter() + seconds
+        try:
+            status = solver(child)
+        except _StageEnded as ended:
+            status = ended.status
+            if ended.run is not child:
+                raise
+        except Finished as finished:
+            status = finished.status
+            raise
+        finally:
+            if recipe is not None:
+                driver.stages.append(Stage(name, status, driver.nit - first, child.least, *recipe))
+        return status

@@ -1,0 +1,151 @@
+"""A mixed complementarity problem as its user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._linalg.matrix import Vector
+from .inputs import as_bounds, as_mask, as_names, as_vector, require_finite
+from .jacobian import ConstantJacobian
+
+DIFFERENCES = ("2-point", "3-point", "cs")
+
+
+class Problem:
+    """A mixed complementarity problem, for `solve`.
+
+    A solution has, for each i: x[i] at its lower bound and F[i] >= 0, or x[i] between its bounds and
+    F[i] = 0, or x[i] at its upper bound and F[i] <= 0.
+
+    Parameters
+    ----------
+    fun, x0, bounds, args, kwargs, jac, jac_sparsity, names
+        As for `root_mcp`.
+    row_names : sequence of str, optional
+        Names of the entries of F.
+    equations : array_like of bool, optional
+        Rows that must be zero even when their variable is at a bound.
+
+    Attributes
+    ----------
+    fun : callable
+        ``fun(x)`` returns F, with `args` and `kwargs` bound.
+    jac : callable or str
+        ``jac(x)`` returns the Jacobian; a string names a difference scheme.
+    x0 : ndarray
+    bounds : tuple of ndarray
+    names, row_names : sequence of str or None
+    equations : ndarray of bool or None
+    notices : tuple of str
+        What a reader wants the user to know, such as that it ignored an objective.
+    """
+
+    notices: tuple[str, ...] = ()
+    # Sentences that name the row and operation that cannot be evaluated at x.
+    explain: Callable[[Vector], list[str]] | None = None
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        bounds: Any = (-np.inf, np.inf),
+        *,
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        names: Sequence[str] | None = None,
+        row_names: Sequence[str] | None = None,
+        equations: Any = None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be callable, not {type(fun).__name__}")
+        self.x0 = as_vector(x0, "x0")
+        n = self.x0.size
+        self.names = as_names(names, n)
+        self.row_names = as_names(row_names, n, "row_names")
+        require_finite(self.x0, "x0", self.names)
+        self.bounds = as_bounds(bounds, n, self.names)
+        self.equations = as_mask(equations, n)
+        self.jac_sparsity = jac_sparsity
+        self.fun: Callable[[Vector], Any] = _bind(fun, args, kwargs)
+        self.jac: Any
+        if jac is True:
+            joint = _Joint(self.fun)
+            self.fun, self.jac = joint.fun, joint.jac
+        elif jac is None or jac is False or (isinstance(jac, str) and jac in DIFFERENCES):
+            self.jac = jac or DIFFERENCES[0]
+        elif hasattr(jac, "shape"):
+            raise TypeError("jac must be a function of x; for a constant matrix M pass `lambda x: M`")
+        elif callable(jac):
+            self.jac = _bind(jac, args, kwargs)
+        else:
+            raise ValueError(f"jac must be a callable, True or one of {DIFFERENCES}, not {jac!r}")
+
+    def __repr__(self) -> str:
+        return f"<Problem with {len(self.x0)} variables>"
+
+
+def linear_problem(M: Any, q: Any, bounds: Any = (0, np.inf), x0: Any = None, names: Any = None) -> Problem:
+    """The problem with F(x) = M x + q."""
+    offset = as_vector(q, "q")
+    jac = ConstantJacobian(M, offset.size)
+    require_finite(offset, "q", as_names(names, offset.size))
+    start = np.zeros(offset.size) if x0 is None else as_vector(x0, "x0")
+    if start.size not in (1, offset.size):
+        raise ValueError(f"x0 has {start.size} entries, but q has {offset.size}")
+    return Problem(_Affine(jac, offset), np.broadcast_to(start, offset.size), bounds, jac=jac, names=names)
+
+
+# Classes, not closures, so that a problem can be sent to another process.
+
+
+class _Affine:
+    def __init__(self, jac: ConstantJacobian, offset: Vector) -> None:
+        self._jac, self._offset = jac, offset
+
+    def __call__(self, x: Vector) -> Vector:
+        return np.asarray(self._jac.array @ x + self._offset)
+
+
+class _Bound:
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    ) -> None:
+        self._function, self._args, self._kwargs = function, args, kwargs
+
+    def __call__(self, x: Vector) -> Any:
+        return self._function(x, *self._args, **self._kwargs)
+
+
+def _bind(function: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Callable[..., Any]:
+    positional = args if isinstance(args, tuple) else (args,)
+    return _Bound(function, positional, kwargs or {}) if positional or kwargs else function
+
+
+class _Joint:
+    """Splits a function that returns F and its Jacobian together."""
+
+    def __init__(self, function: Callable[[Vector], Any]) -> None:
+        self._function = function
+        self._last: tuple[Vector, Any] | None = None
+
+    def _both(self, x: Vector) -> tuple[Any, Any]:
+        point = np.array(x)
+        # A call that raises may already have written into the last Jacobian's buffer.
+        self._last = None
+        pair = self._function(x)
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise ValueError("with jac=True, fun must return the pair (F, Jacobian)")
+        self._last = point, pair[1]
+        return pair[0], pair[1]
+
+    def fun(self, x: Vector) -> Any:
+        return self._both(x)[0]
+
+    def jac(self, x: Vector) -> Any:
+        last = self._last
+        return last[1] if last is not None and np.array_equal(last[0], x) else self._both(x)[1]

@@ -1,0 +1,32 @@
+"""The ways in which a solve can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a solve ended. The codes mean the same for every method; the first two are successes."""
+
+    SOLVED = 0
+    """The residual is within the tolerance."""
+    ACCEPTABLE = 1
+    """No `tol` was given, and the residual is within 1e-6 but not within 1e-8."""
+    ITERATION_LIMIT = 2
+    TIME_LIMIT = 3
+    STALLED = 4
+    """No step made progress, as at a local minimum of the merit function."""
+    SINGULAR = 5
+    """A linear system that the method depends on had no solution."""
+    DOMAIN_ERROR = 6
+    """F could not be evaluated at the start or near it."""
+    INFEASIBLE = 7
+    """A checked certificate shows that there is no solution."""
+    RAY = 8
+    """Pivoting ended on an unbounded ray, which alone proves nothing."""
+    DIVERGED = 9
+    """The iterates, or the homotopy curve, went to infinity."""
+    CURVE_LOST = 10
+    """The homotopy tracker could not stay on its curve."""
+    CALLBACK = 11
+    """The callback raised StopIteration."""
+    INTERRUPTED = 12
+    """Ctrl-C."""

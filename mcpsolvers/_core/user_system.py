@@ -1,0 +1,169 @@
+"""The user's own problem as a system: counted, guarded and checked."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._linalg.matrix import Matrix, Vector, finite
+from .._linalg.sparse import Layout
+from .inputs import as_bounds, as_mask, as_vector, require_finite
+from .jacobian import ConstantJacobian, MatrixReader, PatternJacobian, repaired
+from .problem import Problem
+from .system import System
+
+if TYPE_CHECKING:
+    from .differences import Differences
+
+_FLOAT = np.dtype(float)
+# How the math module words a domain error, before Python 3.14 and since.
+_DOMAIN_WORDS = ("math domain error", "expected a nonnegative", "expected a positive", "expected a number")
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether an exception from the user's code means only that F is undefined at the point."""
+    return isinstance(error, ArithmeticError) or (
+        isinstance(error, ValueError) and any(words in str(error) for words in _DOMAIN_WORDS)
+    )
+
+
+class Evaluator:
+    """Calls the user's functions. Every view of a problem shares one, and so its counts."""
+
+    def __init__(self, problem: Problem, lower: Vector, upper: Vector) -> None:
+        self.nfev = self.njev = 0
+        self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
+        self._last: tuple[bytes, Vector] | None = None
+        self._reader = MatrixReader(len(lower))
+        self._layout: Layout | None = None
+        self._differences: Differences | None = None
+        if isinstance(self._jac, str):
+            from .differences import Differences
+
+            self._differences = Differences(self.fun, self._jac, lower, upper, problem.jac_sparsity)
+
+    def fun(self, x: Vector) -> Vector | None:
+        self.nfev += 1
+        try:
+            # Copies both ways: the function may change its argument or reuse its result.
+            value = self._fun(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
+        if type(value) is np.ndarray and value.dtype is _FLOAT is x.dtype and value.shape == self._shape:
+            f: Vector | None = value.copy()
+        else:
+            f = self._converted(value, complex_step=x.dtype.kind == "c")
+        if f is None or not finite(f.view(float)):
+            return None
+        self._last = x.tobytes(), f
+        return f
+
+    def known_fun(self, x: Vector) -> Vector | None:
+        """F at x, without a call if x is where it was last evaluated."""
+        last = self._last
+        return last[1] if last is not None and last[0] == x.tobytes() else self.fun(x)
+
+    def _converted(self, value: Any, complex_step: bool) -> Vector | None:
+        if value is None:
+            raise ValueError("fun returned None; it must return the vector F(x)")
+        if complex_step:
+            if not np.iscomplexobj(value):
+                raise ValueError('jac="cs" needs a fun that returns complex values at complex points')
+            return np.array(value, dtype=complex).ravel()
+        if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2:
+            raise ValueError("fun returned a pair that looks like (F, Jacobian); pass jac=True")
+        try:
+            array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        except ValueError as error:
+            raise ValueError(f"the value of fun must be a vector of numbers: {error}") from None
+        if array.dtype.kind == "c":
+            if array.imag.any():
+                return None
+            array = array.real
+        if array.dtype == np.float32 and self._differences is not None:
+            self._differences.relative_step = max(self._differences.relative_step, 3e-4)
+        f = as_vector(array, "the value of fun")
+        if f.shape != self._shape:
+            raise ValueError(f"fun returned {f.size} values for {self._shape[0]} variables")
+        return f
+
+    def jac(self, x: Vector, repair: bool = False) -> Matrix | None:
+        """None where a derivative is undefined, unless `repair` replaces it."""
+        self.njev += 1
+        jac = self._jac
+        try:
+            if isinstance(jac, PatternJacobian):
+                values = jac.values(x.copy())
+                if self._layout is None:
+                    self._layout = Layout.of_csr(jac.indptr, jac.indices)
+                if finite(values):
+                    return self._layout.matrix(values)
+                return self._layout.matrix(repaired(values)) if repair else None
+            if self._differences is None:
+                return self._reader.read(jac(x.copy()), repair)
+            f = self.known_fun(x)
+            return None if f is None else self._reader.read(self._differences(x, f), repair)
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
+
+
+class UserSystem(System):
+    def __init__(self, problem: Problem, equations: Any = None) -> None:
+        self.problem = problem
+        self.x0, lower, upper = _start_and_bounds(problem)
+        mask = problem.equations
+        if equations is not None and (extra := as_mask(equations, len(lower))) is not None:
+            mask = extra if mask is None else mask | extra
+        jac = problem.jac
+        linear = jac.linear if isinstance(jac, PatternJacobian) else isinstance(jac, ConstantJacobian)
+        super().__init__(lower, upper, mask, linear)
+        self.calls = Evaluator(problem, lower, upper)
+        self._last_jac: tuple[bytes, Matrix] | None = None
+
+    def fun(self, x: Vector) -> Vector | None:
+        return self.calls.fun(x)
+
+    def jac(self, x: Vector) -> Matrix:
+        key = b"" if self.linear else x.tobytes()
+        if self._last_jac is None or self._last_jac[0] != key:
+            self._last_jac = key, self.calls.jac(x) or self._nearby_jac(x)
+        return self._last_jac[1]
+
+    def _nearby_jac(self, x: Vector) -> Matrix:
+        """A stand-in at a point such as 0 for sqrt(x): the Jacobian just inside, or just beside."""
+        size = 1e-8 * np.maximum(1.0, np.abs(x))
+        beside = x + size * np.random.default_rng(0).uniform(1, 2, self.n)
+        for point in (self.inward(x, size), self.inward(beside, size), self.inward(2 * x - beside, size)):
+            if (point != x).any() and (matrix := self.calls.jac(point)) is not None:
+                return matrix
+        line = np.arange(self.n)
+        return self.calls.jac(x, repair=True) or Layout(self.n, line, line).matrix(np.zeros(self.n))
+
+    def to_user(self, x: Vector) -> Vector:
+        return x
+
+    def from_user(self, x: Vector) -> Vector:
+        return x
+
+
+def _start_and_bounds(problem: Problem) -> tuple[Vector, Vector, Vector]:
+    """The attributes of a problem may have been assigned since it checked them."""
+    x0, bounds = problem.x0, problem.bounds
+    if type(bounds) is tuple and len(bounds) == 2:
+        lower, upper = bounds
+        if (
+            type(x0) is type(lower) is type(upper) is np.ndarray
+            and x0.dtype is lower.dtype is upper.dtype is _FLOAT
+            and x0.shape == lower.shape == upper.shape == (x0.size,)
+            and finite(x0)
+            and np.count_nonzero(upper - lower >= 0) == x0.size
+        ):
+            return x0, lower, upper
+    x0 = as_vector(x0, "x0")
+    require_finite(x0, "x0", problem.names)
+    return x0, *as_bounds(bounds, x0.size, problem.names)

@@ -1,0 +1,1 @@
+"""One matrix interface, with dense, banded, sparse and iterative solvers behind it."""

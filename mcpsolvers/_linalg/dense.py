@@ -1,0 +1,96 @@
+"""Matrices held as full arrays."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .matrix import DENSE_LIMIT, Factor, Matrix, Vector, finite, singular
+
+
+class Dense(Matrix):
+    def __init__(self, array: Vector) -> None:
+        self.array = array
+        self.n = len(array)
+
+    def matvec(self, v: Vector) -> Vector:
+        product: Vector = self.array.dot(v)
+        return product
+
+    def rmatvec(self, v: Vector) -> Vector:
+        product: Vector = v.dot(self.array)
+        return product
+
+    def diagonal(self) -> Vector:
+        return self.array.diagonal()
+
+    def combine(self, da: Vector | float, db: Vector | None = None) -> Dense:
+        array = self.array.copy() if db is None else np.multiply(db[:, None], self.array, order="C")
+        array.ravel()[:: self.n + 1] += da
+        return Dense(array)
+
+    def scaled(self, rows: Vector, columns: Vector | None = None) -> Dense:
+        array = rows[:, None] * self.array
+        if columns is not None:
+            array *= columns
+        return Dense(array)
+
+    def row_norms(self, order: float = math.inf) -> Vector:
+        return _norms(self.array, order, axis=1)
+
+    def column_norms(self, order: float = math.inf) -> Vector:
+        return _norms(self.array, order, axis=0)
+
+    def submatrix(self, keep: Vector) -> Dense:
+        index = keep.nonzero()[0]
+        return Dense(self.array.take(index, 0).take(index, 1))
+
+    def bordered(self, column: Vector, row: Vector, corner: float) -> Dense:
+        array = np.empty((self.n + 1, self.n + 1))
+        array[:-1, :-1], array[:-1, -1], array[-1, :-1], array[-1, -1] = self.array, column, row, corner
+        return Dense(array)
+
+    def solve(self, rhs: Vector) -> Vector | None:
+        try:
+            x: Vector = np.linalg.solve(self.array, rhs)
+        except np.linalg.LinAlgError:
+            return None
+        return x if finite(x) else None
+
+    def factor(self) -> Factor:
+        # NumPy keeps no factors, but on a small matrix factoring again is cheaper than importing SciPy.
+        if self.n <= DENSE_LIMIT // 2:
+            return self.solve
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        factors, pivots, info = dgetrf(self.array.T)
+        if info:
+            return singular
+
+        def solve(rhs: Vector) -> Vector | None:
+            x: Vector = dgetrs(factors, pivots, rhs, trans=1)[0]
+            return x if finite(x) else None
+
+        return solve
+
+    def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
+        array, n = self.array, self.n
+        if damping > 1e-11 * np.vdot(array, array):
+            return Dense(array.T.dot(array)).combine(damping).solve(rhs.dot(array))
+        # The normal equations would lose so small a damping in rounding.
+        augmented = np.zeros((2 * n, 2 * n))
+        augmented[:n, n:], augmented[n:, :n] = array, array.T
+        shift = np.repeat([1.0, -1.0], n) * math.sqrt(damping)
+        x = Dense(augmented).combine(shift).solve(np.concatenate([rhs, np.zeros(n)]))
+        return None if x is None else x[n:]
+
+    def export(self) -> Vector:
+        return self.array
+
+
+def _norms(array: Vector, order: float, axis: int) -> Vector:
+    if order == 2:
+        return np.asarray(np.sqrt(np.add.reduce(array * array, axis)))
+    operation = np.add if order == 1 else np.maximum
+    return np.asarray(operation.reduce(np.abs(array), axis, initial=0.0))

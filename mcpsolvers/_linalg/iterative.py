@@ -1,0 +1,68 @@
+"""Krylov solvers, with the stopping rules of Munson et al. (1999), section 3.1.2."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import LinearOperator, gmres, lsqr, qmr, spilu
+
+from .matrix import Matrix, Vector, finite
+from .operator import Operator, linear_operator
+
+_EPS = sys.float_info.epsilon
+_GMRES_RESTART = 50
+
+
+def _iteration_limit(n: int) -> int:
+    return min(100_000, 20 * n)
+
+
+def lsqr_solve(matrix: Matrix, rhs: Vector, rtol: float = 0.0, damping: float = 0.0) -> Vector | None:
+    """A least-squares solution, which exists for a singular matrix too."""
+    x: Vector = lsqr(
+        linear_operator(matrix),
+        rhs,
+        damp=math.sqrt(damping),
+        atol=_EPS ** (2 / 3),
+        btol=max(rtol, _EPS ** (2 / 3)),
+        conlim=0.1 / math.sqrt(_EPS),
+        iter_lim=_iteration_limit(matrix.n),
+    )[0]
+    return x if finite(x) else None
+
+
+def incomplete_inverse(matrix: Matrix) -> Any:
+    """An incomplete LU factorization as an operator, or None if there is none."""
+    if isinstance(matrix, Operator):
+        return None
+    try:
+        factors = spilu(csc_array(matrix.export()), drop_tol=1e-3, fill_factor=5)
+    except RuntimeError:
+        return None
+    shape = (matrix.n, matrix.n)
+    return LinearOperator(shape, factors.solve, lambda v: factors.solve(v, "T"), dtype=float)
+
+
+def krylov_solve(matrix: Matrix, rhs: Vector, method: str, rtol: float, inverse: Any = None) -> Vector | None:
+    """Solve by "lsqr", "gmres" or "qmr", with an approximate inverse as right preconditioner.
+
+    An unfinished GMRES or QMR solution counts if it at least halves the residual.
+    """
+    if inverse is not None:
+        product = linear_operator(matrix) @ inverse
+        y = krylov_solve(Operator(matrix.n, product.matvec, product.rmatvec), rhs, method, rtol)
+        return None if y is None else np.asarray(inverse @ y)
+    if method == "lsqr":
+        return lsqr_solve(matrix, rhs, rtol)
+    operator, limit = linear_operator(matrix), _iteration_limit(matrix.n)
+    x: Vector
+    if method == "gmres":
+        cycles = min(40, 1 + limit // _GMRES_RESTART)
+        x = gmres(operator, rhs, rtol=rtol, restart=_GMRES_RESTART, maxiter=cycles)[0]
+    else:
+        x = qmr(operator, rhs, rtol=rtol, maxiter=limit)[0]
+    return x if np.linalg.norm(matrix.matvec(x) - rhs) <= 0.5 * np.linalg.norm(rhs) else None

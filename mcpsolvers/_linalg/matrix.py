@@ -1,0 +1,112 @@
+"""The interface of a square matrix. Singularity is a value here (None), never an exception."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Vector = np.ndarray[Any, np.dtype[Any]]
+Factor = Callable[[Vector], "Vector | None"]
+"""Solves for one right-hand side, or for the columns of a 2-D array. None means singular."""
+
+# Up to this order LAPACK on a full array beats any sparse solver, and needs no SciPy.
+DENSE_LIMIT = 120
+
+
+def finite(values: Vector) -> bool:
+    """Whether every entry is finite. One dot product settles the usual case."""
+    flat = values.ravel()
+    return math.isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
+
+
+def largest(values: Vector) -> float:
+    """The maximum norm: 0 for an empty vector, NaN if an entry is."""
+    if not values.size:
+        return 0.0
+    sizes = np.abs(values)
+    # argmax has a third of the overhead of max, which shows on small models.
+    return float(sizes[sizes.argmax()])
+
+
+def singular(rhs: Vector) -> None:
+    """The factor of a singular matrix."""
+
+
+class Matrix(ABC):
+    """An immutable square matrix."""
+
+    n: int
+
+    @abstractmethod
+    def matvec(self, v: Vector) -> Vector:
+        """A v."""
+
+    @abstractmethod
+    def rmatvec(self, v: Vector) -> Vector:
+        """A' v."""
+
+    @abstractmethod
+    def diagonal(self) -> Vector:
+        """The diagonal; an estimate for a matrix-free operator."""
+
+    @abstractmethod
+    def combine(self, da: Vector | float, db: Vector | None = None) -> Matrix:
+        """diag(da) + diag(db) A, the form of every Newton matrix."""
+
+    @abstractmethod
+    def scaled(self, rows: Vector, columns: Vector | None = None) -> Matrix:
+        """diag(rows) A diag(columns)."""
+
+    @abstractmethod
+    def row_norms(self, order: float = math.inf) -> Vector:
+        """The 1-, 2- or maximum norm of each row; an estimate for a matrix-free operator."""
+
+    @abstractmethod
+    def column_norms(self, order: float = math.inf) -> Vector:
+        """The same for each column."""
+
+    @abstractmethod
+    def submatrix(self, keep: Vector) -> Matrix:
+        """The principal submatrix on a boolean mask."""
+
+    @abstractmethod
+    def bordered(self, column: Vector, row: Vector, corner: float) -> Matrix:
+        """[[A, column], [row, corner]]."""
+
+    @abstractmethod
+    def factor(self) -> Factor:
+        """A function that solves with this matrix, for several right-hand sides."""
+
+    @abstractmethod
+    def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
+        """The minimiser of |A x - rhs|^2 + damping |x|^2, for damping > 0."""
+
+    @abstractmethod
+    def export(self) -> Any:
+        """An ndarray, CSR array or LinearOperator, which the caller must not change."""
+
+    def solve(self, rhs: Vector) -> Vector | None:
+        """The solution of A x = rhs, or None if A is singular."""
+        return self.factor()(rhs)
+
+    def solve_combined(self, da: Vector, db: Vector, rhs: Vector) -> Vector | None:
+        """Solve (diag(da) + diag(db) A) x = rhs, factoring only the rows in which db is not zero."""
+        coupled = db != 0
+        size = np.count_nonzero(coupled)
+        # Under about 25 unknowns, cutting the matrix costs more than the factorization saves.
+        if size == self.n or self.n < 25:
+            return self.combine(da, db).solve(rhs)
+        x: Vector = np.where(coupled, 0.0, rhs / da)
+        if not finite(x):
+            return None
+        if size:
+            reduced = self.submatrix(coupled).combine(da[coupled], db[coupled])
+            part = reduced.solve((rhs - db * self.matvec(x))[coupled])
+            if part is None:
+                return None
+            x[coupled] = part
+        return x

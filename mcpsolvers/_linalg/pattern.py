@@ -1,0 +1,59 @@
+"""The fixed pattern of a sparse matrix, which outlives its values and remembers its analysis."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .matrix import Vector
+
+
+class Pattern:
+    """A square CSR pattern with sorted indices and a full diagonal."""
+
+    def __init__(self, indptr: Vector, indices: Vector) -> None:
+        self.n = len(indptr) - 1
+        self.indptr = indptr
+        self.indices = indices
+        self.analysis: dict[str, Any] = {}
+
+    @cached_property
+    def rows(self) -> Vector:
+        """The row of each entry."""
+        return entry_rows(self.indptr)
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """The position of each diagonal entry."""
+        return (self.rows == self.indices).nonzero()[0]
+
+    def restricted(self, keep: Vector) -> tuple[Pattern, Vector]:
+        """The principal pattern on a mask, and the positions of its entries in this one."""
+        entries = (keep[self.rows] & keep[self.indices]).nonzero()[0]
+        number = keep.cumsum(dtype=self.indices.dtype) - 1
+        starts = np.append(self.indptr[:-1][keep], self.indptr[-1])
+        indptr = entries.searchsorted(starts).astype(self.indptr.dtype)
+        return Pattern(indptr, number[self.indices[entries]]), entries
+
+
+def entry_rows(indptr: Vector) -> Vector:
+    """The row of each entry of a CSR pattern."""
+    return np.arange(len(indptr) - 1, dtype=indptr.dtype).repeat(indptr[1:] - indptr[:-1])
+
+
+def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
+    """The pattern that holds these entries, in any order and with repeats, and the position of each."""
+    keys = np.concatenate([rows.astype(np.int64) * n + columns, np.arange(n, dtype=np.int64) * (n + 1)])
+    # A stable sort merges runs, so entries that come in order cost linear time.
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    first = np.ones(len(keys), dtype=bool)
+    first[1:] = keys[1:] != keys[:-1]
+    positions = np.empty(len(keys), dtype=np.intp)
+    positions[order] = first.cumsum() - 1
+    keys = keys[first]
+    index_type = np.int32 if len(keys) < 2**31 else np.int64
+    indptr = keys.searchsorted(np.arange(n + 1, dtype=np.int64) * n)
+    return Pattern(indptr.astype(index_type), (keys % max(n, 1)).astype(index_type)), positions[: len(rows)]

@@ -1,0 +1,138 @@
+"""Matrices held as values on a fixed sparse pattern."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .dense import Dense
+from .matrix import DENSE_LIMIT, Factor, Matrix, Vector
+from .pattern import Pattern, entry_rows, pattern_of
+
+# Below this many entries, building a SciPy array costs more than its faster products save.
+_FEW_ENTRIES = 8000
+
+
+class Sparse(Matrix):
+    def __init__(self, pattern: Pattern, data: Vector) -> None:
+        self.pattern = pattern
+        self.data = data
+        self.n = pattern.n
+
+    @cached_property
+    def csr(self) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((self.data, self.pattern.indices, self.pattern.indptr), shape=(self.n, self.n))
+
+    def matvec(self, v: Vector) -> Vector:
+        if len(self.data) < _FEW_ENTRIES:
+            return np.add.reduceat(self.data * v.take(self.pattern.indices), self.pattern.indptr[:-1])
+        return np.asarray(self.csr @ v)
+
+    def rmatvec(self, v: Vector) -> Vector:
+        if len(self.data) < _FEW_ENTRIES:
+            return np.bincount(self.pattern.indices, self.data * v.take(self.pattern.rows), self.n)
+        return np.asarray(self.csr.T @ v)
+
+    def diagonal(self) -> Vector:
+        return self.data.take(self.pattern.diagonal)
+
+    def combine(self, da: Vector | float, db: Vector | None = None) -> Sparse:
+        data = self.data.copy() if db is None else self.data * db.take(self.pattern.rows)
+        data[self.pattern.diagonal] += da
+        return Sparse(self.pattern, data)
+
+    def scaled(self, rows: Vector, columns: Vector | None = None) -> Sparse:
+        data = self.data * rows.take(self.pattern.rows)
+        if columns is not None:
+            data *= columns.take(self.pattern.indices)
+        return Sparse(self.pattern, data)
+
+    def row_norms(self, order: float = math.inf) -> Vector:
+        starts = self.pattern.indptr[:-1]
+        if order == 2:
+            return np.asarray(np.sqrt(np.add.reduceat(self.data**2, starts)))
+        return (np.add if order == 1 else np.maximum).reduceat(np.abs(self.data), starts)
+
+    def column_norms(self, order: float = math.inf) -> Vector:
+        if order != math.inf:
+            return np.bincount(self.pattern.indices, np.abs(self.data) ** order, self.n) ** (1 / order)
+        norms = np.zeros(self.n)
+        np.maximum.at(norms, self.pattern.indices, np.abs(self.data))
+        return norms
+
+    def submatrix(self, keep: Vector) -> Matrix:
+        pattern, entries = self.pattern.restricted(keep)
+        part = Sparse(pattern, self.data.take(entries))
+        return part.dense() if part.n <= DENSE_LIMIT else part
+
+    def dense(self) -> Dense:
+        array = np.zeros((self.n, self.n))
+        array[self.pattern.rows, self.pattern.indices] = self.data
+        return Dense(array)
+
+    def bordered(self, column: Vector, row: Vector, corner: float) -> Matrix:
+        n, pattern = self.n, self.pattern
+        if "bordered" not in pattern.analysis:
+            last, line = np.full(n, n), np.arange(n)
+            rows, columns = [pattern.rows, line, last, [n]], [pattern.indices, last, line, [n]]
+            pattern.analysis["bordered"] = Layout(n + 1, np.concatenate(rows), np.concatenate(columns))
+        layout: Layout = pattern.analysis["bordered"]
+        return layout.matrix(np.concatenate([self.data, column, row, [corner]]))
+
+    def factor(self) -> Factor:
+        from .sparse_factor import factorize
+
+        return factorize(self)
+
+    def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
+        # An augmented system, because A'A squares the condition number and one dense row fills it.
+        n, pattern = self.n, self.pattern
+        if "augmented" not in pattern.analysis:
+            rows, columns = [pattern.rows, pattern.indices + n], [pattern.indices + n, pattern.rows]
+            pattern.analysis["augmented"] = Layout(2 * n, np.concatenate(rows), np.concatenate(columns))
+        layout: Layout = pattern.analysis["augmented"]
+        shift = np.repeat([1.0, -1.0], n) * math.sqrt(damping)
+        x = layout.matrix(np.tile(self.data, 2)).combine(shift).solve(np.concatenate([rhs, np.zeros(n)]))
+        return None if x is None else x[n:]
+
+    def export(self) -> Any:
+        return self.csr
+
+
+class Layout:
+    """Where a fixed list of entries goes in a matrix. Entries that share a place are added."""
+
+    def __init__(self, n: int, rows: Vector, columns: Vector) -> None:
+        self.n = n
+        self.pattern: Pattern | None = None
+        self.positions: Vector | None
+        if n <= DENSE_LIMIT or 4 * len(rows) > n * n:
+            self.positions = rows.astype(np.intp) * n + columns
+        else:
+            self.pattern, self.positions = pattern_of(n, rows, columns)
+
+    @classmethod
+    def of_csr(cls, indptr: Vector, indices: Vector) -> Layout:
+        """The layout of a CSR pattern with sorted indices and no repeats."""
+        n, rows = len(indptr) - 1, entry_rows(indptr)
+        if n > DENSE_LIMIT and 4 * len(rows) <= n * n and np.count_nonzero(rows == indices) == n:
+            layout = cls.__new__(cls)
+            index_type = np.int32 if len(rows) < 2**31 else np.int64
+            layout.n, layout.positions = n, None
+            layout.pattern = Pattern(indptr.astype(index_type), indices.astype(index_type))
+            return layout
+        return cls(n, rows, indices)
+
+    def matrix(self, values: Vector) -> Matrix:
+        """The matrix with these values, which it does not keep."""
+        size = self.n * self.n if self.pattern is None else len(self.pattern.indices)
+        if self.positions is None:
+            data = values.copy()
+        else:
+            data = np.bincount(self.positions, values, size) if len(values) else np.zeros(size)
+        return Dense(data.reshape(self.n, self.n)) if self.pattern is None else Sparse(self.pattern, data)

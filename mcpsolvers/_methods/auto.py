@@ -1,0 +1,3 @@
+from .semismooth import METHOD
+
+__all__ = ["METHOD"]

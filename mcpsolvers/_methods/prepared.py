@@ -1,0 +1,44 @@
+"""A named method under the shared presolve and scaling."""
+
+from __future__ import annotations
+
+from .._core.driver import Run
+from .._core.options import Options
+from .._core.status import Status
+from .._presolve.reduce import reduced
+from .._presolve.scaling import scaled
+from .registry import Method
+
+
+def run_prepared(run: Run, name: str, method: Method, options: Options) -> Status:
+    """Try the method under each of its scalings, and return why the first attempt failed."""
+    driver = run.driver
+    system, start = reduced(driver.user, run.x0, run.f0, options.presolve)
+    if system is not driver.user:
+        driver.offer(system, start[0], system.error(*start))
+    if not system.n:
+        return Status.STALLED
+    kinds = method.scalings if options.scaling == "auto" else (options.scaling,)
+    # Rows that must be zero are first plain equations. Pairing them with their bounds is the second try.
+    views = [system] if system.equations is None else [system.freed(), system]
+    attempts = [(kind, view) for kind in kinds for view in views]
+    failures = []
+    for index, (kind, view) in enumerate(attempts):
+        best = driver.settle()
+        if best is not None and best.residual <= (driver.accept if index else driver.aim):
+            break
+        working, point = scaled(view, *start, kind)
+        failures.append(
+            run.attempt(
+                name if index == 0 else f"{name}/{kind}",
+                lambda stage: method.solve(stage, options),
+                system=working,
+                start=point,
+                # An attempt that only creeps must leave iterations for the others.
+                patience=options.maxiter / 4 if index < len(attempts) - 1 else options.maxiter,
+                recipe=(name, {"scaling": kind}),
+            )
+        )
+        if failures[-1] == Status.INFEASIBLE:
+            return Status.INFEASIBLE
+    return failures[0] if failures else Status.STALLED

@@ -1,0 +1,1 @@
+"""Everything that is printed: the log, summaries and diagnostics."""
