@@ -1,0 +1,179 @@
+"""The model that a .nl file describes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._arrays import Array, offsets
+from ._contents import Contents
+from ._evaluator import Evaluator, compile_model
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from scipy.sparse import csr_array
+
+    from ._explain import Fault
+
+_FLOAT = np.dtype(float)
+
+
+class Model:
+    """Variables, rows and their derivatives, in the order of the file.
+
+    Made by `read`, `parse` and `build`. A model is compiled when it is made and does not change
+    afterwards, so threads can share it; `replace` gives a changed copy.
+
+    Attributes
+    ----------
+    x0, lower, upper : ndarray
+        Start and bounds of the variables; a missing bound is infinite.
+    row_lower, row_upper : ndarray
+        Bounds of the row bodies. Those of a complementarity row only restate its flag.
+    partners : ndarray of int
+        By row: the variable that it is complementary to, from 0, or -1.
+    partner_flags : ndarray of int
+        By row: which bounds of its partner the file calls finite; 1 lower, 2 upper, 3 both.
+    integer : ndarray of bool
+        By variable: whether it is integer or binary.
+    n_objectives, n_logical : int
+        Objectives and logical constraints are kept and written, but not evaluated.
+    variable_names, row_names : list of str or None
+    indptr, indices : ndarray of int
+        The Jacobian's pattern in CSR form, with sorted indices.
+    constant_entries : ndarray of bool
+        Over the pattern: whether the derivative is the same at every point. A row with only
+        such entries is linear.
+    duals : ndarray or None
+        Starting values of the duals.
+    suffixes : tuple of Suffix
+    """
+
+    def __init__(
+        self,
+        contents: Contents,
+        variable_names: list[str] | None = None,
+        labels: list[str] | None = None,
+        evaluator: Evaluator | None = None,
+    ) -> None:
+        header = contents.header
+        self._evaluator = evaluator or compile_model(contents)
+        self._evaluate, self._jacobian_values, pattern, self.constant_entries = self._evaluator
+        self._contents = contents._replace(jacobian=pattern)
+        self._labels = labels  # of rows, logical constraints and objectives
+        self._shape = (header.n_variables,)
+        self.x0, self.lower, self.upper = contents.x0, contents.lower, contents.upper
+        self.row_lower, self.row_upper = contents.row_lower, contents.row_upper
+        self.partners, self.partner_flags = contents.partners, contents.partner_flags
+        self.duals, self.suffixes = contents.duals, contents.suffixes
+        self.n_objectives, self.n_logical = header.n_objectives, header.n_logical
+        self.variable_names = variable_names
+        self.row_names = None if labels is None else labels[: header.n_rows]
+        self.indptr = offsets(np.bincount(pattern.rows, minlength=header.n_rows)).astype(np.int32)
+        self.indices = pattern.columns
+        self.integer = np.zeros(header.n_variables, bool)
+        for start, stop in header.integer_ranges():
+            self.integer[start:stop] = True
+
+    def __repr__(self) -> str:
+        pairs = np.count_nonzero(self.partners >= 0)
+        sizes = f"{len(self.x0)} variables, {len(self.partners)} rows ({pairs} complementary)"
+        return f"<nlio.Model: {sizes}, {len(self.indices)} Jacobian entries>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._contents, self.variable_names, self._labels)
+
+    def evaluate(self, x: ArrayLike) -> Array:
+        """Compute the row bodies.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            A new array. A row with an operation outside its domain is NaN, even where IEEE
+            arithmetic would recover, as in ``1 / (1 / 0)``. A branch that is not taken does not count.
+        """
+        if type(x) is not np.ndarray or x.dtype is not _FLOAT or x.shape != self._shape:
+            x = self._point(x)
+        return self._evaluate(x)
+
+    def jacobian_values(self, x: ArrayLike) -> Array:
+        """Compute the exact derivatives of the row bodies.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+
+        Returns
+        -------
+        ndarray
+            A new array in the order of `indices`; infinite or NaN where no derivative exists.
+        """
+        if type(x) is not np.ndarray or x.dtype is not _FLOAT or x.shape != self._shape:
+            x = self._point(x)
+        return self._jacobian_values(x)
+
+    def jacobian(self, x: ArrayLike) -> csr_array:
+        """Compute the Jacobian as a sparse array.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (m, n)
+            It has the same pattern at every point, and shares no memory with the model.
+        """
+        from scipy.sparse import csr_array
+
+        parts = (self.jacobian_values(x), self.indices.copy(), self.indptr.copy())
+        return csr_array(parts, shape=(len(self.partners), len(self.x0)))
+
+    def explain(self, x: ArrayLike, limit: int | None = 20) -> list[Fault]:
+        """Find the operations that cannot be evaluated or differentiated at a point.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+        limit : int or None
+            The most rows to report.
+
+        Returns
+        -------
+        list of Fault
+            One for each row in trouble, those without a value first; empty if all is finite.
+        """
+        from ._explain import explain
+
+        return explain(self, self._point(x), limit)
+
+    def replace(self, **changes: Any) -> Model:
+        """Make a copy with other data.
+
+        Parameters
+        ----------
+        **changes
+            Any of `x0`, `lower`, `upper`, `row_lower`, `row_upper`, `partners`, `partner_flags`,
+            `duals`, `suffixes`, `variable_names` and `row_names`, and `row_offsets`: constants to
+            add to the row bodies. Unless given, the flags follow the partners' bounds.
+
+        Returns
+        -------
+        Model
+        """
+        from ._changes import replace
+
+        return replace(self, changes)
+
+    def _point(self, x: ArrayLike) -> Array:
+        if np.iscomplexobj(x):
+            raise TypeError("x must be real")
+        point = np.asarray(x, dtype=float)
+        if point.shape != self._shape:
+            raise ValueError(f"x has shape {point.shape}, but the model has {self._shape[0]} variables")
+        return point
