@@ -89,6 +89,10 @@ class Matrix(ABC):
     def export(self) -> Any:
         """An ndarray, CSR array or LinearOperator, which the caller must not change."""
 
+    def factor_entries(self) -> float:
+        """A cheap estimate of how many numbers the factors hold; infinite for a matrix-free operator."""
+        return self.n**2
+
     def solve(self, rhs: Vector) -> Vector | None:
         """The solution of A x = rhs, or None if A is singular."""
         return self.factor()(rhs)

@@ -85,6 +85,9 @@ class Operator(Matrix):
 
         return solve
 
+    def factor_entries(self) -> float:
+        return math.inf
+
     def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
         from .iterative import lsqr_solve
 

@@ -18,6 +18,14 @@ class Pattern:
         self.indptr = indptr
         self.indices = indices
         self.analysis: dict[str, Any] = {}
+        self.parent: tuple[Pattern, Vector] | None = None
+        """The pattern and mask that this one was cut from."""
+
+    def bare(self) -> Pattern:
+        """The same entries, with no analysis and no parent."""
+        twin = Pattern(self.indptr, self.indices)
+        twin.rows, twin.diagonal = self.rows, self.diagonal
+        return twin
 
     @cached_property
     def rows(self) -> Vector:
@@ -31,11 +39,13 @@ class Pattern:
 
     def restricted(self, keep: Vector) -> tuple[Pattern, Vector]:
         """The principal pattern on a mask, and the positions of its entries in this one."""
-        entries = (keep[self.rows] & keep[self.indices]).nonzero()[0]
+        entries = (keep.take(self.rows) & keep.take(self.indices)).nonzero()[0]
         number = keep.cumsum(dtype=self.indices.dtype) - 1
         starts = np.append(self.indptr[:-1][keep], self.indptr[-1])
         indptr = entries.searchsorted(starts).astype(self.indptr.dtype)
-        return Pattern(indptr, number[self.indices[entries]]), entries
+        part = Pattern(indptr, number.take(self.indices.take(entries)))
+        part.parent = self, keep.copy()
+        return part, entries
 
 
 def entry_rows(indptr: Vector) -> Vector:

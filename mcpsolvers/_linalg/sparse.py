@@ -89,6 +89,19 @@ class Sparse(Matrix):
 
         return factorize(self)
 
+    def factor_entries(self) -> float:
+        from .ordering import analysis_of
+
+        analysis = analysis_of(self.pattern)
+        return analysis.entries or analysis.estimated_entries
+
+    def solve_combined(self, da: Vector, db: Vector, rhs: Vector) -> Vector | None:
+        # Rows with one entry cost the solver little, and the whole pattern has been analysed already.
+        size = np.count_nonzero(db)
+        if size > DENSE_LIMIT and (self.n < 1000 or size > 0.7 * self.n):
+            return self.combine(da, db).solve(rhs)
+        return super().solve_combined(da, db, rhs)
+
     def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
         # An augmented system, because A'A squares the condition number and one dense row fills it.
         n, pattern = self.n, self.pattern
