@@ -1,0 +1,5 @@
+"""From .nl models to Problems and back."""
+
+from .files import read_nl
+
+__all__ = ["read_nl"]

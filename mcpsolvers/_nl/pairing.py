@@ -1,0 +1,104 @@
+"""Give every variable of a model a row, which makes it a square system.
+
+Complementarity rows keep their partners. Equations are matched to the remaining variables, by
+sparsity where that is possible. A fixed variable needs no row, but takes a surplus equation if
+there is one. An unpaired inequality is a side constraint; a row without bounds is dropped.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .matching import Graph, augmented, heaviest_edges, inverse
+from .names import Labels, listed
+from .refusal import INFEASIBLE, ModelError, check_supported, entry_rows, not_square
+
+if TYPE_CHECKING:
+    from nlio import Model
+
+    from .matching import Indices
+
+# Any pairing states the same problem, so the search for a good one is cut off to keep it linear.
+_MATCHING_PHASES = 20
+# Well under the default tolerance, and above the rounding in a sum of fixed values.
+_CONSTANT_ROW_TOLERANCE = 1e-9
+
+
+class Pairing(NamedTuple):
+    row_of: Indices
+    """The row of each variable; -1 for a fixed variable that has none."""
+    side_rows: Indices
+    """Inequalities without a partner."""
+    settled_rows: Indices
+    """Equations that hold whatever the variables do."""
+
+
+def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) -> Pairing:
+    """Pair the rows of `model` with its variables, or raise ModelError.
+
+    `preferred` holds, by row, the variable that the modeller named for an equation, or -1.
+    """
+    check_supported(model, labels)
+    row_of = inverse(model.partners, len(model.x0))
+    unpaired = model.partners < 0
+    is_equation = model.row_lower == model.row_upper
+    bounded = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
+    equations = np.flatnonzero(unpaired & is_equation)
+    side_rows = np.flatnonzero(unpaired & bounded & ~is_equation)
+    fixed = model.lower == model.upper
+    unknowns = np.flatnonzero((row_of < 0) & ~fixed)
+    spare = np.flatnonzero((row_of < 0) & fixed)
+
+    settled_rows = equations[:0]
+    if equations.size > unknowns.size:
+        settled_rows = _settled_rows(model, labels, equations)
+        equations = np.setdiff1d(equations, settled_rows, assume_unique=True)
+    if not unknowns.size <= equations.size <= unknowns.size + spare.size:
+        raise not_square(model, labels, equations, unknowns.size, side_rows.size)
+    if preferred is not None:
+        wishes = equations[np.isin(preferred[equations], unknowns)]
+        row_of[preferred[wishes]] = wishes
+        equations = np.setdiff1d(equations, row_of[unknowns])
+        unknowns = unknowns[row_of[unknowns] < 0]
+    if equations.size:
+        column_of = _match(model, equations, unknowns)
+        matched = column_of >= 0
+        row_of[unknowns[column_of[matched]]] = equations[matched]
+        left_over = equations[~matched]
+        row_of[np.concatenate([unknowns[row_of[unknowns] < 0], spare])[: left_over.size]] = left_over
+    return Pairing(row_of, side_rows, settled_rows)
+
+
+def _settled_rows(model: Model, labels: Labels, equations: Indices) -> Indices:
+    """The equations without a variable that can move; each must hold already."""
+    varies = np.zeros(len(model.partners), dtype=bool)
+    varies[entry_rows(model)[(model.lower != model.upper)[model.indices]]] = True
+    constant = equations[~varies[equations]]
+    if constant.size:
+        wanted = model.row_lower[constant]
+        errors = model.evaluate(np.clip(model.x0, model.lower, model.upper))[constant] - wanted
+        violated = ~(np.abs(errors) <= _CONSTANT_ROW_TOLERANCE)
+        if violated.any():
+            raise ModelError(
+                "The model is infeasible: every variable is fixed or absent in "
+                f"{listed(labels.rows, constant[violated])}, and the two sides differ "
+                f"by {np.abs(errors[violated]).max():g}.",
+                INFEASIBLE,
+            )
+    return constant
+
+
+def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:
+    """For each equation, the position in `unknowns` of a variable that occurs in it, or -1."""
+    rows = inverse(equations, len(model.partners))[entry_rows(model)]
+    columns = inverse(unknowns, len(model.x0))[model.indices]
+    edges = (rows >= 0) & (columns >= 0)
+    graph = Graph(rows[edges], columns[edges], equations.size, unknowns.size)
+    if np.count_nonzero(graph.rows == graph.columns) == equations.size:
+        return np.arange(equations.size)  # the modeller's own order will do
+    # Writers permute rows and columns; dominant entries find the diagonal of a discretised operator again.
+    slopes = model.jacobian_values(np.clip(model.x0, model.lower, model.upper))[edges]
+    weights = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
+    return augmented(graph, heaviest_edges(graph, weights), _MATCHING_PHASES)

@@ -1,0 +1,151 @@
+"""A Problem whose F and Jacobian are the rows of a .nl model, put in the order of their partners."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._core.jacobian import PatternJacobian
+from .._core.problem import Problem
+from .names import Labels, LazyNames, counted, listed
+from .pairing import Pairing, pair_rows
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from nlio import Model
+
+    from .matching import Indices
+
+    Vector = NDArray[np.float64]
+
+
+class ModelProblem(Problem):
+    """The square MCP that a model states.
+
+    The first variables are the model's own, in its order. After them comes one slack for each side
+    constraint, which has that row's bounds and must equal its body.
+    """
+
+    def __init__(self, model: Model, labels: Labels, preferred: Indices | None = None) -> None:
+        self.model, self.labels = model, labels
+        self.pairing = pairing = pair_rows(model, labels, preferred)
+        sides = pairing.side_rows
+        self.rows = rows = np.concatenate([pairing.row_of, sides])
+        """The model's row behind each component of F; -1 where a fixed variable has none."""
+        x0, lower, upper = model.x0, model.lower, model.upper
+        if sides.size:
+            bodies = model.evaluate(np.clip(x0, lower, upper))[sides]
+            slacks = np.where(np.isfinite(bodies), bodies, 0.0)
+            x0 = np.concatenate([x0, np.clip(slacks, model.row_lower[sides], model.row_upper[sides])])
+            lower = np.concatenate([lower, model.row_lower[sides]])
+            upper = np.concatenate([upper, model.row_upper[sides]])
+        equations = np.append(model.partners < 0, False)[rows]
+        functions = _Rows(model, rows, equations)
+        super().__init__(
+            functions.values if functions.changes_values else model.evaluate,
+            x0,
+            (lower, upper),
+            jac=functions.jacobian(),
+            names=LazyNames(self._variable_name, rows.size),
+            row_names=LazyNames(self._row_name, rows.size),
+            equations=equations if equations.any() else None,
+        )
+        self.side_notice = _side_notice(labels, sides)
+        self.notices = tuple(filter(None, [*_notices(model, labels, pairing), self.side_notice]))
+        self.explain = functions.explain
+
+    def failure_hints(self, x: Vector, f: Vector) -> list[str]:
+        """Advice when a failed solve ends with an equation pressing its variable against a bound."""
+        n = len(self.model.x0)
+        if self.equations is None:
+            return []
+        lower, upper = (bound[:n] for bound in self.bounds)
+        at_bound = (np.isclose(x[:n], lower, atol=1e-6) | np.isclose(x[:n], upper, atol=1e-6)) & (
+            lower < upper
+        )
+        pressed = np.flatnonzero(self.equations[:n] & at_bound & (np.abs(f[:n]) > 1e-6))
+        if not pressed.size:
+            return []
+        return [
+            f"An equation must hold even when a variable is at a bound. Here {listed(self.row_names or (), pressed)} "
+            f"cannot, with {listed(self.names or (), pressed)} at a bound. If the bound should release the "
+            "equation, as in a GAMS MCP, write the pair as lower <= x <= upper complements F."
+        ]
+
+    def _variable_name(self, index: int) -> str:
+        if index < len(self.model.x0):
+            return self.labels.variables[index]
+        return f"{self._row_name(index)}.slack"
+
+    def _row_name(self, index: int) -> str:
+        row = int(self.rows[index])
+        return self.labels.rows[row] if row >= 0 else f"{self._variable_name(index)}.fixed"
+
+
+class _Rows:
+    """F and its Jacobian as selections from the model's, doing no more at each call than they must."""
+
+    def __init__(self, model: Model, rows: Indices, equations: NDArray[np.bool_]) -> None:
+        self.model = model
+        self.rows = rows
+        self.n = n = len(model.x0)
+        self.right_sides = np.zeros(rows.size)
+        self.right_sides[:n][equations[:n]] = model.row_lower[rows[:n][equations[:n]]]
+        self.extended = rows.size > n or bool((rows < 0).any())
+        self.in_file_order = not self.extended and np.array_equal(rows, np.arange(len(model.partners)))
+        self.changes_values = not self.in_file_order or bool(self.right_sides.any())
+        self.entries = rows[:0]
+
+    def values(self, x: Vector) -> Vector:
+        if not self.extended:
+            return self.model.evaluate(x)[self.rows] - self.right_sides
+        f = np.append(self.model.evaluate(x[: self.n]), 0.0)[self.rows] - self.right_sides
+        f[self.n :] -= x[self.n :]
+        return f
+
+    def slopes(self, x: Vector) -> Vector:
+        if not self.extended:
+            return self.model.jacobian_values(x)[self.entries]
+        return np.append(self.model.jacobian_values(x[: self.n]), -1.0)[self.entries]
+
+    def explain(self, x: Vector) -> list[str]:
+        return [str(fault) for fault in self.model.explain(x[: self.n])]
+
+    def jacobian(self) -> PatternJacobian:
+        model, rows = self.model, self.rows
+        if self.in_file_order:
+            return PatternJacobian(model.indptr, model.indices, model.jacobian_values, model.constant_entries)
+        lengths = np.append(np.diff(model.indptr), 0)[rows]
+        lengths[self.n :] += 1
+        indptr = np.concatenate([[0], np.cumsum(lengths)])
+        self.entries = np.repeat(model.indptr[rows] - indptr[:-1], lengths) + np.arange(indptr[-1])
+        slack_entries = indptr[self.n + 1 :] - 1
+        self.entries[slack_entries] = -1
+        indices = np.append(model.indices, 0)[self.entries]
+        indices[slack_entries] = np.arange(self.n, rows.size)
+        constant = np.append(model.constant_entries, True)[self.entries]
+        return PatternJacobian(indptr, indices, self.slopes, constant)
+
+
+def _notices(model: Model, labels: Labels, pairing: Pairing) -> list[str]:
+    """What the modeller should know about how the model was read."""
+    notices = []
+    if model.n_objectives:
+        notices.append("The objective is ignored: the model is solved as a complementarity problem.")
+    if (settled := pairing.settled_rows).size:
+        notices.append(
+            f"Dropped {counted(settled.size, 'equation')} that no variable can disturb: "
+            f"{listed(labels.rows, settled)}."
+        )
+    return notices
+
+
+def _side_notice(labels: Labels, sides: Indices) -> str:
+    if not sides.size:
+        return ""
+    return (
+        f"Taken as {counted(sides.size, 'side constraint')}, to be satisfied without a multiplier: "
+        f"{listed(labels.rows, sides)}."
+    )

@@ -1,0 +1,164 @@
+"""The command line of an ASL solver: `solver [flags] stub [-AMPL] [assignment ...]`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from ._console import CANNOT_WRITE, Failure
+
+USAGE = """\
+usage: {name} [flags] stub[.nl] [-AMPL] [option=value ...]
+
+Solves the mixed complementarity problem in an AMPL .nl file.
+
+flags:
+  -?, --help     show this text
+  -=             list the options
+  -v, --version  show the version
+  -s             write stub.sol, as -AMPL does
+  -oFILE         write the solution to FILE
+  -e             do not echo the options
+  --check        examine the model at its starting point instead of solving it
+  --             end of flags
+
+Options come from ${name}_options and then from the command line."""
+
+_ACTIONS = {
+    "-?": "help",
+    "-h": "help",
+    "--help": "help",
+    "-=": "options",
+    "-v": "version",
+    "--version": "version",
+    "--check": "check",
+}
+
+
+class Command:
+    """What the arguments ask for. A plain class, since argparse would double the start-up's overhead."""
+
+    def __init__(self, name: str, arguments: Sequence[str], alias: str = "") -> None:
+        self.action = "solve"
+        self.stub: str | None = None
+        self.from_ampl = False
+        self.write_sol = False
+        self.echo = os.environ.get("solver_msg") != "0"  # noqa: SIM112
+        self._sol_path: str | None = None
+        self.assignments: list[tuple[str, str]] = []
+        self._given: list[str] = []
+        flags_ended = False
+        for argument in arguments:
+            if argument in ("-AMPL", "-AMPLln", "-AMPLls"):
+                self.from_ampl = self.write_sol = True
+            elif argument == "--" and not flags_ended:
+                flags_ended = True
+            elif argument.startswith("-") and not flags_ended and not _is_number(argument):
+                self._read_flag(argument)
+            elif self.stub is None and not (self.action == "options" and "=" in argument):
+                self.stub = argument
+            else:
+                self._given.append(argument)
+        # Through a link named after another solver, that name's variable is the one AMPL sets.
+        self._inherited = os.environ.get(f"{alias}_options", os.environ.get(f"{name}_options", ""))
+
+    def read_assignments(self) -> None:
+        words = _words(self._inherited)
+        for argument in self._given:
+            words += _argument_words(argument)
+        self.assignments = _assignments(words)
+
+    def clear_sol(self) -> None:
+        """Remove an earlier answer, which could pass for this run's, and make sure of a place for ours."""
+        path = self.sol_path
+        if os.path.realpath(path) == os.path.realpath(self.nl_path):
+            raise Failure(f"the solution would overwrite the model {self.nl_path}")
+        try:
+            if os.path.isfile(path):
+                os.remove(path)
+        except OSError as error:
+            raise Failure(f"cannot replace {path}: {error.strerror}", CANNOT_WRITE) from None
+        writable = os.path.exists(path) or os.access(os.path.dirname(path) or ".", os.W_OK)
+        if os.path.exists(self.nl_path) and (os.path.isdir(path) or not writable):
+            reason = "it is a directory" if writable else "its directory is missing or read-only"
+            raise Failure(f"cannot write {path}: {reason}", CANNOT_WRITE)
+
+    def _read_flag(self, flag: str) -> None:
+        if flag in _ACTIONS:
+            self.action = _ACTIONS[flag]
+        elif flag == "-s":
+            self.write_sol = True
+        elif flag == "-e":
+            self.echo = False
+        elif flag.startswith("-o") and len(flag) > 2:
+            self._sol_path = flag[2:]
+            self.write_sol = True
+        else:
+            raise Failure(f"unknown flag {flag}; -? lists the flags")
+
+    @property
+    def nl_path(self) -> str:
+        stub = self.stub or ""
+        return stub if stub.lower().endswith(".nl") and not os.path.exists(f"{stub}.nl") else f"{stub}.nl"
+
+    @property
+    def sol_path(self) -> str:
+        return self._sol_path or f"{self.nl_path[:-3]}.sol"
+
+
+def _is_number(word: str) -> bool:
+    return word[1:2].isdigit() or word[1:2] == "."
+
+
+def _words(text: str) -> list[str]:
+    """Split at blanks and at a word's first '=', which is dropped; quotes protect, and double to escape."""
+    words: list[str] = []
+    position = 0
+    after_equals = False
+    while position < len(text):
+        first = text[position]
+        if first.isspace() or (first == "=" and not after_equals):
+            after_equals |= first == "="
+            position += 1
+            continue
+        if first in "'\"":
+            word, position = _quoted(text, position)
+        else:
+            start = position
+            while position < len(text) and not text[position].isspace():
+                if text[position] == "=" and not after_equals:
+                    break
+                position += 1
+            word = text[start:position]
+        words.append(word)
+        after_equals = False
+    return words
+
+
+def _quoted(text: str, start: int) -> tuple[str, int]:
+    quote = text[start]
+    end = text.find(quote, start + 1)
+    while end >= 0 and text[end + 1 : end + 2] == quote:
+        end = text.find(quote, end + 2)
+    if end < 0:
+        raise Failure(f"a quote is not closed in the options: {text[start:]}")
+    return text[start + 1 : end].replace(2 * quote, quote), end + 1
+
+
+def _argument_words(argument: str) -> list[str]:
+    """As `_words`, but a shell has removed the quotes: 'logfile=my run.log' is one assignment."""
+    key, _, value = argument.partition("=")
+    if key.isidentifier() and value.strip() and "=" not in value and value.lstrip()[0] not in "'\"":
+        return [key, value.strip()]
+    return _words(argument)
+
+
+def _assignments(words: list[str]) -> list[tuple[str, str]]:
+    assignments = []
+    remaining = iter(words)
+    for key in remaining:
+        value = "" if key.lower() == "version" else next(remaining, None)
+        if value is None:
+            raise Failure(f"the option {key} has no value; write {key}=VALUE")
+        assignments.append((key, value))
+    return assignments

@@ -1,0 +1,169 @@
+"""Read a model, solve or examine it, and answer in the .sol file and on the screen."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+import nlio
+from mcpsolvers import __version__
+from mcpsolvers._core.options import describe_options
+from mcpsolvers._nl.files import file_problem
+from mcpsolvers._nl.refusal import NOT_SQUARE, ModelError
+from mcpsolvers._nl.running import INTERRUPTED, Log, notices_of, result_code, solve_logged
+from mcpsolvers._nl.settings import DOOR_OPTIONS, PATH_EQUIVALENTS, Settings
+
+from ._console import CANNOT_WRITE, Console, Failure, Interrupts
+
+if TYPE_CHECKING:
+    from mcpsolvers._nl.square import ModelProblem
+
+    from ._command import Command
+
+# The bits of the option wantsol.
+_WRITE_SOL, _PRINT_X, _PRINT_F, _NO_MESSAGE = 1, 2, 4, 8
+
+
+class _Answer(NamedTuple):
+    code: int
+    lines: list[str]
+    """The message, verdict first."""
+    problem: ModelProblem | None = None
+    x: Any = None
+    f: Any = None
+
+
+class Job:
+    def __init__(self, name: str, command: Command, console: Console) -> None:
+        self._title = f"{name} {__version__}"
+        self._command, self._console = command, console
+        given = [(key, value) for key, value in command.assignments if key.lower() != "version"]
+        try:
+            self._settings = Settings(name, [(key, value) for key, value in given if value != "?"])
+        except ValueError as error:
+            raise Failure(str(error)) from None
+        self._wantsol = 0 if command.from_ampl else self._settings.wantsol or 0
+        if self._wantsol & _WRITE_SOL and command.action == "solve":
+            command.write_sol = True
+            command.clear_sol()
+        for key, value in dict(given).items():
+            if value == "?":
+                print(f"{key}={self._current(key.lower())}", file=console)
+            elif command.echo and command.action == "solve" and not self._wantsol & _NO_MESSAGE:
+                print(f"{key}={value}", file=console)
+
+    def _current(self, key: str) -> Any:
+        settings, key = self._settings, PATH_EQUIVALENTS.get(key, key)
+        values = {name: default for name, default, _ in describe_options(settings.options_class)}
+        values |= {name: getattr(settings, name, None) for name in DOOR_OPTIONS} | settings.options
+        if key not in values:
+            raise Failure(f"unknown option {key!r}; -= lists the options")
+        return values[key]
+
+    def list_options(self) -> None:
+        entries = dict(DOOR_OPTIONS)
+        for name, default, doc in describe_options(self._settings.options_class):
+            if name != "equations":
+                entries[name] = f"{doc} Default {default}."
+        entries |= {
+            name: f"PATH's name for {ours}." for name, ours in PATH_EQUIVALENTS.items() if name != ours
+        }
+        entries |= {
+            "output": "PATH's switch: yes is outlev=2, no is outlev=0.",
+            "version": "Show the version.",
+        }
+        width = max(map(len, entries))
+        for name, doc in sorted(entries.items()):
+            print(f"{name:{width}}  {doc}", file=self._console)
+
+    def check(self) -> None:
+        from mcpsolvers._reporting.diagnose import diagnose
+
+        try:
+            problem = file_problem(self._read())
+        except ModelError as error:
+            print(error, file=self._console)
+            return
+        report = str(diagnose(problem))
+        unsaid = [notice for notice in problem.notices if notice not in report]
+        print(*unsaid, report, sep="\n", file=self._console)
+
+    def solve(self, interrupts: Interrupts) -> None:
+        command, settings = self._command, self._settings
+        model = self._read()
+        for_person = not command.from_ampl and settings.wantsol is None
+        on_screen = settings.outlev if settings.outlev is not None else for_person
+        try:
+            log = Log(settings, self._console if on_screen else None, 1)
+        except OSError as error:
+            raise Failure(f"cannot write {settings.logfile}: {error.strerror}", CANNOT_WRITE) from None
+        with log:
+            answer = self._answer(model, log, interrupts)
+        message = "\n".join([f"{self._title}: {answer.lines[0]}", *answer.lines[1:], *log.failures])
+        if not (command.from_ampl or self._wantsol & _NO_MESSAGE):
+            self._console.writelines(f"{line}\n" for line in (log.failures if on_screen else [message]))
+        if command.write_sol:
+            x = None if answer.x is None else answer.x[: len(model.x0)]
+            try:
+                nlio.write_sol(command.sol_path, model, x, message=message, code=answer.code)
+            except OSError as error:
+                raise Failure(f"cannot write {command.sol_path}: {error.strerror}", CANNOT_WRITE) from None
+        self._print_solution(answer, for_person)
+
+    def _read(self) -> nlio.Model:
+        path = self._command.nl_path
+        try:
+            return nlio.read(path)
+        except OSError as error:
+            raise Failure(f"cannot read {error.filename or path}: {error.strerror}") from None
+        except nlio.NLError as error:
+            raise Failure(str(error) if path in str(error) else f"{path}: {error}") from None
+
+    def _answer(self, model: nlio.Model, log: Log, interrupts: Interrupts) -> _Answer:
+        log.lines([self._title])
+        try:
+            problem = file_problem(model)
+            notices = notices_of(problem, self._settings)
+        except ModelError as error:
+            lines = str(error).splitlines()
+            if error.code >= NOT_SQUARE and self._command.from_ampl and (model.partners >= 0).any():
+                lines.append(
+                    "If AMPL wrote this file, its presolve may be the cause: try 'option presolve 0;'."
+                )
+            log.lines(lines)
+            return _Answer(error.code, lines)
+        log.lines(notices)
+        try:
+            with interrupts.raising():
+                outcome = solve_logged(problem, self._settings, log, interruptible=True)
+        except KeyboardInterrupt:
+            lines = ["Not solved: interrupted; the point returned is the start."]
+            log.lines(lines)
+            x = np.clip(problem.x0, *problem.bounds)
+            return _Answer(INTERRUPTED, lines + notices, problem, x, problem.fun(x))
+        hints = [] if outcome.success else problem.failure_hints(outcome.x, outcome.fun)
+        log.lines(hints)
+        counts = f"{outcome.nit} iterations, {outcome.nfev} function and {outcome.njev} Jacobian evaluations."
+        lines = [*outcome.message.splitlines(), counts, *hints, *notices]
+        return _Answer(result_code(outcome.status), lines, problem, outcome.x, outcome.fun)
+
+    def _print_solution(self, answer: _Answer, for_person: bool) -> None:
+        problem = answer.problem
+        if problem is None:
+            return
+        if for_person:
+            from mcpsolvers._reporting.table import pair_table
+
+            print(pair_table(problem, answer.x), file=self._console)
+        n = len(problem.model.x0)
+        if self._wantsol & _PRINT_X:
+            self._print_column("variable", problem.names, answer.x[:n])
+        if self._wantsol & _PRINT_F:
+            self._print_column("row", problem.row_names, answer.f[:n])
+
+    def _print_column(self, heading: str, names: Any, values: Any) -> None:
+        labels = [heading, *names[: len(values)]]
+        width = max(map(len, labels))
+        rows = zip(labels, ["value", *map(repr, values.tolist())], strict=True)
+        self._console.write("\n" + "".join(f"{label:{width}}  {value}\n" for label, value in rows))

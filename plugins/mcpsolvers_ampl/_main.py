@@ -1,0 +1,64 @@
+"""From the command line to an exit status. NumPy is loaded only once there is a model to read."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+
+from mcpsolvers import __version__
+
+from ._command import USAGE, Command
+from ._console import CANNOT_WRITE, INTERRUPTED_EXIT, Console, Failure, Interrupts
+
+
+def run(name: str, arguments: Sequence[str] | None) -> int:
+    console, interrupts = Console(), Interrupts()
+    alias = os.path.splitext(os.path.basename(sys.argv[0]))[0] if arguments is None else name
+    with interrupts.installed():
+        try:
+            command = Command(name, sys.argv[1:] if arguments is None else arguments, alias)
+            _dispatch(name, command, console, interrupts)
+            if console.error and not command.write_sol and not isinstance(console.error, BrokenPipeError):
+                raise Failure(f"cannot write the output: {console.error.strerror}", CANNOT_WRITE)
+        except Failure as error:
+            print(f"{name}: {' '.join(str(error).splitlines())}", file=sys.stderr)
+            return error.status
+        except KeyboardInterrupt:
+            print(f"{name}: interrupted", file=sys.stderr)
+            return INTERRUPTED_EXIT
+        except MemoryError:
+            print(f"{name}: out of memory", file=sys.stderr)
+            return 1
+    return 0
+
+
+def _dispatch(name: str, command: Command, console: Console, interrupts: Interrupts) -> None:
+    if command.action == "help":
+        print(USAGE.format(name=name), file=console)
+        return
+    if command.action == "version":
+        print(_version(name), file=console)
+        return
+    if command.action != "options" and command.stub is None:
+        raise Failure(f"no model was named; usage: {name} stub[.nl] [-AMPL] [option=value ...], or -?")
+    if command.action == "solve" and command.write_sol:
+        command.clear_sol()
+    command.read_assignments()
+    if any(key.lower() == "version" for key, _ in command.assignments):
+        print(_version(name), file=console)
+
+    from ._job import Job
+
+    job = Job(name, command, console)
+    if command.action == "options":
+        job.list_options()
+    elif command.action == "check":
+        with interrupts.raising():
+            job.check()
+    else:
+        job.solve(interrupts)
+
+
+def _version(name: str) -> str:
+    return f"{name} {__version__} (mcpsolvers, Python {sys.version.split()[0]}, {sys.platform})"
