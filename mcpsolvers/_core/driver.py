@@ -95,6 +95,8 @@ class Driver:
         self.history = History()
         self.stages: list[Stage] = []
         self.best: Point | None = None
+        self.infeasible = False
+        """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
         # The most promising point that has not been judged yet: its estimate, system and coordinates.
         self._promise = math.inf
         self._candidate: tuple[System, Vector] | None = None
@@ -135,6 +137,12 @@ class Driver:
             self._promise = math.inf if self.best is None else self.best.residual
         return self.best
 
+    def check_solved(self, tolerance: float) -> None:
+        """Between stages: end the solve if the best point is good enough."""
+        if self._promise <= tolerance and (best := self.settle()) is not None and best.residual <= tolerance:
+            raise Finished(Status.SOLVED)
+        self.check_time()
+
     def check_time(self) -> None:
         if perf_counter() > self.deadline:
             raise Finished(Status.TIME_LIMIT)
@@ -154,6 +162,8 @@ class Driver:
         self._record(iteration, system, x)
         if solved or (self._promise <= self.accept and self._polished()):
             raise Finished(Status.SOLVED)
+        if self.infeasible and iteration.residual <= self.accept:
+            raise Finished(Status.INFEASIBLE)
         if self.nit >= self.options.maxiter:
             raise Finished(Status.ITERATION_LIMIT)
         self.check_time()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .driver import Driver, Iteration, Point, Stage
+from .driver import ACCEPTED_TOLERANCE, Driver, Iteration, Point, Stage
 from .inputs import label
 from .status import Status
 from .user_system import UserSystem
@@ -57,6 +57,8 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     if success:
         best, remark = _tidied(driver, best)
         status = Status.SOLVED if best.residual <= driver.aim else Status.ACCEPTABLE
+    elif driver.infeasible and driver.accept <= ACCEPTED_TOLERANCE and status < Status.CALLBACK:
+        status = Status.INFEASIBLE
     elif status <= Status.ACCEPTABLE:
         status = Status.STALLED
     x, f = best.x, best.f

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from .system import System
 
 if TYPE_CHECKING:
     from .differences import Differences
+
+T = TypeVar("T")
 
 _FLOAT = np.dtype(float)
 # How the math module words a domain error, before Python 3.14 and since.
@@ -36,7 +40,6 @@ class Evaluator:
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
         self._last: tuple[bytes, Vector] | None = None
         self._reader = MatrixReader(len(lower))
-        self._layout: Layout | None = None
         self._differences: Differences | None = None
         if isinstance(self._jac, str):
             from .differences import Differences
@@ -92,16 +95,12 @@ class Evaluator:
 
     def jac(self, x: Vector, repair: bool = False) -> Matrix | None:
         """None where a derivative is undefined, unless `repair` replaces it."""
-        self.njev += 1
         jac = self._jac
+        if isinstance(jac, PatternJacobian):
+            values = self.entries(x, repair)
+            return None if values is None else self.layout.matrix(values)
+        self.njev += 1
         try:
-            if isinstance(jac, PatternJacobian):
-                values = jac.values(x.copy())
-                if self._layout is None:
-                    self._layout = Layout.of_csr(jac.indptr, jac.indices)
-                if finite(values):
-                    return self._layout.matrix(values)
-                return self._layout.matrix(repaired(values)) if repair else None
             if self._differences is None:
                 return self._reader.read(jac(x.copy()), repair)
             f = self.known_fun(x)
@@ -110,6 +109,21 @@ class Evaluator:
             if is_domain_error(error):
                 return None
             raise
+
+    def entries(self, x: Vector, repair: bool = False) -> Vector | None:
+        """The same for a PatternJacobian, as values in its own order."""
+        self.njev += 1
+        try:
+            values: Vector = self._jac.values(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
+        return values if finite(values) else repaired(values) if repair else None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of_csr(self._jac.indptr, self._jac.indices)
 
 
 class UserSystem(System):
@@ -124,6 +138,7 @@ class UserSystem(System):
         super().__init__(lower, upper, mask, linear)
         self.calls = Evaluator(problem, lower, upper)
         self._last_jac: tuple[bytes, Matrix] | None = None
+        self._last_entries: tuple[bytes, Vector] | None = None
 
     def fun(self, x: Vector) -> Vector | None:
         return self.calls.fun(x)
@@ -131,18 +146,33 @@ class UserSystem(System):
     def jac(self, x: Vector) -> Matrix:
         key = b"" if self.linear else x.tobytes()
         if self._last_jac is None or self._last_jac[0] != key:
-            self._last_jac = key, self.calls.jac(x) or self._nearby_jac(x)
+            matrix: Matrix | None
+            if isinstance(self.problem.jac, PatternJacobian):
+                matrix = self.calls.layout.matrix(self.entries(x))
+            elif (matrix := self.calls.jac(x) or self._nearby(self.calls.jac, x)) is None:
+                line = np.arange(self.n)
+                matrix = Layout(self.n, line, line).matrix(np.zeros(self.n))
+            self._last_jac = key, matrix
         return self._last_jac[1]
 
-    def _nearby_jac(self, x: Vector) -> Matrix:
-        """A stand-in at a point such as 0 for sqrt(x): the Jacobian just inside, or just beside."""
+    def entries(self, x: Vector) -> Vector:
+        """The values of a PatternJacobian, always finite."""
+        key = b"" if self.linear else x.tobytes()
+        if self._last_entries is None or self._last_entries[0] != key:
+            values = self.calls.entries(x)
+            if values is None:
+                values = self._nearby(self.calls.entries, x)
+            self._last_entries = key, np.zeros(len(self.problem.jac.indices)) if values is None else values
+        return self._last_entries[1]
+
+    def _nearby(self, derivatives: Callable[[Vector, bool], T | None], x: Vector) -> T | None:
+        """A stand-in at a point such as 0 for sqrt(x): the derivatives just inside, or just beside."""
         size = 1e-8 * np.maximum(1.0, np.abs(x))
         beside = x + size * np.random.default_rng(0).uniform(1, 2, self.n)
         for point in (self.inward(x, size), self.inward(beside, size), self.inward(2 * x - beside, size)):
-            if (point != x).any() and (matrix := self.calls.jac(point)) is not None:
-                return matrix
-        line = np.arange(self.n)
-        return self.calls.jac(x, repair=True) or Layout(self.n, line, line).matrix(np.zeros(self.n))
+            if (point != x).any() and (found := derivatives(point, False)) is not None:
+                return found
+        return derivatives(x, True)
 
     def to_user(self, x: Vector) -> Vector:
         return x

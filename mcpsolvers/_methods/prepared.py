@@ -13,9 +13,7 @@ from .registry import Method
 def run_prepared(run: Run, name: str, method: Method, options: Options) -> Status:
     """Try the method under each of its scalings, and return why the first attempt failed."""
     driver = run.driver
-    system, start = reduced(driver.user, run.x0, run.f0, options.presolve)
-    if system is not driver.user:
-        driver.offer(system, start[0], system.error(*start))
+    system, start = reduced(driver, run.x0, run.f0, options.presolve)
     if not system.n:
         return Status.STALLED
     kinds = method.scalings if options.scaling == "auto" else (options.scaling,)
@@ -24,9 +22,7 @@ def run_prepared(run: Run, name: str, method: Method, options: Options) -> Statu
     attempts = [(kind, view) for kind in kinds for view in views]
     failures = []
     for index, (kind, view) in enumerate(attempts):
-        best = driver.settle()
-        if best is not None and best.residual <= (driver.accept if index else driver.aim):
-            break
+        driver.check_solved(driver.accept if index else driver.aim)
         working, point = scaled(view, *start, kind)
         failures.append(
             run.attempt(
@@ -41,4 +37,4 @@ def run_prepared(run: Run, name: str, method: Method, options: Options) -> Statu
         )
         if failures[-1] == Status.INFEASIBLE:
             return Status.INFEASIBLE
-    return failures[0] if failures else Status.STALLED
+    return failures[0]

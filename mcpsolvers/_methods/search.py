@@ -55,3 +55,17 @@ def backtrack(
                 return trial
         length *= factor
     return None
+
+
+class Progress:
+    """Tells when a merit function has not fallen by a tenth for `patience` iterations."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._mark, self._waited = patience, float("inf"), 0
+
+    def stalled(self, merit: float) -> bool:
+        if merit < 0.9 * self._mark:
+            self._mark, self._waited = merit, 0
+        else:
+            self._waited += 1
+        return self._waited >= self._patience

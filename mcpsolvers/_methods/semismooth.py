@@ -9,8 +9,8 @@ against the largest of a few recent merit values. When it is no descent directio
 method returns to its best point and takes a gradient step. A projected-gradient crash comes first, and
 three restarts with other settings come last (Table 7).
 
-Here every trial point is projected onto the box unless `keep_feasible` is off. Since projection can spoil a
-Newton step, damped least-squares steps on the variables that can move come before the gradient step.
+Two departures are on by default. Trial points are projected onto the box. And since projection can spoil a
+Newton step, Levenberg-Marquardt steps in the variables that can move come before the gradient step.
 """
 
 from __future__ import annotations
@@ -21,43 +21,182 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._core.driver import Run
-from .._core.options import Options, option
+from .._core.options import iteration_limit, option
 from .._core.status import Status
-from .._core.system import Extended, System
+from .._core.system import Extended
 from .._linalg.matrix import Matrix, Vector
 from .._reformulations.fischer import Fischer
+from .newton_systems import LinearOptions, newton_direction, singular_direction
 from .registry import Method
-from .search import Trial, backtrack, trial_at
+from .search import Progress, Trial, backtrack, trial_at
 
+# The paper gives no values for the Armijo factor and the descent test; these are the customary ones.
 SIGMA, RHO, POWER = 1e-4, 1e-8, 2.1
+_CRASH_STEPS, _CRASH_TOLERANCE = 10, 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SemismoothOptions(Options):
-    chen_lambda: float = option(0.8, "Weight.", high=1)
+class SemismoothOptions(LinearOptions):
+    maxiter: int = iteration_limit(5000)
+    merit_function: str = option(
+        "chen", "Penalized or plain Fischer-Burmeister.", choices=("chen", "fischer")
+    )
+    chen_lambda: float = option(
+        0.8, "Weight of the plain function in the penalized one.", high=1, strict=True
+    )
+    crash_method: str = option("none", "Projected-gradient steps first.", choices=("gradient", "none"))
+    nms_memory_size: int = option(4, "Merit values that the search remembers; 1 is monotone.", low=1)
+    nms_initial_reference_factor: float = option(
+        1.0, "The memory starts at this times the first merit.", low=1
+    )
+    nms_mstep_frequency: int = option(0, "Return to the best point after so many steps; 0 is never.")
+    restart_limit: int = option(3, "Restarts with other settings.", high=3)
+    project: bool = option(True, "Project trial points onto the box.")
+    damped_steps: bool = option(True, "Try Levenberg-Marquardt steps before a gradient step.")
+    patience: int = option(20, "Iterations without progress that end an attempt.", low=1)
 
 
 def solve(run: Run, options: SemismoothOptions) -> Status:
-    system = run.system
-    phi = Fischer(system, options.chen_lambda)
-    point = trial_at(phi, run.x0, run.f0)
-    memory = [point.merit] * 4
-    for _ in range(200):
-        jac = system.jac(point.x)
-        da, db = phi.diagonals(point.x, point.f, jac)
-        direction = jac.solve_combined(da, db, -point.value)
-        bar = max(memory)
-        accept = lambda t: t.merit <= bar - SIGMA * t.length * point.merit
-        trial = None if direction is None else backtrack(system, phi, point.x, direction, accept, trials=12)
-        if trial is None:
-            direction = jac.combine(da, db).least_squares(-point.value, min(1e-2, point.merit) + 1e-14)
-            trial = None if direction is None else backtrack(system, phi, point.x, direction, accept)
-        if trial is None:
-            break
-        point = trial
-        memory = [*memory[1:], point.merit]
-        run.step(point.x, point.f, point.length)
-    return Status.STALLED
+    first = _Descent(run, options)
+    status = first.iterate()
+    for number, settings in enumerate(_restarts(options, first.crash_steps)[: options.restart_limit], 1):
+        run.driver.check_solved(run.driver.accept)
+        _Descent(run, settings, f"restart {number}").iterate()
+    return status
+
+
+def _restarts(options: SemismoothOptions, crash_steps: int) -> list[SemismoothOptions]:
+    """Table 7. A run that had no crash by choice gets one first."""
+    base = replace(options, crash_method="none")
+    if options.crash_method == "none":
+        first = replace(options, crash_method="gradient")
+    else:
+        first = base if crash_steps else replace(base, chen_lambda=0.95)
+    return [
+        first,
+        replace(base, chen_lambda=0.95, nms_mstep_frequency=4, nms_initial_reference_factor=5.0),
+        replace(base, merit_function="fischer", nms_mstep_frequency=1, nms_initial_reference_factor=1.0),
+    ]
+
+
+class _Descent:
+    """One run from the start, with one choice of settings."""
+
+    def __init__(self, run: Run, options: SemismoothOptions, label: str = "") -> None:
+        self._run, self._options, self._label = run, options, label
+        self._system = run.system if options.project else Extended(run.system, options.keep_feasible)
+        self._phi = Fischer(run.system, options.chen_lambda if options.merit_function == "chen" else 1.0)
+        self._damping = 1e-3
+        self.crash_steps = 0
+
+    def iterate(self) -> Status:
+        options = self._options
+        point = trial_at(self._phi, self._run.x0, self._run.f0)
+        best = point = self._crash(point) if options.crash_method == "gradient" else point
+        memory = [options.nms_initial_reference_factor * point.merit] * options.nms_memory_size
+        progress, since_best = Progress(options.patience), 0
+        while not progress.stalled(best.merit):
+            trial, note = self._newton_step(point, max(memory))
+            if trial is None:
+                trial, note = self._gradient_step(best), "gradient"
+                if trial is None:
+                    break
+                memory = [trial.merit] * len(memory)
+            point = trial
+            memory[memory.index(max(memory))] = point.merit
+            self._report(point, note)
+            best, since_best = (point, 0) if point.merit < best.merit else (best, since_best + 1)
+            if 0 < options.nms_mstep_frequency <= since_best:
+                point, memory, since_best = best, [best.merit] * len(memory), 0
+                self._label = "watchdog"
+        return Status.STALLED
+
+    def _report(self, point: Trial, note: str) -> None:
+        self._run.step(point.x, point.f, point.length, f"{note} ({self._label})" if self._label else note)
+        self._label = ""
+
+    def _linearize(self, point: Trial) -> tuple[Matrix, Vector, Vector, Vector]:
+        """J, the two diagonals of H, and the gradient of Psi."""
+        jac = self._system.jac(point.x)
+        da, db = self._phi.diagonals(point.x, point.f, jac)
+        return jac, da, db, da * point.value + jac.rmatvec(db * point.value)
+
+    def _newton_step(self, point: Trial, reference: float) -> tuple[Trial | None, str]:
+        options = self._options
+        jac, da, db, gradient = self._linearize(point)
+        direction, note = newton_direction(jac, da, db, point.value, options), "newton"
+        if direction is None or not _descends(gradient, direction, point.x):
+            direction = singular_direction(jac.combine(da, db), point.value, point.merit, options.singular)
+            note = options.singular.replace("_", " ")
+        if direction is not None and _descends(gradient, direction, point.x):
+            slope = SIGMA * float(gradient.dot(direction))
+            trial = backtrack(
+                self._system,
+                self._phi,
+                point.x,
+                direction,
+                lambda t: t.merit <= reference + t.length * slope,
+                trials=8 if options.damped_steps else 30,
+            )
+            if trial is not None:
+                return trial, note
+        if not options.damped_steps:
+            return None, ""
+        return self._damped_step(point, jac.combine(da, db), gradient), "damped"
+
+    def _damped_step(self, point: Trial, matrix: Matrix, gradient: Vector) -> Trial | None:
+        system, x = self._system, point.x
+        blocked = ((x <= system.floor) & (gradient > 0)) | ((x >= system.ceiling) & (gradient < 0))
+        matrix = matrix.scaled(np.ones(system.n), 1.0 - blocked)
+        accept = _Armijo(point, gradient)
+        for _ in range(6):
+            self._run.check_time()
+            direction = matrix.least_squares(
+                -point.value, self._damping * min(1.0, math.sqrt(point.merit)) + 1e-20
+            )
+            trial = (
+                None if direction is None else backtrack(system, self._phi, x, direction, accept, trials=3)
+            )
+            if trial is not None:
+                self._damping = max(self._damping * (0.1 if trial.length == 1 else 2), 1e-12)
+                return trial
+            self._damping = min(30 * self._damping, 1e8)
+        return None
+
+    def _gradient_step(self, point: Trial) -> Trial | None:
+        gradient = self._linearize(point)[3]
+        return backtrack(self._system, self._phi, point.x, -gradient, _Armijo(point, gradient))
+
+    def _crash(self, point: Trial) -> Trial:
+        trials = math.ceil(-math.log2(_CRASH_TOLERANCE))
+        while self.crash_steps < _CRASH_STEPS:
+            gradient = self._linearize(point)[3]
+            accept = _Armijo(point, gradient)
+            trial = backtrack(self._run.system, self._phi, point.x, -gradient, accept, trials=trials)
+            if trial is None:
+                break
+            point = trial
+            self.crash_steps += 1
+            self._report(point, "crash")
+        return point
+
+
+def _descends(gradient: Vector, direction: Vector, x: Vector) -> bool:
+    # The paper's test refuses every long step, so it is taken relative to the size of x.
+    size = 1.0 + math.sqrt(x.dot(x))
+    length = min(math.sqrt(direction.dot(direction)) / size, 1e100)
+    return bool(gradient.dot(direction) < -RHO * length**POWER)
+
+
+class _Armijo:
+    """Monotone sufficient decrease along a projected path."""
+
+    def __init__(self, point: Trial, gradient: Vector) -> None:
+        self._point, self._gradient = point, gradient
+
+    def __call__(self, trial: Trial) -> bool:
+        slope = float(self._gradient.dot(trial.x - self._point.x))
+        return trial.merit < self._point.merit + SIGMA * min(slope, 0.0)
 
 
 METHOD = Method(solve, SemismoothOptions)

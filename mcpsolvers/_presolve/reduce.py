@@ -1,46 +1,152 @@
-"""Presolve: the smaller system that is left when easy variables are settled."""
+"""Presolve: settle the variables that need no solver.
+
+Each round removes, together with its own row, every variable that is
+
+- fixed by its bounds;
+- forced by a row that is constant, or linear in that variable alone;
+- free, and a linear function of one other variable by its own row; or
+- free, defined by its own row and used linearly in one other row, as Pyomo's auxiliary variables are.
+
+Every such step is forced, so no solution is lost. Pivots are on the diagonal, which keeps a monotone or
+symmetric problem so. All but the first rule need to know which Jacobian entries are constant.
+"""
 
 from __future__ import annotations
 
+import numpy as np
+
+from .._core.driver import ACCEPTED_TOLERANCE, Driver
+from .._core.jacobian import PatternJacobian
 from .._core.system import System
 from .._core.user_system import UserSystem
-from .._linalg.matrix import Matrix, Vector
+from .._linalg.entries import entries_of
+from .._linalg.matrix import Vector
+from .._linalg.pattern import entry_rows
+from .reduction import Definitions, Restricted, Structure, Substituted
+
+Start = tuple[Vector, Vector]
+
+# A chain of rows could take one round for each variable. A limit keeps the time linear.
+_ROUNDS = 4
+# A constant row this small may be rounding, and then says nothing about its variable.
+_NEGLIGIBLE = 1e-9
+_LEAST_PIVOT = 1e-6
 
 
-class Restricted(System):
-    """A system with some variables held at given values, and their rows dropped."""
-
-    def __init__(self, inner: System, keep: Vector, values: Vector) -> None:
-        equations = None if inner.equations is None else inner.equations[keep]
-        super().__init__(inner.lower[keep], inner.upper[keep], equations, inner.linear)
-        self._inner, self._keep, self._index, self._values = inner, keep, keep.nonzero()[0], values
-        self._last: tuple[Matrix, Matrix] | None = None
-
-    def _up(self, x: Vector) -> Vector:
-        full = self._values.copy()
-        full[self._index] = x
-        return full
-
-    def fun(self, x: Vector) -> Vector | None:
-        f = self._inner.fun(self._up(x))
-        return None if f is None else f.take(self._index)
-
-    def jac(self, x: Vector) -> Matrix:
-        matrix = self._inner.jac(self._up(x))
-        if self._last is None or self._last[0] is not matrix:
-            self._last = matrix, matrix.submatrix(self._keep)
-        return self._last[1]
-
-    def to_user(self, x: Vector) -> Vector:
-        return self._inner.to_user(self._up(x))
-
-    def from_user(self, x: Vector) -> Vector:
-        return self._inner.from_user(x).take(self._index)
+def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[System, Start]:
+    """The presolved system and its start. Fixed variables always go; the rest only if `thorough`."""
+    user = driver.user
+    system: System = user
+    structure = _structure(user, x) if thorough else None
+    values = None if structure is None else structure.values(x)
+    for _ in range(_ROUNDS):
+        if structure is None or values is None or not system.n:
+            break
+        finder = _Finder(system, structure, values, x, f)
+        definitions = finder.definitions()
+        if definitions.keep.all():
+            break
+        smaller = Substituted(system, structure, values, definitions)
+        start = smaller.project(finder.start[definitions.keep])
+        if (value := smaller.fun(start)) is None:
+            break
+        driver.infeasible |= finder.contradiction
+        system, structure, x, f = smaller, smaller.structure, start, value
+        values = structure.values(x) if system.n else None
+    keep = system.lower < system.upper
+    if not keep.all():
+        system, x, f = Restricted(system, keep, x), x[keep], f[keep]
+    if system is not user:
+        driver.offer(system, x, system.error(x, f))
+    return system, (x, f)
 
 
-def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> tuple[System, tuple[Vector, Vector]]:
-    """The presolved system, and the point x with F in its variables. No variable of it is fixed."""
-    keep = user.lower < user.upper
-    if keep.all():
-        return user, (x, f)
-    return Restricted(user, keep, x), (x[keep], f[keep])
+def _structure(user: UserSystem, x: Vector) -> Structure | None:
+    jac = user.problem.jac
+    if isinstance(jac, PatternJacobian):
+        return Structure(entry_rows(jac.indptr), jac.indices, jac.constant, user.entries)
+    # A matrix with no short row offers nothing, and listing a large dense one is slow.
+    listed = entries_of(user.jac(x), shortest_row=2) if user.linear else None
+    if listed is None:
+        return None
+    rows, columns, values = listed
+    return Structure(rows, columns, np.ones(len(rows), dtype=bool), lambda _: values)
+
+
+class _Finder:
+    """One round of the rules."""
+
+    def __init__(self, system: System, structure: Structure, values: Vector, x: Vector, f: Vector) -> None:
+        n, self._system, self._x, self._f = system.n, system, x, f
+        self._fixed = system.lower == system.upper
+        live = ~(self._fixed[structure.columns] | (structure.constant & (values == 0)))
+        rows, columns, values = structure.rows[live], structure.columns[live], values[live]
+        varying, own = ~structure.constant[live], rows == columns
+        self._others = rows[~own], columns[~own], values[~own]
+        self._diagonal = np.bincount(rows[own], values[own], n)
+        self._row_others = np.bincount(self._others[0], minlength=n)
+        self._column_others = np.bincount(self._others[1], minlength=n)
+        self._linear_row = np.bincount(rows[varying], minlength=n) == 0
+        self._linear_column = np.bincount(columns[varying], minlength=n) == 0
+        self._free = ~(system.has_lower | system.has_upper)
+        self._equation = self._free if system.equations is None else self._free | system.equations
+        self.start = x.copy()
+        self.contradiction = False
+
+    def definitions(self) -> Definitions:
+        n = self._system.n
+        found = Definitions(
+            ~self._fixed, np.zeros(n, dtype=np.intp), np.zeros(n), self._x.copy(), np.zeros(n)
+        )
+        alone = found.keep & self._linear_row & (self._row_others == 0)
+        if alone.any():
+            self._settle(found, alone)
+        candidates = found.keep & self._equation & (self._diagonal != 0)
+        if candidates.any():
+            self._define(found, candidates)
+        return found
+
+    def _settle(self, found: Definitions, alone: Vector) -> None:
+        """Rows F = a x + c in their own variable."""
+        system, x, f, slope = self._system, self._x, self._f, self._diagonal
+        constant = alone & (slope == 0)
+        root = np.where(constant, np.where(f > 0, -np.inf, np.inf), x - f / slope)
+        value = system.project(root)
+        # With a negative slope, a bound may be a second solution.
+        forced = alone & np.where(constant, np.abs(f) > _NEGLIGIBLE, (slope > 0) | self._equation)
+        impossible = forced & (np.isinf(value) | (self._equation & (value != root)))
+        value = np.where(np.isinf(value) | (constant & (impossible | ~forced)), x, value)
+        missed = impossible & (np.abs(f + slope * (value - x)) > ACCEPTED_TOLERANCE)
+        self.contradiction = bool(missed.any())
+        settled = (forced & ~(impossible & constant)) | missed | (constant & (self._column_others == 0))
+        found.keep[settled], found.offset[settled] = False, value[settled]
+
+    def _define(self, found: Definitions, candidates: Vector) -> None:
+        system, (rows, columns, values) = self._system, self._others
+        n, x, diagonal = system.n, self._x, self._diagonal
+        source = np.bincount(rows, columns, n).astype(np.intp) * (self._row_others == 1)
+        slope = -np.bincount(rows, values, n) / diagonal
+        offset = x - self._f / diagonal - slope * x[source]
+        ends = offset + slope * system.lower[source], offset + slope * system.upper[source]
+        implied = (np.minimum(*ends) >= system.lower) & (np.maximum(*ends) <= system.upper)
+        alias = candidates & self._linear_row & (self._row_others == 1) & implied
+        alias &= np.abs(slope) * _LEAST_PIVOT <= 1
+        auxiliary = candidates & ~alias & self._free & self._linear_column & (self._column_others <= 1)
+        auxiliary &= np.abs(diagonal) >= _LEAST_PIVOT * np.bincount(columns, np.abs(values), n)
+        # A definition may use only variables that stay, and an auxiliary's row also those with a value.
+        defined = alias | auxiliary
+        blocked = np.zeros(n, dtype=bool)
+        blocked[rows[np.where(alias[rows], defined[columns] | ~found.keep[columns], auxiliary[columns])]] = (
+            True
+        )
+        alias, auxiliary = alias & ~blocked, auxiliary & ~blocked
+        found.keep[alias | auxiliary] = False
+        found.source[alias], found.slope[alias], found.offset[alias] = (
+            source[alias],
+            slope[alias],
+            offset[alias],
+        )
+        found.offset[auxiliary], found.pivot[auxiliary] = 0.0, diagonal[auxiliary]
+        # The start that matters is that of the variable in nonlinear terms, or the one that was given.
+        adopt = alias & self._linear_column[source] & (~self._linear_column | (x[source] == 0))
+        self.start[source[adopt]] = ((x - offset) / slope)[adopt]

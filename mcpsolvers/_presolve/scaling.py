@@ -1,11 +1,27 @@
-"""Scaling of rows and variables by powers of two, which is exact."""
+"""Scaling of rows and variables by powers of two, which is exact.
+
+"rows" divides each row by its largest derivative. "full" is the same in any units: the logarithms r and c
+of the row and variable scales minimise
+
+    sum (log|J_ij| + r_i + c_j)^2 + sum (log|x_j| - c_j)^2 + w sum (log|F_i| + r_i)^2
+
+over the nonzero terms at the start (after Curtis and Reid, 1972), and a change of units only shifts that
+minimiser. A few balancing sweeps then bring the largest entry of each row and column near one.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._core.system import System
-from .._linalg.matrix import Matrix, Vector, largest
+from .._linalg.entries import entries_of
+from .._linalg.matrix import Matrix, Vector
+
+_VALUE_WEIGHT = 0.1
+# Terms this many powers of two below the fit are rounding or a vanishing factor, not a unit.
+_OUTLIER = 10.0
+_FIT_ITERATIONS = 40
+_SWEEPS = 3
 
 
 class Scaled(System):
@@ -49,7 +65,7 @@ class Scaled(System):
 
 def reciprocal_power(sizes: Vector) -> Vector:
     """A power of two near the reciprocal of each size; 1 for a size of zero."""
-    return np.ldexp(1.0, -np.frexp(0.75 * sizes)[1])
+    return np.asarray(np.ldexp(1.0, -np.frexp(0.75 * sizes)[1]))
 
 
 def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tuple[Vector, Vector]]:
@@ -57,13 +73,61 @@ def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tup
     if kind == "none":
         return system, (x, f)
     jac = system.jac(x)
-    columns = None
-    if kind == "full":
-        columns = np.ones(system.n)
-        for _ in range(10):
-            rows = reciprocal_power(jac.scaled(np.ones(system.n), columns).row_norms(2))
-            columns = reciprocal_power(jac.scaled(rows).column_norms(2))
-        columns *= 1 / reciprocal_power(np.array([max(largest(x / columns), 1.0)])) ** 0
-        jac = jac.scaled(np.ones(system.n), columns)
-    view = Scaled(system, reciprocal_power(jac.row_norms()), columns)
+    columns = _variable_scales(system, jac, x, f) if kind == "full" else None
+    if columns is None:
+        sizes = jac.row_norms()
+    else:
+        sizes = jac.scaled(np.ones(system.n), columns).row_norms()
+    # A row that is flat at this point has only its value to go by.
+    sizes = np.maximum(sizes, 1e-8 * np.abs(f))
+    view = Scaled(system, reciprocal_power(np.clip(sizes, 1e-100 * (sizes > 0), 1e100)), columns)
     return view, view.point(x, f)
+
+
+def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
+    listed = entries_of(jac)
+    if listed is None:
+        return None
+    n, (rows, columns, values) = system.n, listed
+    width = system.ceiling - system.floor
+    sizes = np.where(x != 0, np.abs(x), np.where(np.isfinite(width), width, 0.0))
+    sized, valued = sizes.nonzero()[0], f.nonzero()[0]
+    # Unknowns are r, then c, then a zero that stands for the absent one in a term with a single unknown.
+    first = np.concatenate([rows, valued, n + sized])
+    second = np.concatenate([n + columns, np.full(len(valued) + len(sized), 2 * n)])
+    logs = np.log2(np.concatenate([np.abs(values), np.abs(f[valued]), 1 / sizes[sized]]).clip(1e-100, 1e100))
+    weights = np.concatenate([np.ones(len(rows)), np.full(len(valued), _VALUE_WEIGHT), np.ones(len(sized))])
+    weights[len(rows) + len(valued) :][x[sized] == 0] = _VALUE_WEIGHT
+    scales = _fit(first, second, logs, weights, np.zeros(2 * n + 1))
+    misfit = np.abs(logs + scales[first] + scales[second])
+    if misfit.max(initial=0) > _OUTLIER / 2:
+        scales = _fit(first, second, logs, weights / (1 + (2 * misfit / _OUTLIER) ** 4), scales)
+    by_row, by_column = np.exp2(scales[:n]), np.exp2(scales[n:-1])
+    for _ in range(_SWEEPS):
+        balanced = jac.scaled(by_row, by_column)
+        for scale, norms in ((by_row, balanced.row_norms()), (by_column, balanced.column_norms())):
+            scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
+    return reciprocal_power(np.clip(1 / by_column, 1e-30, 1e30))
+
+
+def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector) -> Vector:
+    """Minimise sum w (log + z[first] + z[second])^2 with z[-1] = 0, by conjugate gradients from z."""
+
+    def gathered(terms: Vector) -> Vector:
+        total = np.bincount(first, terms, len(z)) + np.bincount(second, terms, len(z))
+        total[-1] = 0
+        return total.astype(float, copy=False)
+
+    diagonal = np.maximum(gathered(weights), 1e-12)
+    residual = -gathered(weights * (logs + z[first] + z[second]))
+    direction, previous = np.zeros(len(z)), 1.0
+    for _ in range(_FIT_ITERATIONS):
+        correction = residual / diagonal
+        size = residual @ correction
+        if size < 1e-4 * len(z):
+            break
+        direction = correction + size / previous * direction
+        image = gathered(weights * (direction[first] + direction[second]))
+        length, previous = size / (direction @ image), size
+        z, residual = z + length * direction, residual - length * image
+    return z
