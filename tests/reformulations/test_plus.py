@@ -70,7 +70,8 @@ def test_negative_tails_keep_their_relative_accuracy():
 
 @every
 def test_functions_can_be_sent_to_other_processes(name):
-    assert pickle.loads(pickle.dumps(plus_function(name))) == PLUS_FUNCTIONS[name]
+    copy = pickle.loads(pickle.dumps(plus_function(name)))
+    assert copy.value(np.array([0.2]), 0.7)[0] == pytest.approx(PRINTED[name][0](0.2, 0.7))
 
 
 def test_a_users_own_function_is_accepted_and_checked():
