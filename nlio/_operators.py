@@ -48,13 +48,11 @@ def _zero(*_: Array) -> float:
 
 def _step(name: str, arity: int, value: Function, source: str = "") -> Operator:
     """An operator that is constant between jumps."""
-    return Operator(name, value, (_zero,) * arity, (source, *[""] * arity) if source else (), selects=True)
+    return Operator(name, value, (_zero,) * arity, (source, *["0.0"] * arity) if source else (), selects=True)
 
 
 def _comparison(name: str, test: Function, symbol: str = "") -> Operator:
-    source = (
-        symbol and f"(1.0 if {{a}} {symbol} {{b}} else 0.0 if {{a}} == {{a}} and {{b}} == {{b}} else nan)"
-    )
+    source = symbol and "(1.0 if {a} " + symbol + " {b} else nan if isnan({a}) or isnan({b}) else 0.0)"
     return _step(name, 2, lambda a, b: _known(test(a, b), a, b), source)
 
 
@@ -152,7 +150,13 @@ def _piecewise_slope(_: Array, rows: Array) -> Array:
 
 _POWER_SOURCE = ("pow({a}, {b})", "{b} * pow({a}, {b} - 1.0)", "{y} * log({a})")
 _POWER = Operator("^", _power, (_power_by_base, _power_by_exponent), _POWER_SOURCE, checked=True)
-_IF = Operator("if", _choose, (_zero, lambda y, a, b, c: a != 0, lambda y, a, b, c: a == 0), selects=True)
+_IF = Operator(
+    "if",
+    _choose,
+    (_zero, lambda y, a, b, c: a != 0, lambda y, a, b, c: a == 0),
+    ("(nan if isnan({a}) else {b} if {a} else {c})", "0.0", "(1.0 if {a} else 0.0)", "(0.0 if {a} else 1.0)"),
+    selects=True,
+)
 _NUMBER_OF = _tally("numberof", lambda rows: (rows[1:] == rows[0]).sum(axis=0))
 _LOG10 = float(np.log(10.0))
 
@@ -180,11 +184,11 @@ OPERATORS: dict[int, Operator] = {
     15: _smooth("abs", np.abs, lambda y, a: 1.0 - 2.0 * (a < 0), "(-1.0 if {a} < 0.0 else 1.0)"),
     20: _step("or", 2, lambda a, b: _choose(a, np.ones(1), _known(b != 0, b))),
     21: _step("and", 2, lambda a, b: _choose(a, _known(b != 0, b), np.zeros(1))),
-    22: _comparison("<", np.less),
-    23: _comparison("<=", np.less_equal),
-    24: _comparison("==", np.equal),
-    28: _comparison(">=", np.greater_equal),
-    29: _comparison(">", np.greater),
+    22: _comparison("<", np.less, "<"),
+    23: _comparison("<=", np.less_equal, "<="),
+    24: _comparison("==", np.equal, "=="),
+    28: _comparison(">=", np.greater_equal, ">="),
+    29: _comparison(">", np.greater, ">"),
     30: _comparison("!=", np.not_equal),
     34: _step("not", 1, lambda a: _known(a == 0, a)),
     35: _IF,
@@ -231,7 +235,7 @@ OPERATORS: dict[int, Operator] = {
     74: _tally("alldiff", lambda rows: ~_has_repeat(rows)),
     75: _tally("!alldiff", _has_repeat),
     FIXED_EXPONENT: _POWER._replace(value=np.power, partials=(_power_by_base, None)),
-    77: Operator("square", np.square, (lambda y, a: a + a,), ("{a} * {a}", "2.0 * {a}"), checked=True),
+    77: Operator("square", np.square, (lambda y, a: a + a,), ("{a} * {a}", "2.0 * {a}")),
     FIXED_BASE: _POWER._replace(partials=(None, _power_by_exponent)),
     79: Operator(
         "logistic",
