@@ -1,0 +1,127 @@
+"""Why a solve failed, where, and what to try next."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.jacobian import ConstantJacobian, PatternJacobian
+from .._core.outcome import REASONS, Outcome
+from .._core.status import Status
+from .._core.user_system import UserSystem
+from .._linalg.matrix import largest
+from .names import counted
+from .pairs import Pairs
+from .undefined import why_undefined
+
+_NAMED_PAIRS = 3
+_RUNAWAY_FACTOR = 1e8
+# Above this size, dense differences take most of a solve's time.
+_MANY_VARIABLES = 300
+_STOPPED = (Status.CALLBACK, Status.INTERRUPTED)
+
+
+def explain_failure(user: UserSystem, outcome: Outcome) -> str:
+    """The message of a failed solve: the reason, the worst pairs, and one next step.
+
+    After a domain error it evaluates F once more, and counts that in `user.calls`.
+    """
+    sentences = [reason(outcome)]
+    pairs = failed_pairs(user, outcome)
+    if outcome.status == Status.DOMAIN_ERROR and not math.isfinite(outcome.residual):
+        causes = why_undefined(user, outcome.x)
+        sentences.append(causes and f"At the start: {causes}")
+    elif math.isfinite(outcome.residual):
+        worst = "; ".join(pairs.phrase(i) for i in pairs.worst(_NAMED_PAIRS))
+        sentences.append(f"{extent(pairs, outcome)} Worst: {worst}.")
+    sentences.append(next(next_steps(user, outcome, pairs)))
+    return " ".join(filter(None, sentences))
+
+
+def reason(outcome: Outcome) -> str:
+    return f"Not solved: {REASONS[outcome.status]}."
+
+
+def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:
+    """The pairs at the best point. Under a strict `tol` the worst still count as violated."""
+    tolerance = 1e-6 if outcome.residual > 1e-6 else 0.1 * outcome.residual
+    return Pairs(user, outcome.x, outcome.fun, tolerance)
+
+
+def extent(pairs: Pairs, outcome: Outcome) -> str:
+    return (
+        f"The best point has residual {outcome.residual:.1e}, "
+        f"with {pairs.violated()} of {counted(len(pairs.x), 'pair')} violated."
+    )
+
+
+def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
+    """At least one thing to try, the most promising first."""
+    status = outcome.status
+    if status in _STOPPED:
+        yield "To go on, start again from the returned point."
+        return
+    if not math.isfinite(outcome.residual):
+        yield "Give a start at which F is defined, and bounds that keep the variables in its domain."
+        return
+    if status == Status.INFEASIBLE:
+        yield "Check the signs and bounds of these pairs: F must be >= 0 at a lower bound, <= 0 at an upper."
+        return
+    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        yield from _after_a_limit(user, outcome)
+    yield from _from_the_point(user, outcome, pairs)
+    if outcome.method != "auto":
+        yield "Try the default method (method=auto), which combines several."
+    if status == Status.SINGULAR:
+        yield "Look for a redundant row or a missing numeraire."
+    yield (
+        "Check the signs and bounds of these pairs, since the model may have no solution; "
+        f"{_checker(user)} looks for other faults."
+    )
+    if not user.linear:
+        yield "If the model is right, try a start nearer to the solution that you expect."
+
+
+def _after_a_limit(user: UserSystem, outcome: Outcome) -> Iterator[str]:
+    problem = user.problem
+    timed = outcome.status == Status.TIME_LIMIT
+    if timed and isinstance(problem.jac, str) and problem.jac_sparsity is None and user.n > _MANY_VARIABLES:
+        yield f"Give jac or jac_sparsity: each Jacobian now takes {user.n} evaluations of F."
+    residuals = [record.residual for record in outcome.history]
+    half = len(residuals) // 2
+    # More of the same is no advice after hundreds of iterations without progress.
+    if half < 100 or min(residuals[half:]) < 0.9 * min(residuals[:half]):
+        yield f"Raise the option {'time_limit' if timed else 'maxiter'}, or go on from the returned point."
+
+
+def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
+    x, names, i = outcome.x, pairs.names, int(pairs.errors.argmax())
+    if user.equations is not None:
+        blocked = user.equations & (np.abs(user.residual(x, outcome.fun)) <= pairs.tolerance)
+        blocked &= pairs.errors > pairs.tolerance
+        if blocked.any():
+            j = int(np.where(blocked, pairs.errors, 0.0).argmax())
+            yield (
+                f"{names.row(j)} must be zero, but {names.variable(j)} is stopped by its bound: "
+                "widen the bound, or make the two a complementarity pair."
+            )
+    start = outcome.history[0].residual if outcome.history else 0.0
+    if largest(x) > _RUNAWAY_FACTOR * max(1.0, largest(user.x0)) and outcome.residual > 1e-10 * start:
+        j = int(np.abs(x).argmax())
+        yield f"{names.variable(j)} ran off to {x[j]:.1e}: look for a missing bound or a wrong sign."
+    elif outcome.residual <= max(1e-6, 1e3 * sys.float_info.epsilon * start):
+        yield (
+            f"Rounding in {names.row(i)} may allow no more: "
+            f"state it in larger units, or accept tol={2 * outcome.residual:.0e}."
+        )
+
+
+def _checker(user: UserSystem) -> str:
+    jac = user.problem.jac
+    if isinstance(jac, PatternJacobian):
+        return "mcpsolve --check or mcpsolvers.diagnose"
+    own = callable(jac) and not isinstance(jac, ConstantJacobian)
+    return "mcpsolvers.diagnose" + (" tests jac and" if own else "")

@@ -1,0 +1,163 @@
+"""The table of pairs: x, bounds, F and the case that applies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.inputs import as_vector, require_finite
+from .._core.problem import Problem
+from .._core.user_system import UserSystem
+from .._linalg.matrix import Vector
+from .names import counted
+from .pairs import CASES, Pairs
+from .text import aligned, number
+from .undefined import evaluate
+
+_HEADINGS = ("variable", "lower", "x", "upper", "row", "F", "residual", "case")
+_SIDES = "<>>><>><"
+_DEFAULT_ROWS = 60
+
+
+def pair_table(problem: Problem, x: Any) -> PairTable:
+    """Tabulate each variable with its bounds, its row of F, and the case that applies.
+
+    Parameters
+    ----------
+    problem : Problem
+    x : array_like or result
+        A point, or the result of a solve. F is evaluated there once.
+
+    Returns
+    -------
+    PairTable
+        It prints as text, and shows as HTML in a notebook. Of more than 60 pairs it shows the worst and the
+        first. ``to_text(max_rows=None)`` gives them all, and ``to_dict()`` the columns.
+
+    Examples
+    --------
+    >>> from mcpsolvers import Problem
+    >>> problem = Problem(lambda x: x - [3, 1], [0, 0], (0, 2), names=["coal", "gas"])
+    >>> print(pair_table(problem, [2, 1]))
+    variable  lower  x  upper  row       F  residual  case
+    coal          0  2      2  F[coal]  -1         0  at upper, F <= 0
+    gas           0  1      2  F[gas]    0         0  between, F = 0
+    """
+    user = system_of(problem)
+    point = point_of(user, x)
+    # A solve with a loose `tol` is not marked as violated.
+    solved = is_result(x) and x.success
+    tolerance = max(ACCEPTED_TOLERANCE, getattr(x, "residual", 0.0)) if solved else ACCEPTED_TOLERANCE
+    return PairTable(Pairs(user, point, evaluate(user, point).f, tolerance))
+
+
+def system_of(problem: Problem) -> UserSystem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a Problem, such as Problem(fun, x0, bounds), not {type(problem).__name__}")
+    with np.errstate(all="ignore"):
+        return UserSystem(problem)
+
+
+def is_result(value: Any) -> bool:
+    # A pandas Series has its labels as attributes.
+    return hasattr(value, "x") and hasattr(value, "success") and not hasattr(value, "__array__")
+
+
+def point_of(user: UserSystem, x: Any) -> Vector:
+    point = as_vector(x.x if is_result(x) else x, "x")
+    if point.size != user.n:
+        raise ValueError(f"x has {point.size} entries for {user.n} variables")
+    require_finite(point, "x", user.problem.names)
+    return point
+
+
+class PairTable:
+    """What `pair_table` returns."""
+
+    def __init__(self, pairs: Pairs) -> None:
+        self._pairs = pairs
+
+    def __len__(self) -> int:
+        return len(self._pairs.x)
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def to_text(self, max_rows: int | None = _DEFAULT_ROWS) -> str:
+        """The table as aligned text, with at most `max_rows` pairs, or all if that is None."""
+        which, footer = self._selection(max_rows)
+        return text_table(self._pairs, which) + (f"\n{footer}" if footer else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        """All pairs by column, as `pandas.DataFrame` takes them.
+
+        The keys are the headings. A case is "lower", "between", "upper", "fixed", "equation" or "outside".
+        """
+        pairs, everything = self._pairs, range(len(self))
+        columns = (
+            [pairs.names.variable(i) for i in everything],
+            *(part.copy() for part in (pairs.lower, pairs.x, pairs.upper)),
+            [pairs.names.row(i) for i in everything],
+            *(part.copy() for part in (pairs.f, pairs.errors)),
+            [CASES[case] for case in pairs.cases()],
+        )
+        return dict(zip(_HEADINGS, columns, strict=True))
+
+    def _repr_html_(self) -> str:
+        which, footer = self._selection(_DEFAULT_ROWS)
+        return html_table(self._pairs, which) + (f"<p>{footer}</p>" if footer else "")
+
+    def _selection(self, max_rows: int | None) -> tuple[Vector, str]:
+        pairs, n = self._pairs, len(self)
+        if max_rows is None or n <= max_rows:
+            return np.arange(n), ""
+        if max_rows < 0:
+            raise ValueError(f"max_rows must be None or at least 0, not {max_rows}")
+        worst = pairs.worst(max_rows)
+        which = np.concatenate([worst, np.setdiff1d(np.arange(max_rows), worst)])[:max_rows]
+        counts = np.bincount(pairs.cases(), minlength=len(CASES))
+        tally = ", ".join(f"{count} {case}" for count, case in zip(counts, CASES, strict=True) if count)
+        shown = f"{max_rows} of {counted(n, 'pair')} shown{', the worst first' if len(worst) else ''}"
+        return which, f"{shown}. In all: {tally}; {pairs.violated() or 'none'} violated."
+
+
+def _cells(pairs: Pairs, which: Vector) -> list[tuple[str, ...]]:
+    return [
+        (
+            pairs.names.variable(i),
+            *(number(part[i], 8) for part in (pairs.lower, pairs.x, pairs.upper)),
+            pairs.names.row(i),
+            number(pairs.f[i]),
+            number(pairs.errors[i], 2),
+            pairs.verdict(i, case),
+        )
+        for i, case in zip(which.tolist(), pairs.cases(which).tolist(), strict=True)
+    ]
+
+
+def text_table(pairs: Pairs, which: Vector, indent: str = "") -> str:
+    return aligned([_HEADINGS, *_cells(pairs, which)], _SIDES, indent)
+
+
+def html_table(pairs: Pairs, which: Vector) -> str:
+    from html import escape
+
+    def line(cells: tuple[str, ...], tag: str, style: str = "") -> str:
+        sides = ("left" if side == "<" else "right" for side in _SIDES)
+        inner = "".join(
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr{style}>{inner}</tr>"
+
+    body = "\n".join(
+        line(cells, "td", ' style="font-weight:bold"' if pairs.errors[i] > pairs.tolerance else "")
+        for i, cells in zip(which, _cells(pairs, which), strict=True)
+    )
+    return f"<table {NO_MATH}><thead>{line(_HEADINGS, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
+
+
+# Notebooks would typeset whatever stands between two dollar signs in a name.
+NO_MATH = 'class="tex2jax_ignore mathjax_ignore"'
