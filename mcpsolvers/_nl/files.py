@@ -41,6 +41,42 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
     return file_problem(nlio.read(path))
 
 
+def write_nl(problem: Problem, path: str | os.PathLike[str], *, binary: bool = False) -> None:
+    """Write a problem to an AMPL .nl file, for any solver that reads one.
+
+    Parameters
+    ----------
+    problem : Problem
+        One from `read_nl` is written as it was read, with its present `x0` and `bounds`. For any
+        other, F is called on objects that record its arithmetic, so it must be built from operators,
+        matrix products and NumPy's elementary functions, with `numpy.where` in place of an ``if``.
+    path : str or path-like
+        The .nl file. Names, if the problem has any, go to .row and .col files beside it.
+    binary : bool
+        Write the binary form of the format.
+
+    Raises
+    ------
+    ValueError
+        If F cannot be traced. The message says why, and nothing is written.
+
+    See Also
+    --------
+    read_nl
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"expected a Problem, not {type(problem).__name__}; for a Pyomo model use mcpsolvers_pyomo.write_nl"
+        )
+    if isinstance(problem, ModelProblem):
+        model = problem.current_model()
+    else:
+        from .tracing import traced_model
+
+        model = traced_model(problem)
+    nlio.write(model, path, binary)
+
+
 def file_problem(model: nlio.Model) -> ModelProblem:
     """The problem in a model from another program, with notices about flags that betray a bad export."""
     problem = ModelProblem(model, labels_of(model))
@@ -59,7 +95,7 @@ def file_problem(model: nlio.Model) -> ModelProblem:
     suspect = suspect[model.constant_entries[entries] & (model.indices[entries] != model.partners[suspect])]
     if suspect.size:
         problem.notices += (
-            f"The partners of {listed(problem.labels.rows, suspect)} have no bounds. If Pyomo's mpec.nl wrote "
-            "this file, a two-sided condition was mistranslated; use mcpsolvers_pyomo.write_nl instead.",
+            f"The partners of {listed(problem.labels.rows, suspect)} have no bounds. If Pyomo's mpec.nl "
+            "wrote this file, a two-sided condition was mistranslated; use mcpsolvers_pyomo.write_nl.",
         )
     return problem

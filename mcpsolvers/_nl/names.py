@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, overload
+
+from .._reporting.names import grouped
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
     from nlio import Model
-
-_SHOWN_COMPONENTS = 8
-_SHOWN_MEMBERS = 3
 
 
 class LazyNames(Sequence[str]):
@@ -53,30 +52,6 @@ def labels_of(model: Model) -> Labels:
     )
 
 
-def counted(count: int, noun: str) -> str:
-    """'1 row', '2 rows'."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
-
-
-def listed(names: Sequence[str], which: Iterable[int] | NDArray[np.intp]) -> str:
-    """The chosen names grouped by component: 'cap, flow[a], flow[b], flow[c] and 97 more of flow'."""
-    groups: dict[str, list[str]] = {}
-    for index in which:
-        name = names[int(index)]
-        groups.setdefault(_component(name), []).append(name)
-    parts = []
-    for component, members in list(groups.items())[:_SHOWN_COMPONENTS]:
-        hidden = len(members) - _SHOWN_MEMBERS
-        if hidden > 1:
-            parts.append(f"{', '.join(members[:_SHOWN_MEMBERS])} and {hidden} more of {component}")
-        else:
-            parts.append(", ".join(members))
-    if len(groups) > _SHOWN_COMPONENTS:
-        parts.append(f"and {counted(len(groups) - _SHOWN_COMPONENTS, 'more component')}")
-    return ", ".join(parts)
-
-
-def _component(name: str) -> str:
-    """A name without its indices: 'region.price' for 'region[1].price[oil]'."""
-    first, *rest = name.split("[")
-    return first + "".join(piece.rpartition("]")[2] for piece in rest)
+def listed(names: Sequence[str], which: NDArray[np.intp]) -> str:
+    """The chosen names, grouped by component."""
+    return grouped(names.__getitem__, which)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._reporting.names import counted
 from .matching import Graph, Part, unbalanced_parts
-from .names import Labels, counted, listed
+from .names import Labels, listed
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from .settings import Settings
     from .square import ModelProblem
 
-SOLVER_NAMES = ("mcpsolve", "proxi", "semismooth", "smooth", "homotopy", "lmad")
 INTERRUPTED = 403
 _SIDE_INEQUALITIES = 505
 _NO_PROGRESS = 510
@@ -37,8 +36,8 @@ def result_code(status: Status) -> int:
     return _CODES.get(status, _NO_PROGRESS)
 
 
-def notices_of(problem: ModelProblem, settings: Settings) -> list[str]:
-    """All that there is to say before a solve. Raises ModelError if the settings forbid the model."""
+def apply_settings(problem: ModelProblem, settings: Settings) -> None:
+    """Add the notices about options to the problem's. Raises ModelError if an option forbids the model."""
     sides = problem.pairing.side_rows
     if sides.size and settings.sideineq in (2, 3):
         raise ModelError(
@@ -47,7 +46,7 @@ def notices_of(problem: ModelProblem, settings: Settings) -> list[str]:
             _SIDE_INEQUALITIES,
         )
     silenced = problem.side_notice if settings.sideineq in (0, 4) else None
-    return [*settings.notices, *(notice for notice in problem.notices if notice != silenced)]
+    problem.notices = (*(notice for notice in problem.notices if notice != silenced), *settings.notices)
 
 
 class Log(io.TextIOBase):

@@ -26,8 +26,8 @@ PATH_EQUIVALENTS = {
     "time_limit": "time_limit",
     "output": "output",
 }
-# PATH's other options steer machinery that these methods do not have.
-PATH_WITHOUT_EFFECT = """
+# These have no effect, unless the method has an option of the same name.
+_OTHER_PATH_OPTIONS = """
     crash_iteration_limit crash_method crash_minimum_dimension crash_nbchange_limit crash_perturb
     crash_searchtype cumulative_iteration_limit debug factorization_library_name factorization_method
     gradient_searchtype gradient_step_limit interrupt_limit lemke_rank_deficiency_iterations lemke_start
@@ -35,8 +35,17 @@ PATH_WITHOUT_EFFECT = """
     nms_maximum_watchdogs nms_memory_size nms_mstep_frequency nms_searchtype preprocess
     proximal_perturbation restart_limit return_best_point sqwarn statusfile
 """
+_PATH_ONLY_VALUES = ("pnewton", "normal")
 _OTHER_SPELLINGS = {"timelimit": "time_limit", "max_iter": "maxiter", "verbose": "outlev"}
 _SWITCH = {"yes": 2, "true": 2, "on": 2, "1": 2, "no": 0, "false": 0, "off": 0, "0": 0}
+
+
+def _abbreviated(name: str) -> str:
+    """PATH reads three letters of each word."""
+    return "_".join(word[:3] for word in name.split("_"))
+
+
+_PATH_NAMES = {_abbreviated(name): name for name in (*PATH_EQUIVALENTS, *_OTHER_PATH_OPTIONS.split())}
 
 
 class Settings:
@@ -60,7 +69,7 @@ class Settings:
         self._own = {name.lower(): name for name, _, _ in describe_options(self.options_class)}
         ignored: dict[str, None] = {}
         for key, value, place in entries:
-            name = self._resolve(key)
+            name = self._resolve(key, value)
             if name is None and not place:
                 raise ValueError(f"unknown option {key!r}; {suggestion(key, self._names(key))}")
             if name is None:  # PATH, too, reports such a line and goes on
@@ -73,18 +82,18 @@ class Settings:
             self.notices.append(f"These options of PATH have no effect here: {', '.join(ignored)}.")
         build_options(self.options_class, self.options)
 
-    def _resolve(self, key: str) -> str | None:
+    def _resolve(self, key: str, value: Any) -> str | None:
         """Our name for an option; '' for one of PATH's that has no effect; None if it is unknown."""
-        key = _OTHER_SPELLINGS.get(key, key) if key not in self._own else key
-        if key in DOOR_OPTIONS or key in self._own:
-            return key
-        short = _abbreviated(key)
-        for name, ours in PATH_EQUIVALENTS.items():
-            if short == _abbreviated(name) and (name != "output" or name.startswith(key)):
-                return ours
-        if short.startswith("out_") or short in map(_abbreviated, PATH_WITHOUT_EFFECT.split()):
-            return "" if "_" in key or key in PATH_WITHOUT_EFFECT.split() else None
-        return None
+        if key not in self._own and key not in DOOR_OPTIONS:
+            full = _PATH_NAMES.get(_abbreviated(key), "")
+            # A single word must be a true prefix, or a misspelt 'outlev' would pass for 'output'.
+            key = full if full and ("_" in key or full.startswith(key)) else _OTHER_SPELLINGS.get(key, key)
+        if key in PATH_EQUIVALENTS:
+            return PATH_EQUIVALENTS[key]
+        is_paths = key in _PATH_NAMES.values() or _abbreviated(key).startswith("out_")
+        if key in self._own and is_paths and str(value).lower() in _PATH_ONLY_VALUES:
+            return ""
+        return key if key in self._own or key in DOOR_OPTIONS else "" if is_paths else None
 
     def _names(self, key: str) -> set[str]:
         """Candidates for a misspelt key."""
@@ -107,11 +116,6 @@ class Settings:
             raise ValueError("option equations is for root_mcp; in a model, state the row as an equation")
         elif name != "method":
             self.options[self._own[name]] = value
-
-
-def _abbreviated(name: str) -> str:
-    """PATH reads three letters of each word."""
-    return "_".join(word[:3] for word in name.split("_"))
 
 
 def _number(name: str, value: Any, kind: type) -> float:

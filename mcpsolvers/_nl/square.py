@@ -8,7 +8,8 @@ import numpy as np
 
 from .._core.jacobian import PatternJacobian
 from .._core.problem import Problem
-from .names import Labels, LazyNames, counted, listed
+from .._reporting.names import counted
+from .names import Labels, LazyNames, listed
 from .pairing import Pairing, pair_rows
 
 if TYPE_CHECKING:
@@ -25,10 +26,13 @@ class ModelProblem(Problem):
     """The square MCP that a model states.
 
     The first variables are the model's own, in its order. After them comes one slack for each side
-    constraint, which has that row's bounds and must equal its body.
+    constraint, which has that row's bounds and must equal its body. `preferred` is as for
+    `pair_rows`. `offsets` holds, by row, what to subtract from the body of a complementarity row.
     """
 
-    def __init__(self, model: Model, labels: Labels, preferred: Indices | None = None) -> None:
+    def __init__(
+        self, model: Model, labels: Labels, preferred: Indices | None = None, offsets: Vector | None = None
+    ) -> None:
         self.model, self.labels = model, labels
         self.pairing = pairing = pair_rows(model, labels, preferred)
         sides = pairing.side_rows
@@ -42,7 +46,7 @@ class ModelProblem(Problem):
             lower = np.concatenate([lower, model.row_lower[sides]])
             upper = np.concatenate([upper, model.row_upper[sides]])
         equations = np.append(model.partners < 0, False)[rows]
-        functions = _Rows(model, rows, equations)
+        functions = _Rows(model, labels, rows, offsets)
         super().__init__(
             functions.values if functions.changes_values else model.evaluate,
             x0,
@@ -56,23 +60,15 @@ class ModelProblem(Problem):
         self.notices = tuple(filter(None, [*_notices(model, labels, pairing), self.side_notice]))
         self.explain = functions.explain
 
-    def failure_hints(self, x: Vector, f: Vector) -> list[str]:
-        """Advice when a failed solve ends with an equation pressing its variable against a bound."""
-        n = len(self.model.x0)
-        if self.equations is None:
-            return []
-        lower, upper = (bound[:n] for bound in self.bounds)
-        at_bound = (np.isclose(x[:n], lower, atol=1e-6) | np.isclose(x[:n], upper, atol=1e-6)) & (
-            lower < upper
+    def current_model(self) -> Model:
+        """The model with this problem's start and bounds, which the user may have changed."""
+        model, n = self.model, len(self.model.x0)
+        lower, upper = self.bounds
+        row_lower, row_upper = model.row_lower.copy(), model.row_upper.copy()
+        row_lower[self.rows[n:]], row_upper[self.rows[n:]] = lower[n:], upper[n:]
+        return model.replace(
+            x0=self.x0[:n], lower=lower[:n], upper=upper[:n], row_lower=row_lower, row_upper=row_upper
         )
-        pressed = np.flatnonzero(self.equations[:n] & at_bound & (np.abs(f[:n]) > 1e-6))
-        if not pressed.size:
-            return []
-        return [
-            f"An equation must hold even when a variable is at a bound. Here {listed(self.row_names or (), pressed)} "
-            f"cannot, with {listed(self.names or (), pressed)} at a bound. If the bound should release the "
-            "equation, as in a GAMS MCP, write the pair as lower <= x <= upper complements F."
-        ]
 
     def _variable_name(self, index: int) -> str:
         if index < len(self.model.x0):
@@ -87,12 +83,13 @@ class ModelProblem(Problem):
 class _Rows:
     """F and its Jacobian as selections from the model's, doing no more at each call than they must."""
 
-    def __init__(self, model: Model, rows: Indices, equations: NDArray[np.bool_]) -> None:
-        self.model = model
+    def __init__(self, model: Model, labels: Labels, rows: Indices, offsets: Vector | None) -> None:
+        self.model, self.labels = model, labels
         self.rows = rows
         self.n = n = len(model.x0)
-        self.right_sides = np.zeros(rows.size)
-        self.right_sides[:n][equations[:n]] = model.row_lower[rows[:n][equations[:n]]]
+        by_row = np.where(model.partners < 0, model.row_lower, 0.0 if offsets is None else offsets)
+        self.right_sides = np.append(by_row, 0.0)[rows]
+        self.right_sides[n:] = 0.0
         self.extended = rows.size > n or bool((rows < 0).any())
         self.in_file_order = not self.extended and np.array_equal(rows, np.arange(len(model.partners)))
         self.changes_values = not self.in_file_order or bool(self.right_sides.any())
@@ -111,7 +108,8 @@ class _Rows:
         return np.append(self.model.jacobian_values(x[: self.n]), -1.0)[self.entries]
 
     def explain(self, x: Vector) -> list[str]:
-        return [str(fault) for fault in self.model.explain(x[: self.n])]
+        faults = self.model.explain(x[: self.n])
+        return [str(fault._replace(row_name=self.labels.rows[fault.row])) for fault in faults]
 
     def jacobian(self) -> PatternJacobian:
         model, rows = self.model, self.rows

@@ -11,7 +11,7 @@ from mcpsolvers import __version__
 from mcpsolvers._core.options import describe_options
 from mcpsolvers._nl.files import file_problem
 from mcpsolvers._nl.refusal import NOT_SQUARE, ModelError
-from mcpsolvers._nl.running import INTERRUPTED, Log, notices_of, result_code, solve_logged
+from mcpsolvers._nl.running import INTERRUPTED, Log, apply_settings, result_code, solve_logged
 from mcpsolvers._nl.settings import DOOR_OPTIONS, PATH_EQUIVALENTS, Settings
 
 from ._console import CANNOT_WRITE, Console, Failure, Interrupts
@@ -124,7 +124,7 @@ class Job:
         log.lines([self._title])
         try:
             problem = file_problem(model)
-            notices = notices_of(problem, self._settings)
+            apply_settings(problem, self._settings)
         except ModelError as error:
             lines = str(error).splitlines()
             if error.code >= NOT_SQUARE and self._command.from_ampl and (model.partners >= 0).any():
@@ -133,7 +133,6 @@ class Job:
                 )
             log.lines(lines)
             return _Answer(error.code, lines)
-        log.lines(notices)
         try:
             with interrupts.raising():
                 outcome = solve_logged(problem, self._settings, log, interruptible=True)
@@ -141,11 +140,9 @@ class Job:
             lines = ["Not solved: interrupted; the point returned is the start."]
             log.lines(lines)
             x = np.clip(problem.x0, *problem.bounds)
-            return _Answer(INTERRUPTED, lines + notices, problem, x, problem.fun(x))
-        hints = [] if outcome.success else problem.failure_hints(outcome.x, outcome.fun)
-        log.lines(hints)
+            return _Answer(INTERRUPTED, [*lines, *problem.notices], problem, x, problem.fun(x))
         counts = f"{outcome.nit} iterations, {outcome.nfev} function and {outcome.njev} Jacobian evaluations."
-        lines = [*outcome.message.splitlines(), counts, *hints, *notices]
+        lines = [*outcome.message.splitlines(), counts, *problem.notices]
         return _Answer(result_code(outcome.status), lines, problem, outcome.x, outcome.fun)
 
     def _print_solution(self, answer: _Answer, for_person: bool) -> None:

@@ -1,0 +1,115 @@
+"""Read one argument of `complements` as bounds on an expression."""
+
+from __future__ import annotations
+
+from math import inf, isnan
+from typing import Any, NamedTuple
+
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    NegationExpression,
+    RangedExpression,
+    SumExpression,
+)
+from pyomo.core.expr.numvalue import is_fixed, native_logical_types, native_numeric_types, value
+
+from mcpsolvers._nl.refusal import INFEASIBLE, ModelError
+
+# The forms of a side.
+BARE, AT_LEAST, AT_MOST, RANGE, EQUATION, TRUE = range(6)
+
+
+class Side(NamedTuple):
+    """lower <= body <= upper, with the bounds at their present values."""
+
+    form: int
+    lower: float
+    body: Any
+    upper: float
+
+    @property
+    def variable(self) -> Any:
+        """The body if it is a plain variable, or None."""
+        body = self.body
+        return body if body.__class__ not in native_numeric_types and body.is_variable_type() else None
+
+    @property
+    def bound(self) -> float:
+        """The one bound of an inequality."""
+        return self.lower if self.form == AT_LEAST else self.upper
+
+
+def read_side(side: Any, condition: Any) -> Side:
+    """`side` as a Side; `condition` lends its name to errors."""
+    if side.__class__ is InequalityExpression:
+        left, right = side.args
+        # A fixed variable is no bound: it must stay on the side where it would be when free.
+        if not _can_vary(left):
+            return Side(AT_LEAST, _number(left, condition), right, inf)
+        if not _can_vary(right):
+            return Side(AT_MOST, -inf, left, _number(right, condition))
+        return Side(AT_LEAST, 0.0, difference(right, left), inf)
+    if side.__class__ is EqualityExpression:
+        left, right = side.args
+        return Side(EQUATION, 0.0, difference(left, right), 0.0)
+    if side.__class__ is RangedExpression or (side.__class__ is tuple and len(side) == 3):
+        lower, body, upper = side if side.__class__ is tuple else side.args
+        return Side(
+            RANGE,
+            -inf if lower is None else _number(lower, condition),
+            body,
+            inf if upper is None else _number(upper, condition),
+        )
+    return _read_other(side, condition)
+
+
+def _read_other(side: Any, condition: Any) -> Side:
+    if side.__class__ in native_logical_types:
+        # Python has already compared two numbers, as with a sum over an empty set.
+        if not side:
+            raise ModelError(
+                f"The model is infeasible: one side of {condition.name} holds no variable and is False.",
+                INFEASIBLE,
+            )
+        return Side(TRUE, 0.0, 1.0, inf)
+    if side.__class__ in native_numeric_types or isinstance(side, (int, float)):
+        return Side(BARE, -inf, float(side), inf)
+    if getattr(side, "is_named_expression_type", bool)() and not side.is_indexed():
+        inner = side.expr
+        if inner.__class__ in (InequalityExpression, EqualityExpression, RangedExpression):
+            return read_side(inner, condition)
+    if not getattr(side, "is_numeric_type", bool)() or side.is_indexed():
+        raise ModelError(
+            f"Each side of {condition.name} must be an inequality, an equation or a scalar expression, "
+            f"not {type(side).__name__}."
+        )
+    return Side(BARE, -inf, side, inf)
+
+
+def _can_vary(expression: Any) -> bool:
+    return expression.__class__ not in native_numeric_types and bool(expression.is_potentially_variable())
+
+
+def _number(bound: Any, condition: Any) -> float:
+    if bound.__class__ not in native_numeric_types:
+        if not is_fixed(bound):
+            raise ModelError(
+                f"The bound {bound} in {condition.name} depends on a variable that is not fixed; "
+                "state that limit as a condition of its own, with a multiplier."
+            )
+        bound = value(bound)
+    if isnan(bound):
+        raise ModelError(f"A bound in {condition.name} is NaN.")
+    return float(bound)
+
+
+def negated(expression: Any) -> Any:
+    return -expression if expression.__class__ in native_numeric_types else NegationExpression((expression,))
+
+
+def difference(left: Any, right: Any) -> Any:
+    """left - right, built without the operator, which would append to the term list of a user's sum."""
+    if right.__class__ in native_numeric_types and right == 0:
+        return left
+    return SumExpression([left, negated(right)])
