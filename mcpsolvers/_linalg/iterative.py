@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import LinearOperator, gmres, lsqr, qmr, spilu
+from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
 from .matrix import Matrix, Vector, finite
 from .operator import Operator, linear_operator
 
 _EPS = sys.float_info.epsilon
 _GMRES_RESTART = 50
+_CYCLES = 25
 
 
 def _iteration_limit(n: int) -> int:
@@ -66,3 +68,22 @@ def krylov_solve(matrix: Matrix, rhs: Vector, method: str, rtol: float, inverse:
     else:
         x = qmr(operator, rhs, rtol=rtol, maxiter=limit)[0]
     return x if np.linalg.norm(matrix.matvec(x) - rhs) <= 0.5 * np.linalg.norm(rhs) else None
+
+
+def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[], None]) -> Vector | None:
+    """Solve by GCROT, which unlike restarted GMRES keeps what it has learnt about the slow modes.
+
+    It calls `pause` between cycles and gives up on stagnation. An unfinished solution counts if it cuts the
+    residual to a tenth.
+    """
+    rows = 1 / np.maximum(matrix.row_norms(1), 1e-100)
+    operator, b = linear_operator(matrix.scaled(rows)), rows * rhs
+    x: Vector = np.zeros(matrix.n)
+    recycled: list[Any] = []
+    first = size = float(np.linalg.norm(b))
+    while size > rtol * first:
+        x = gcrotmk(operator, b, x, rtol=rtol, maxiter=_CYCLES, callback=lambda _: pause(), CU=recycled)[0]
+        before, size = size, float(np.linalg.norm(b - operator @ x))
+        if not size < 0.7 * before:
+            break
+    return x if size <= 0.1 * first else None

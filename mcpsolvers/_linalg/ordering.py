@@ -139,12 +139,14 @@ class Analysis:
         n, core = self._pattern.n, self._core
         if self.band is not None:
             return n * self.band.height
-        place = inverse_of(self._level_order)
-        rows, columns = place.take(core.rows), place.take(core.indices)
-        reach = np.zeros(core.n, dtype=place.dtype)
-        np.maximum.at(reach, np.maximum(rows, columns), np.abs(rows - columns))
-        fronts = reach.astype(float)
-        inner = min(2 * fronts.sum() + core.n, 70 * float(np.mean(fronts**2)) + 4 * len(rows))
+        order = self._level_order
+        # An index with at most two neighbours is eliminated without net fill, and widens no front.
+        counted = np.maximum(np.diff(core.indptr), np.bincount(core.indices)) > 3
+        place = counted.take(order).cumsum(dtype=order.dtype).take(inverse_of(order))
+        reach = place - np.minimum.reduceat(place.take(core.indices), core.indptr[:-1])
+        np.maximum.at(reach, core.indices, place.take(core.indices) - place.take(core.rows))
+        fronts = reach[counted].astype(float)
+        inner = min(2 * fronts.sum(), 70 * (fronts @ fronts) / max(len(fronts), 1)) + 3 * len(core.indices)
         return int(inner) + 2 * n * (n - core.n)
 
 

@@ -1,0 +1,84 @@
+"""The linear systems of an active-set method, with factors reused while the set changes little.
+
+The matrix H has the Jacobian's row for a free variable and a unit row for a bound one, so only the block of
+free variables is factored. If k rows have changed since, the new solution is the old factors' plus a
+combination of k columns of the old inverse (the Sherman-Morrison-Woodbury formula). An operator, and a block
+that would fill heavily, go to a Krylov solver.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._linalg.dense import Dense
+from ..._linalg.matrix import Factor, Matrix, Vector, largest
+from ..._linalg.sparse import Sparse
+
+_FACTOR_LIMIT = 200_000_000
+_KRYLOV_FORCING = 1e-5
+
+
+def factorable(matrix: Matrix) -> bool:
+    """Whether the factors would fit in a few gigabytes, or in as much as the matrix itself takes."""
+    return (
+        isinstance(matrix, Dense) or matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
+    )
+
+
+def _fills_heavily(matrix: Matrix) -> bool:
+    if isinstance(matrix, Sparse):
+        return matrix.n > 5000 and matrix.factor_entries() > min(1000 * len(matrix.data), _FACTOR_LIMIT)
+    return not isinstance(matrix, Dense)
+
+
+class ReducedSolver:
+    def __init__(self, check_time: Callable[[], None]) -> None:
+        self._check_time = check_time
+        self._known: tuple[Matrix, Vector, Factor] | None = None
+
+    def solve(self, jac: Matrix, free: Vector, rhs: Vector) -> Vector | None:
+        """The x with (J x)[free] = rhs[free] and x = rhs elsewhere, or None if there is none."""
+        if not free.any():
+            return rhs.copy()
+        if self._known is not None and self._known[0] is jac:
+            changed = (free != self._known[1]).nonzero()[0]
+            if len(changed) <= (jac.n // 20 if isinstance(jac, Dense) else 6):
+                x = self._updated(free, changed, rhs)
+                if x is not None:
+                    return x
+        self._known = None
+        block = jac if free.all() else jac.submatrix(free)
+        x = np.where(free, 0.0, rhs)
+        b = (rhs - jac.matvec(x))[free]
+        part = None
+        if _fills_heavily(block):
+            from ..._linalg.iterative import recycling_solve
+
+            part = recycling_solve(block, b, _KRYLOV_FORCING, self._check_time)
+        if part is None and factorable(block):
+            self._known = jac, free, block.factor()
+            part = self._known[2](b)
+        if part is None:
+            return None
+        x[free] = part
+        return x
+
+    def _updated(self, free: Vector, changed: Vector, rhs: Vector) -> Vector | None:
+        assert self._known is not None
+        jac, was_free, factor = self._known
+        array, count = jac.export(), len(changed)
+        sides = np.zeros((jac.n, count + 1))
+        sides[changed, np.arange(count)], sides[:, -1] = 1.0, rhs
+        columns = sides * ~was_free[:, None]
+        part = factor((sides - array @ columns)[was_free])
+        if part is None:
+            return None
+        columns[was_free] = part
+        new_rows = np.where(free[changed, None], array[changed] @ columns, columns[changed])
+        weights = Dense(new_rows[:, :-1]).solve(rhs[changed] - new_rows[:, -1])
+        if weights is None:
+            return None
+        x = np.where(free, columns @ np.append(weights, 1.0), rhs)
+        return x if largest((jac.matvec(x) - rhs)[free]) <= 1e-9 * largest(rhs) else None
