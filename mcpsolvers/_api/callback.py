@@ -11,23 +11,36 @@ from .._core.status import Status
 
 
 def callback_form(callback: Any) -> str:
-    """ "result" for a sole parameter named intermediate_result, "pair" for (x, f), otherwise "point"."""
+    """The form of a callback: "result" for (intermediate_result), "pair" for (x, f), "point" for (x)."""
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
     try:
-        parameters = inspect.signature(callback).parameters
+        signature = inspect.signature(callback)
     except (TypeError, ValueError):
         return "point"
-    if set(parameters) == {"intermediate_result"}:
+    parameters = list(signature.parameters.values())
+    if (
+        parameters
+        and parameters[0].name == "intermediate_result"
+        and _takes(signature, intermediate_result=0)
+    ):
         return "result"
-    positional = [p for p in parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if any(p.kind == p.VAR_POSITIONAL for p in parameters.values()):
-        return "pair"
-    # A second parameter with a default is usually a captured value, as in `lambda x, log=log: ...`.
-    pair = len(positional) > 1 and (
-        positional[1].default is None or positional[1].default is positional[1].empty
-    )
-    return "pair" if pair else "point"
+    if _takes(signature, 0, 0):
+        # A second parameter with a default is usually a captured value, as in `lambda x, log=log: ...`.
+        default = parameters[1].default if parameters[0].kind != parameters[0].VAR_POSITIONAL else None
+        if default is None or default is inspect.Parameter.empty:
+            return "pair"
+    if _takes(signature, 0):
+        return "point"
+    raise TypeError(f"callback must take (x, f), (x) or (intermediate_result), not {signature}")
+
+
+def _takes(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True
 
 
 def observer_of(callback: Callable[..., Any], driver: Driver) -> Observer:

@@ -38,8 +38,20 @@ class Differences:
         if self._groups is not None:
             return self._grouped(self._groups, x, f, steps)
         transposed = np.zeros((len(x), len(x)))
-        for j in steps.nonzero()[0]:
-            transposed[j] = self._change(x, f, j, steps[j]) / steps[j]
+        if self._scheme != "2-point":
+            for j in steps.nonzero()[0]:
+                transposed[j] = self._change(x, f, j, steps[j]) / steps[j]
+            return transposed.T
+        # The usual case has a loop of its own, since on a small model the overhead is most of the cost.
+        ahead = np.minimum(np.maximum(x + steps, self._lower), self._upper)
+        for j in steps.nonzero()[0].tolist():
+            point = x.copy()
+            point[j] = ahead[j]
+            if (value := self._fun(point)) is not None:
+                transposed[j] = (value - f) / steps[j]
+            else:
+                behind = self._at(x, j, -steps[j])
+                transposed[j] = np.nan if behind is None else (f - behind) / steps[j]
         return transposed.T
 
     def _steps(self, x: Vector) -> Vector:

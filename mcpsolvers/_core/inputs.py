@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from .._linalg.matrix import Vector
 
 INFINITE_BOUND = 1e20
+_NOT_REAL = {"c": "complex", "U": "text", "S": "text", "M": "dates", "m": "durations"}
 
 
 def label(names: Sequence[str] | None, index: int, letter: str = "x") -> str:
@@ -23,11 +24,16 @@ def as_vector(value: Any, what: str) -> Vector:
         value = value.toarray()
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "cUS":
-            raise TypeError(f"its entries are {'complex' if array.dtype.kind == 'c' else 'text'}")
+        if array.dtype.kind in _NOT_REAL:
+            raise TypeError(f"its entries are {_NOT_REAL[array.dtype.kind]}")
         array = array.astype(float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{what} must hold real numbers: {error}") from None
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        # What lies under a mask is arbitrary.
+        array[value.mask] = np.nan
+    if array.ndim == 1:
+        return array
     if sum(length != 1 for length in array.shape) > 1:
         raise ValueError(f"{what} must be a vector, but has shape {array.shape}")
     return array.ravel()
@@ -45,6 +51,10 @@ def as_names(names: Any, n: int, what: str = "names") -> Sequence[str] | None:
         return None
     if isinstance(names, str):
         names = [names]
+    elif isinstance(names, (set, frozenset)) or not hasattr(names, "__iter__"):
+        raise TypeError(
+            f"{what} must be a sequence in the order of the variables, not {type(names).__name__}"
+        )
     kept: Sequence[str] = names if isinstance(names, Sequence) else [str(name) for name in names]
     if len(kept) != n:
         raise ValueError(f"{what} has {len(kept)} entries for {n} variables")
@@ -55,8 +65,11 @@ def as_mask(mask: Any, n: int) -> Vector | None:
     """The `equations` mask, or None if it selects nothing."""
     if mask is None:
         return None
+    if isinstance(mask, str):
+        mask = {"1": 1, "yes": 1, "true": 1, "0": 0, "no": 0, "false": 0}.get(mask.lower(), np.nan)
     array = as_vector(mask, "equations")
-    if array.size not in (1, n) or not np.isin(array, (0, 1)).all():
+    # A list of one entry does not broadcast, because [1] may well be meant as an index.
+    if (array.size != n and np.ndim(mask) > 0) or not ((array == 0) | (array == 1)).all():
         raise ValueError(f"equations must be True, False or a mask of {n} booleans")
     return np.broadcast_to(array != 0, n).copy() if array.any() else None
 
@@ -78,9 +91,12 @@ def as_bounds(bounds: Any, n: int, names: Sequence[str] | None = None) -> tuple[
 def _side(side: Any, n: int, which: str, absent: float) -> Vector:
     if side is None:
         return np.full(n, absent)
+    if type(side) in (float, int):
+        return np.full(n, float(side) if abs(side) < INFINITE_BOUND else _beyond(side))
     if not hasattr(side, "dtype") or side.dtype == object:
-        side = np.array(side, dtype=object)
-        side[np.equal(side, np.array(None))] = absent
+        entries = np.array(side, dtype=object)
+        side = np.array([absent if entry is None else entry for entry in entries.flat], dtype=object)
+        side = side.reshape(entries.shape)
     values = as_vector(side, f"the {which} bounds")
     if values.size != n:
         if values.size != 1:
@@ -89,6 +105,14 @@ def _side(side: Any, n: int, which: str, absent: float) -> Vector:
     huge = np.abs(values) >= INFINITE_BOUND
     values[huge] *= np.inf
     return values
+
+
+def _beyond(side: float) -> float:
+    return np.inf if side > 0 else -np.inf if side < 0 else np.nan
+
+
+def _is_pair(item: Any) -> bool:
+    return hasattr(item, "__len__") and getattr(item, "ndim", 1) > 0 and len(item) == 2
 
 
 def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
@@ -101,10 +125,10 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if hasattr(bounds, "__array__"):
         bounds = np.asarray(bounds)
     try:
-        items = list(bounds)
+        items = [] if isinstance(bounds, (str, set, frozenset, Mapping)) else list(bounds)
     except TypeError:
         items = []
-    pairs = len(items) in (1, n) and all(hasattr(item, "__len__") and len(item) == 2 for item in items)
+    pairs = len(items) in (1, n) and all(map(_is_pair, items))
     if isinstance(bounds, list) and items and all(isinstance(item, tuple) for item in items):
         if not pairs:
             raise ValueError(
@@ -115,7 +139,8 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         return _two_by_two(items) if pairs else (items[0], items[1])
     if not pairs:
         raise ValueError(f"bounds must be (lb, ub), a list of {n} (lower, upper) pairs, or Bounds")
-    return [item[0] for item in items], [item[1] for item in items]
+    lower, upper = zip(*items, strict=True)
+    return lower, upper
 
 
 def _two_by_two(items: list[Any]) -> tuple[Any, Any]:

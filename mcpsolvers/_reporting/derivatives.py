@@ -94,7 +94,7 @@ class _Check:
             j, given, differenced = self._entry(row)
             columns.add(j)
             examples.append(
-                f"d {names.row(row)} / d {names.variable(j)} is {given + 0.0:.6g}, "
+                f"d({names.row(row)})/d({names.variable(j)}) is {given + 0.0:.6g}, "
                 f"but differences give {differenced + 0.0:.6g}"
             )
         text = (

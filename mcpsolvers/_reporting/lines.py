@@ -123,10 +123,11 @@ class Lines:
                 f"the typical {noun} has {typical:.1e}. Choose units that bring these nearer to 1, "
                 "because the tolerance is absolute."
             )
+            # A derivative that changes steeply with the point tells of the start, not of the units.
+            steady = sizes.max(axis=0)[which] <= 1e2 * sizes.min(axis=0)[which]
+            grave = (steady & (excess[which] >= _BADLY_SCALED)).any()
             indices = (which, None) if noun == "row" else (None, which)
-            yield finding(
-                f"{noun}_scale", WARNING if excess[worst] >= _BADLY_SCALED else NOTE, text, *indices
-            )
+            yield finding(f"{noun}_scale", WARNING if grave else NOTE, text, *indices)
 
 
 def _extremes(sizes: Vector) -> tuple[Vector, float, Vector]:

@@ -57,15 +57,26 @@ def dependent(array: Any, threshold: float) -> tuple[Vector, Vector] | None:
     matrix = as_matrix(array)
     probe = np.random.default_rng(0).standard_normal(matrix.n)
     solution = matrix.solve(probe)
-    if solution is not None and largest(solution) * threshold < 1e-3:
+    if solution is not None and largest(solution) * threshold < 1e-4:
         return None
     supports = []
     for side in (as_matrix(array.T), matrix):
-        null = null_part(side, probe, threshold)
-        if null is None or np.linalg.norm(side.matvec(null)) >= threshold * np.linalg.norm(null):
+        if (null := _null_vector(side, probe, threshold)) is None:
             return None
         supports.append((np.abs(null) > 1e-5 * largest(null)).nonzero()[0])
     return supports[0], supports[1]
+
+
+def _null_vector(matrix: Matrix, vector: Vector, threshold: float) -> Vector | None:
+    # A sparse solve leaves a residual above the threshold, which a repeat removes.
+    for _ in range(3):
+        null = null_part(matrix, vector, threshold)
+        if null is None or not largest(null) > 0:
+            return None
+        vector = null / np.linalg.norm(null)
+        if np.linalg.norm(matrix.matvec(vector)) < threshold:
+            return vector
+    return None
 
 
 def null_part(matrix: Matrix, vector: Vector, threshold: float) -> Vector | None:

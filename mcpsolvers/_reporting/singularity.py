@@ -85,9 +85,11 @@ def _redundant(survey: Survey, kept: Vector, bounded: Vector) -> Finding | None:
             return None
         parts = parts or found
     assert parts is not None
+    accuracy = "" if survey.exact else ", as far as finite differences can tell"
     rows, columns = kept[parts[0]], kept[parts[1]]
     text = (
-        f"The Jacobian is numerically singular at every point tried. {_involved(survey, rows, columns)} "
+        f"The Jacobian is numerically singular at every point tried{accuracy}. "
+        f"{_involved(survey, rows, columns)} "
         "If these rows agree, one is redundant and the solution is not unique; if not, there is none. "
         "Drop one such row and fix one such variable."
     )
@@ -102,12 +104,15 @@ def _at_the_point(survey: Survey, kept: Vector) -> Finding | None:
     pairs = Pairs(survey.user, here.x, here.f)
     held = np.isin(pairs.cases(), (LOWER, UPPER)) & (pairs.errors <= pairs.tolerance)
     kept = kept[~held[kept]]
-    parts = dependent(_principal(here.entries, kept), _threshold(survey)) if len(kept) else None
+    array = _principal(here.entries, kept)
+    if not len(kept) or (pairs.violated() and _is_ordinary(array)):
+        return None
+    parts = dependent(array, _threshold(survey))
     if parts is None:
         return None
     rows, columns = kept[parts[0]], kept[parts[1]]
     meaning = (
-        "That is common, as in linear programs, and matters only if a solve stalls here."
+        "The bounds or another point may cure that; it matters if a solve stalls here."
         if pairs.violated()
         else "This solution may not be unique."
     )
@@ -116,6 +121,12 @@ def _at_the_point(survey: Survey, kept: Vector) -> Finding | None:
         f"{_involved(survey, rows, columns)} {meaning}"
     )
     return finding("singular", NOTE, text, rows, columns)
+
+
+def _is_ordinary(array: Any) -> bool:
+    """Whether the pattern is that of optimality conditions whose active set is not yet known."""
+    pattern = (array != 0).astype(float)
+    return bool((pattern != pattern.T).nnz == 0 and len(overdetermined(pattern)[0]))
 
 
 def _involved(survey: Survey, rows: Vector, columns: Vector) -> str:
@@ -132,8 +143,9 @@ def _numeraire(survey: Survey, lines: Lines) -> Finding | None:
     )
     if user.linear or len(far) < 2 or np.count_nonzero(scalable) < 2:
         return None
-    prices = _homogeneous_guess(survey, far[0], far[1], scalable)
-    if prices is None or not all(_is_homogeneous(survey, sample, prices) for sample in far):
+    guesses = _price_guesses(survey, far[0], far[1], scalable)
+    prices = next((s for s in guesses if all(_is_homogeneous(survey, sample, s) for sample in far)), None)
+    if prices is None:
         return None
     columns = prices.nonzero()[0]
     text = (
@@ -145,7 +157,7 @@ def _numeraire(survey: Survey, lines: Lines) -> Finding | None:
     return finding("numeraire", WARNING, text, columns, columns)
 
 
-def _homogeneous_guess(survey: Survey, a: Sample, b: Sample, scalable: Vector) -> Vector | None:
+def _price_guesses(survey: Survey, a: Sample, b: Sample, scalable: Vector) -> Iterator[Vector]:
     """By Euler's theorem, J(x) (x s) = k F(x) for the 0-1 vector s of prices and the rows' degrees k.
 
     Two points eliminate k, and leave a square matrix that has s in its null space.
@@ -156,11 +168,15 @@ def _homogeneous_guess(survey: Survey, a: Sample, b: Sample, scalable: Vector) -
     first, second = terms
     sizes = line_sizes(abs(first) + abs(second), 1)
     array = rescaled(first - second, 1 / np.where(sizes > 0, sizes, 1.0), scalable)
-    null = null_part(as_matrix(array), scalable.astype(float), 1e-9 if survey.exact else 1e-7)
-    if null is None:
-        return None
-    prices: Vector = np.abs(null - 1) < 1e-3
-    return prices if np.count_nonzero(prices) > 1 else None
+    null = null_part(as_matrix(array), scalable.astype(float), 1e-7)
+    if null is None or not (null > 0.05).any():
+        return
+    # Prices share one value, which is 1 if the solve was accurate. Other null vectors give scattered ones.
+    levels, counts = np.unique(null[null > 0.05].round(4), return_counts=True)
+    for level in (1.0, levels[counts.argmax()]):
+        for width in (1e-4, 0.05):
+            if np.count_nonzero(prices := np.abs(null - level) < width) > 1:
+                yield prices
 
 
 def _is_homogeneous(survey: Survey, sample: Sample, prices: Vector) -> bool:

@@ -116,7 +116,7 @@ class PairTable:
         if max_rows < 0:
             raise ValueError(f"max_rows must be None or at least 0, not {max_rows}")
         worst = pairs.worst(max_rows)
-        which = np.concatenate([worst, np.setdiff1d(np.arange(max_rows), worst)])[:max_rows]
+        which = np.array(list(dict.fromkeys([*worst.tolist(), *range(max_rows)]))[:max_rows], dtype=int)
         counts = np.bincount(pairs.cases(), minlength=len(CASES))
         tally = ", ".join(f"{count} {case}" for count, case in zip(counts, CASES, strict=True) if count)
         shown = f"{max_rows} of {counted(n, 'pair')} shown{', the worst first' if len(worst) else ''}"

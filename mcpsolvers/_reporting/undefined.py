@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-import traceback
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +28,14 @@ class _Events(list[str]):
 
     def write(self, message: str) -> None:
         if len(self) < _SHOWN_CAUSES:
-            event = message.removeprefix("Warning: ").strip() + _place(traceback.extract_stack(limit=2)[0])
+            from traceback import extract_stack
+
+            event = message.removeprefix("Warning: ").strip() + _place(extract_stack(limit=2)[0])
             if event not in self:
                 self.append(event)
 
 
-def _place(frame: traceback.FrameSummary) -> str:
+def _place(frame: Any) -> str:
     code = f": `{frame.line[:120]}`" if frame.line else ""
     return f" ({os.path.basename(frame.filename)}, line {frame.lineno}{code})"
 
@@ -49,7 +50,9 @@ def evaluate(user: UserSystem, x: Vector) -> Evaluation:
     except (ArithmeticError, ValueError) as error:
         if not is_domain_error(error):
             raise
-        place = _place(traceback.extract_tb(error.__traceback__)[-1])
+        from traceback import extract_tb
+
+        place = _place(extract_tb(error.__traceback__)[-1])
         return Evaluation(np.full(user.n, np.nan), f"{type(error).__name__}: {error}{place}", events)
     if not isinstance(value, tuple) and np.iscomplexobj(value) and not hasattr(value, "toarray"):
         value = np.asarray(value)
