@@ -15,6 +15,8 @@ from ._tape import LISTS, SUM
 
 # Longer batches are cut, so that their temporary arrays stay in the cache.
 _LONGEST_BATCH = 16_384
+# A dense product wins from this many linear terms, if one entry in so many is nonzero.
+_FEWEST_DENSE, _DENSE_ENTRIES_PER_TERM = 200, 8
 
 
 class _Gather:
@@ -84,6 +86,31 @@ class _Sums(NamedTuple):
     sums: WeightedSums
 
 
+class _DenseBodies:
+    """Row bodies whose linear part is a dense matrix."""
+
+    def __init__(self, graph: Graph, linear: Terms) -> None:
+        roots = slice(graph.first_edge[-1], None)
+        self.roots = _Gather(graph.slots[roots], graph.weights[roots], graph.n)
+        self.matrix = np.zeros((graph.n_rows, graph.n))
+        self.matrix[linear.rows, linear.columns] = linear.coefficients
+
+    def __call__(self, values: Array) -> Array:
+        x = values[: self.matrix.shape[1]]
+        bodies: Array = self.matrix.dot(x)
+        if bodies[0] != bodies[0]:  # a NaN in x must not spread through the zeros
+            bodies = np.where(self.matrix != 0, self.matrix * x, 0.0).sum(axis=1)
+        bodies += self.roots(values)
+        return bodies
+
+
+def _make_bodies(graph: Graph, linear: Terms, size: int) -> WeightedSums | _DenseBodies:
+    count = np.count_nonzero(linear.coefficients)
+    if count >= _FEWEST_DENSE and graph.n_rows * graph.n <= _DENSE_ENTRIES_PER_TERM * count:
+        return _DenseBodies(graph, linear)
+    return WeightedSums(*row_terms(graph, linear), (graph.n_rows, size))
+
+
 class Sweep(NamedTuple):
     """What a forward sweep leaves for the reverse one. Never changed, so threads can share it."""
 
@@ -100,15 +127,13 @@ class BatchEvaluator:
         self.steps = self._make_steps(graph, plan)
         self.batches = [step for step in self.steps if isinstance(step, Batch)]
         self.selects = any(batch.operator.selects for batch in self.batches)
-        self.bodies = WeightedSums(*row_terms(graph, plan.pattern), (graph.n_rows, self.size))
+        self.bodies = _make_bodies(graph, plan.pattern, self.size)
         self.n_adjoints, self.stages = plan.n_adjoints, plan.stages
         self.entry_rows, self.is_constant = plan.pattern.rows, plan.is_constant
         self.first_entry = plan.n_entries - len(plan.is_constant)
         leaves = plan.leaves
         self.base = constant_entries(plan)
-        varying = where(leaves.columns != 0)
-        shape = (plan.n_entries, plan.n_adjoints)
-        self.entries = WeightedSums(*(field[varying] for field in leaves), shape)  # type: ignore[call-arg, arg-type]
+        self.entries = WeightedSums(*varying_leaves(plan), (plan.n_entries, plan.n_adjoints))
         n_links = leaves.rows.searchsorted(self.first_entry) if self.selects else 0
         self.links = leaves.rows[:n_links].copy(), leaves.columns[:n_links].copy()
         self.latest: Sweep | None = None
@@ -132,6 +157,9 @@ class BatchEvaluator:
         return steps
 
     def evaluate(self, x: Array) -> Array:
+        return self.sweep(x)[0]
+
+    def sweep(self, x: Array) -> tuple[Array, Sweep]:
         self.latest = None  # its memory can be used again
         try:
             # The processor's flags tell for free whether anything went wrong.
@@ -143,7 +171,7 @@ class BatchEvaluator:
                 sweep = self.forward(x, careful=True)
                 bodies = self.bodies(sweep.values)
         self.latest = sweep
-        return bodies
+        return bodies, sweep
 
     def forward(self, x: Array, careful: bool) -> Sweep:
         values, saved = np.empty(self.size), []
@@ -166,9 +194,9 @@ class BatchEvaluator:
 
     def jacobian_values(self, x: Array) -> Array:
         sweep = self.latest
+        if sweep is None or not _same_bits(sweep.values[: self.n], x):
+            sweep = self.sweep(x)[1]
         with np.errstate(all="ignore"):
-            if sweep is None or not _same_bits(sweep.values[: self.n], x):
-                sweep = self.forward(x, careful=True)
             adjoints = self.reverse(sweep)
             result = self.assemble(adjoints, None)
             if self.selects and not np.isfinite(result).all():
@@ -207,18 +235,26 @@ class BatchEvaluator:
         entries = self.entries(adjoints if influential is None else np.where(influential, adjoints, 0.0))
         entries += self.base
         if influential is not None:
-            idle = np.bincount(self.links[0], influential[self.links[1]], self.first_entry) == 0
+            counts = np.bincount(self.links[0], influential[self.links[1]], len(entries)) > 0
         for stage in self.stages:
             products = entries[stage.multipliers]
             products *= entries[stage.factors]
             if influential is not None:
-                products[idle[stage.multipliers]] = 0.0
+                both = counts[stage.multipliers] & counts[stage.factors]
+                products[~both] = 0.0
+                counts[stage.start + stage.targets[both]] = True
             np.add.at(entries[stage.start : stage.stop], stage.targets, products)
         return entries[self.first_entry :]
 
 
 def _same_bits(a: Array, b: Array) -> bool:
     return a.tobytes() == b.tobytes() if len(a) < 4096 else np.array_equal(a.view(np.int64), b.view(np.int64))
+
+
+def varying_leaves(plan: Plan) -> Terms:
+    """The leaves whose adjoint depends on the point."""
+    varying = where(plan.leaves.columns != 0)
+    return Terms(*(field[varying] for field in plan.leaves))
 
 
 def constant_entries(plan: Plan) -> Array:

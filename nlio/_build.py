@@ -47,6 +47,7 @@ def build(
     row_upper: ArrayLike = 0.0,
     variable_names: Sequence[str] | None = None,
     row_names: Sequence[str] | None = None,
+    keep_variable_order: bool = False,
 ) -> Built:
     """Make a model from expressions.
 
@@ -64,6 +65,8 @@ def build(
     row_lower, row_upper : array_like
         Bounds of the rows without a partner; by default these are equations.
     variable_names, row_names : sequence of str, optional
+    keep_variable_order : bool
+        Leave the variables in place, by declaring all up to the last nonlinear one as nonlinear.
 
     Returns
     -------
@@ -88,6 +91,8 @@ def build(
     tape = _make_tape(forest.definitions, [bodies[i] for i in row_order])
     leaves = (tape.ops == VARIABLE) & (tape.values < n)
     is_linear = np.bincount(tape.values[leaves].astype(np.intp), minlength=n) == 0
+    if keep_variable_order:
+        is_linear = np.logical_and.accumulate(is_linear[::-1])[::-1]
     order = is_linear.argsort(kind="stable")
     position = order.argsort()
     tape.values[leaves] = position[tape.values[leaves].astype(np.intp)]
@@ -163,7 +168,7 @@ class _Forest:
             if not isinstance(node, tuple):
                 result.append((CONSTANT, node))
             elif node[0] == "x" or id(node) in self.defined:
-                result.append((VARIABLE, self.defined.get(id(node), node[1])))
+                result.append((VARIABLE, node[1] if node[0] == "x" else self.defined[id(node)]))
             else:
                 result.append((_OPCODES[node[0]], len(node) - 1))
                 stack += node[:0:-1]

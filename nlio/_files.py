@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import errno
 import os
 from collections.abc import Iterable, Mapping
 
@@ -79,6 +80,8 @@ def write_files(contents: Mapping[str, Iterable[bytes]]) -> None:
                 with open(path, "wb") as stream:  # renaming would replace the pipe or device itself
                     stream.writelines(pieces)
                 continue
+            if os.path.exists(target) and not os.access(target, os.W_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
             temporary = os.path.join(os.path.dirname(target), f".{os.urandom(8).hex()}.tmp")
             staged.append((temporary, target))
             with open(temporary, "xb") as stream:

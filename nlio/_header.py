@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ._errors import NLError, quoted
 
 # By line, from the second: how many numbers it must have, and how many are kept.
-_FIELDS = ((3, 6), (2, 6), (2, 2), (2, 3), (2, 4), (2, 5), (2, 2), (2, 2), (5, 5))
+_FIELDS = ((3, 6), (2, 2), (2, 2), (2, 3), (2, 4), (2, 5), (2, 2), (2, 2), (5, 5))
 _MOST_OPTIONS = 9
 
 
@@ -20,7 +20,6 @@ class Header(NamedTuple):
     n_logical: int = 0
     n_nonlinear_rows: int = 0
     n_nonlinear_objectives: int = 0
-    n_pairs: int = 0
     network_rows: tuple[int, ...] = (0, 0)
     nonlinear_variables: tuple[int, ...] = (0, 0, 0)  # in rows, in objectives, in both
     network_variables: int = 0
@@ -63,9 +62,23 @@ def read_header(data: bytes) -> tuple[Header, int]:
     if letter != "g" and machine[2] > 2:
         raise NLError(f"line 6: arithmetic kind {machine[2]} is not IEEE; write the file as text")
     header = Header(
-        *(sizes[0], sizes[1], sizes[2], sizes[5], nonlinear[0], nonlinear[1], nonlinear[2] + nonlinear[3]),
-        *(network, variables, machine[0], discrete, nonzeros[0], nonzeros[1], defined),
-        *(options, vbtol, letter, "=<>"[machine[2] % 3]),
+        n_variables=sizes[0],
+        n_rows=sizes[1],
+        n_objectives=sizes[2],
+        n_logical=sizes[5],
+        n_nonlinear_rows=nonlinear[0],
+        n_nonlinear_objectives=nonlinear[1],
+        network_rows=network,
+        nonlinear_variables=variables,
+        network_variables=machine[0],
+        discrete=discrete,
+        n_jacobian=nonzeros[0],
+        n_gradient=nonzeros[1],
+        defined=defined,
+        options=options,
+        vbtol=vbtol,
+        letter=letter,
+        byte_order="=<>"[machine[2] % 3],
     )
     _check_promises(header, len(data) - position)
     return header, position
@@ -84,7 +97,7 @@ def _read_options(words: list[bytes]) -> tuple[tuple[int, ...], float | None]:
 
 
 def _read_counts(line: bytes, number: int, least: int, most: int) -> tuple[int, ...]:
-    counts = []
+    counts: list[int] = []
     for word in line.split()[:most]:
         if word == b"-1" and (number, len(counts)) == (2, 4):  # the number of equations is unknown
             word = b"0"

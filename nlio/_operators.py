@@ -68,7 +68,7 @@ def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
     return _known(np.where(condition != 0, then, otherwise), condition)
 
 
-def _pick(rows: Array, chosen: Array) -> Array:
+def _pick(rows: Array, chosen: Array) -> Any:
     return np.take_along_axis(rows, chosen[None], axis=0)[0]
 
 

@@ -7,6 +7,8 @@ chain of these that starts at the first byte.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ._arrays import Array, offsets, ranges, where
@@ -142,7 +144,7 @@ class _Scanner:
         heads = where(letters > ord("9"))
         return Piece(letters[heads], first[heads].astype(np.int32), numbers, opens_line)
 
-    def number_counts(self, letter: str, starts: Array) -> Array | int:
+    def number_counts(self, letter: str, starts: Array) -> Any:
         head, row, counter = LAYOUTS[letter]
         if letter == "o":
             return 1 + self.is_list(starts)

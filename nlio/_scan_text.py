@@ -14,6 +14,8 @@ _STRETCH = 1 << 18
 _PAD = b"\n" * 8
 _NEWLINE, _SPACE, _MINUS, _FIRST_LETTER = b"\n -A"
 _EVERY_BYTE = 0x0101010101010101
+_PLACES, _POINT = np.uint64(0x0706050403020100), np.uint64(ord(".") ^ ord("0"))
+_POWERS_OF_TEN = np.array([10**k for k in range(8)], float)
 _LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], np.uint64)
 # Neighbouring digits are merged into pairs, fours and eights: factor, shift and mask of each round.
 _MERGES = np.array([(10, 8, 0x00FF00FF00FF00FF), (100, 16, 0x0000FFFF0000FFFF), (10000, 32, 2**32 - 1)], "u8")
@@ -94,7 +96,7 @@ def _scan_stretch(data: bytes, start: int, end: int) -> Piece:
     initials = chars[starts]
     is_head = opens_line & (initials >= _FIRST_LETTER)
     starts += is_head
-    numbers, is_done = _short_integers(text, chars, starts, ends)
+    numbers, is_done = _short_decimals(text, chars, starts, ends)
     rest = where(~is_done)
     words = [text[a:b] for a, b in zip(starts[rest].tolist(), ends[rest].tolist(), strict=True)]
     try:
@@ -122,16 +124,29 @@ def _is_number(word: bytes) -> bool:
     return b"_" not in word
 
 
-def _short_integers(text: bytes, chars: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """Convert the words that are integers of up to eight digits, each as one 64-bit word; mark them."""
+def _short_decimals(text: bytes, chars: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Convert and mark the words of up to eight digits and point, each handled as one 64-bit integer.
+
+    Digits and power of ten are both exact, so their quotient is correctly rounded.
+    """
     negative = chars[starts] == _MINUS
     lengths = ends - starts - negative
     digits: Array = np.ndarray(len(text) - 7, "<u8", text, strides=(1,))[ends - 8]
     digits ^= np.uint64(ord("0") * _EVERY_BYTE)
     digits &= _LAST_BYTES.take(lengths, mode="clip")
-    above_nine = ((digits + np.uint64(0x76 * _EVERY_BYTE)) | digits) & np.uint64(0x80 * _EVERY_BYTE)
+    # The lowest bit of each byte that is no digit.
+    others = (((digits + np.uint64(0x76 * _EVERY_BYTE)) | digits) >> np.uint64(7)) & np.uint64(_EVERY_BYTE)
+    is_done = (lengths > 0) & (lengths <= 8)
+    fractions = where(others != 0)
+    point, word = others[fractions], digits[fractions]
+    before, byte = point - np.uint64(1), np.uint64(255)
+    is_done[fractions] &= (
+        (point & before == 0) & (word & point * byte == point * _POINT) & (lengths[fractions] > 1)
+    )
+    digits[fractions] = word - point * _POINT + (word & before) * byte  # close the gap that the point leaves
     for factor, shift, mask in _MERGES:
         digits = (digits * factor + (digits >> shift)) & mask
     numbers = digits.view(np.int64).astype(float)
+    numbers[fractions] /= _POWERS_OF_TEN.take((point * _PLACES >> np.uint64(56)).view(np.int64), mode="clip")
     numbers[where(negative)] *= -1
-    return numbers, (above_nine == 0) & (lengths > 0) & (lengths <= 8)
+    return numbers, is_done

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Array, offsets, where
-from ._batches import constant_entries, row_terms
+from ._batches import constant_entries, row_terms, varying_leaves
 from ._contents import Terms
 from ._derivatives import Plan
 from ._graph import Graph
@@ -59,8 +59,7 @@ def straight_jacobian(graph: Graph, plan: Plan, fallback: Function) -> Function:
     code = _Code(graph)
     code.reverse(plan)
     base = constant_entries(plan)
-    varying = where(plan.leaves.columns != 0)
-    sums = code.sums(Terms(*(field[varying] for field in plan.leaves)), plan.n_entries, "d", 0)
+    sums = code.sums(varying_leaves(plan), plan.n_entries, "d", 0)
     terms = [
         [text] * bool(text) + [code.constant(c)] * (c != 0)
         for text, c in zip(sums, base.tolist(), strict=True)
