@@ -2,6 +2,20 @@
 
 T. A. de André and P. J. S. Silva, "Exact penalties for variational inequalities with applications to
 nonlinear complementarity problems" (2009), section 5.
+
+The direction comes from one system of equations, G(x) = 0, and the merit function Psi = |Phi|^2 / 2 from
+another, Fischer and Burmeister's. G is the exact penalty W_c, the minimum map, or Phi itself. With H in the
+B-subdifferential of G, the direction solves
+
+    (H'H + mu I) d = -H'G.
+
+The full step is taken if it halves Psi. Otherwise Armijo's search runs along d, or along the gradient of Psi
+if d does not descend. The Modified Alternative Direction foresees a poor d, from the angle between H'G and
+that gradient, and then puts Phi in the place of G. Before each step c grows until the test function (11) is
+not positive (EPDU).
+
+The defaults depart from the paper in a penalized Phi, a non-monotone search, and further directions before
+the gradient. Each departure is an option.
 """
 
 from __future__ import annotations
@@ -9,7 +23,9 @@ from __future__ import annotations
 import math
 import sys
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,158 +37,183 @@ from .._linalg.matrix import Matrix, Vector, largest
 from .._reformulations.exact_penalty import ExactPenalty
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
+from .damping import damped_directions
 from .registry import Method
-from .search import Reformulation, Trial, backtrack, trial_at
+from .search import Progress, Reformulation, Trial, backtrack, trial_at
 
 _EPS = sys.float_info.epsilon
+# Section 5.1, where alpha1 = alpha2.
 SIGMA1, SIGMA2, ALPHA = 0.5, 1e-4, math.sqrt(_EPS)
+# The shortest steps tried: with another direction to fall back on, and without.
+_SHORT, _SHORTEST = 1e-3, 1e-15
+_LARGEST_PENALTY = 1e12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LmadOptions(Options):
-    direction: str = option(
-        "exact", "The equations whose Newton step is tried.", choices=("exact", "min", "fischer")
-    )
-    modified: bool = option(True, "Use the merit function's own Newton step when the gradients disagree.")
-    angle: float = option(30.0, "The angle in degrees from which they disagree.", high=90)
-    search: bool = option(True, "Search on the merit function; if not, take every full step.")
-    step_factor: float = option(0.55, "Shortens a refused step.", high=1, strict=True)
-    penalty: float = option(5.0, "The first penalty parameter c.", strict=True)
-    penalty_growth: float = option(2.0, "Multiplies c while the test function is positive.", low=1)
-    zeta: float = option(0.2, "Weight of complementarity in the multiplier estimate.", strict=True)
+class PenaltyOptions(Options):
+    """What `lmad` shares with the exact penalty for variational inequalities."""
+
+    penalty: float = option(5.0, "The first penalty parameter c.", strict=True, high=_LARGEST_PENALTY)
+    penalty_growth: float = option(2.0, "Multiplies c while the test function is positive.", low=1, high=1e6)
+    zeta: float = option(0.2, "Weight of complementarity in the multiplier estimate.", strict=True, high=1e6)
     gamma: float = option(2.0, "The power of c in the test function.", strict=True, high=10)
-    memory: int = option(1, "A step must improve on the worst of this many merit values.", low=1)
-    safeguard: bool = option(
-        True, "Try damped Fischer-Burmeister steps before a very short or gradient step."
-    )
+    step_factor: float = option(0.55, "Shortens a refused step.", low=0.01, high=0.99)
+    memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
+    patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LmadOptions(PenaltyOptions):
+    direction: str = option("exact", "The equations that give the step.", choices=("exact", "min", "fischer"))
+    modified: bool = option(True, "Step by the merit's own equations when the two gradients disagree.")
+    angle: float = option(30.0, "The angle from which they disagree, in degrees.", high=90)
+    search: bool = option(True, "Search on the merit function; if not, take every full step.")
+    damping: float = option(1e-16, "The Levenberg-Marquardt parameter mu.", high=1e6)
+    singular_damping: float = option(1e-2, "Over the iteration number, mu at a singular matrix.", strict=True)
+    chen_lambda: float = option(0.8, "Weight of the plain Fischer-Burmeister function.", low=0.01, high=1)
     project: bool = option(False, "Project trial points onto the box.")
-    trials: int = option(12, "")
-    patience: int = option(30, "")
-    cond: float = option(1e14, "")
-    weight: float = option(1.0, "")
+    damped_steps: bool = option(True, "Try more steps on the merit's own equations before the gradient.")
+
+
+def raised_penalty(c: float, test: Callable[[float], float], options: PenaltyOptions) -> float:
+    """Step 2 of EPDU: the first of c, xi c, xi^2 c, ... at which the test function is not positive."""
+    # The cap on the count matters only for a growth factor close to 1.
+    for _ in range(100 if options.penalty_growth > 1 else 0):
+        if c >= _LARGEST_PENALTY or not test(c) > 0:
+            break
+        c *= options.penalty_growth
+    return c
+
+
+def solve(run: Run, options: LmadOptions) -> Status:
+    return _Lmad(run, options).iterate()
+
+
+class _Model(NamedTuple):
+    """Equations G at a point, with the diagonals of H = diag(da) + diag(db) J and with H'G."""
+
+    name: str
+    value: Vector
+    da: Vector
+    db: Vector
+    gradient: Vector
+
+
+def _model(name: str, equations: Reformulation, point: Trial, value: Vector, jac: Matrix) -> _Model:
+    da, db = equations.diagonals(point.x, point.f, jac)
+    return _Model(name, value, da, db, da * value + jac.rmatvec(db * value))
+
+
+def _norm(v: Vector) -> float:
+    return math.sqrt(v.dot(v))
 
 
 class _Lmad:
     def __init__(self, run: Run, options: LmadOptions) -> None:
-        self.run, self.options, self.k = run, options, 0
-        projects = options.project and options.keep_feasible
-        self.system = run.system if projects else Extended(run.system, options.keep_feasible)
-        self.fischer = Fischer(run.system, options.weight)
-        self.equations: Reformulation = self.fischer
-        if options.direction == "exact":
-            self.equations = ExactPenalty(run.system, options.penalty, options.zeta)
-        elif options.direction == "min":
-            self.equations = MinMap(run.system)
+        self._run, self._options, self._count = run, options, 0
+        self._system = run.system if options.project else Extended(run.system, options.keep_feasible)
+        self._phi = Fischer(run.system, options.chen_lambda)
+        exact = options.direction == "exact"
+        self._penalty = ExactPenalty(run.system, options.penalty, options.zeta) if exact else None
+        self._alternative = MinMap(run.system) if options.direction == "min" else self._penalty
 
-    def update_penalty(self, point: Trial) -> float:
-        penalty, options = self.equations, self.options
-        if not isinstance(penalty, ExactPenalty):
-            return math.nan
-        while (
-            options.penalty_growth > 1
-            and penalty.c < 1e12
-            and penalty.test(point.x, point.f, options.gamma) > 0
-        ):
-            penalty.c *= options.penalty_growth
-        return penalty.c
-
-    def direction(self, jac: Matrix, da: Vector, db: Vector, value: Vector) -> Vector | None:
-        step = jac.solve_combined(da, db, -value)
-        if step is not None and largest(step) <= self.options.cond * largest(value):
-            return step
-        return jac.combine(da, db).least_squares(-value, 1e-2 / (self.k + 1))
-
-    def armijo(
-        self, point: Trial, direction: Vector, gradient: Vector, bar: float, trials: int, first: int = 0
-    ) -> Trial | None:
-        def accept(trial: Trial) -> bool:
-            return trial.merit < bar + SIGMA2 * min(0.0, float(gradient.dot(trial.x - point.x)))
-
-        factor = self.options.step_factor
-        return backtrack(
-            self.system,
-            self.fischer,
-            point.x,
-            direction,
-            accept,
-            trials=trials,
-            factor=factor,
-            length=factor**first,
-        )
-
-    def attempt(
-        self, point: Trial, direction: Vector | None, gradient: Vector, bar: float, trials: int
-    ) -> Trial | None:
-        if direction is None:
-            return None
-        full = backtrack(self.system, self.fischer, point.x, direction, lambda _: True, trials=1)
-        if full is not None and full.merit <= SIGMA1 * point.merit:
-            return full
-        size, steepness = np.linalg.norm(direction), np.linalg.norm(gradient)
-        if size < ALPHA * steepness or direction.dot(gradient) > -ALPHA * size * steepness:
-            return None
-        if full is not None and full.merit < bar + SIGMA2 * min(0.0, gradient.dot(full.x - point.x)):
-            return full
-        return self.armijo(point, direction, gradient, bar, trials, 1)
-
-    def step(self, point: Trial, bar: float) -> tuple[Trial | None, str]:
-        options, x, f = self.options, point.x, point.f
-        jac = self.system.jac(x)
-        own = *self.fischer.diagonals(x, f, jac), point.value
-        gradient = own[0] * own[2] + jac.rmatvec(own[1] * own[2])
-        chosen, note = own, "fischer"
-        if self.equations is not self.fischer:
-            other = *self.equations.diagonals(x, f, jac), self.equations.value(x, f)
-            slope = other[0] * other[2] + jac.rmatvec(other[1] * other[2])
-            if not (options.modified and options.search) or slope.dot(gradient) > math.cos(
-                math.radians(options.angle)
-            ) * np.linalg.norm(slope) * np.linalg.norm(gradient):
-                chosen, note = other, options.direction
-        direction = self.direction(jac, *chosen)
-        if not options.search:
-            return None if direction is None else backtrack(
-                self.system, self.fischer, x, direction, lambda _: True
-            ), note
-        trials = options.trials if options.safeguard else 60
-        trial = self.attempt(point, direction, gradient, bar, trials)
-        if trial is None and options.safeguard:
-            if chosen is not own:
-                trial, note = self.attempt(point, self.direction(jac, *own), gradient, bar, trials), "fischer"
+    def iterate(self) -> Status:
+        options, penalty = self._options, self._penalty
+        point = trial_at(self._phi, self._run.x0, self._run.f0)
+        merits, progress = deque([point.merit], options.memory), Progress(options.patience)
+        while not progress.stalled(point.merit):
+            self._count += 1
+            if penalty is not None:
+                penalty.c = raised_penalty(penalty.c, penalty.test(point.x, point.f, options.gamma), options)
+            trial, note = self._step(point, max(merits))
             if trial is None:
-                movable = 1.0 - (
-                    ((x <= self.system.floor) & (gradient > 0))
-                    | ((x >= self.system.ceiling) & (gradient < 0))
-                )
-                matrix = jac.combine(own[0], own[1]).scaled(np.ones(len(x)), movable)
-                size, note = min(1.0, math.sqrt(2 * point.merit)), "damped"
-                for damping in (1e-6, 1e-3, 1.0):
-                    direction = matrix.least_squares(-point.value, damping * size + 1e-20)
-                    if direction is not None and (trial := self.armijo(point, direction, gradient, bar, 8)):
-                        break
-        if trial is None and gradient.any():
-            trial, note = (
-                self.armijo(point, -gradient / np.linalg.norm(gradient), gradient, point.merit, 60),
-                "gradient",
-            )
-        return trial, note
+                break
+            point = trial
+            merits.append(point.merit)
+            self._run.step(point.x, point.f, point.length, note, math.nan if penalty is None else penalty.c)
+        return Status.STALLED
+
+    def _step(self, point: Trial, reference: float) -> tuple[Trial | None, str]:
+        options, jac = self._options, self._system.jac(point.x)
+        own = _model("fischer", self._phi, point, point.value, jac)
+        chosen = self._choose(point, jac, own)
+        if not options.search:
+            return self._full_step(point, self._direction(jac, chosen)), chosen.name
+        for model in (chosen, own) if options.damped_steps and chosen is not own else (chosen,):
+            direction = self._direction(jac, model)
+            if direction is not None and (trial := self._follow(point, direction, own.gradient, reference)):
+                return trial, model.name
+        if options.damped_steps and (trial := self._damped_step(point, jac, own, reference)):
+            return trial, "damped"
+        if not 0 < (steepness := _norm(own.gradient)) < math.inf:
+            return None, ""
+        accept = _armijo(point, own.gradient, point.merit)
+        return self._search(point, -own.gradient / steepness, accept, _SHORTEST), "gradient"
+
+    def _choose(self, point: Trial, jac: Matrix, own: _Model) -> _Model:
+        """The Modified Alternative Direction: G, unless H'G points too far from the gradient of Psi."""
+        options, equations = self._options, self._alternative
+        if equations is None:
+            return own
+        other = _model(options.direction, equations, point, equations.value(point.x, point.f), jac)
+        if not (options.modified and options.search):
+            return other
+        least = math.cos(math.radians(options.angle)) * _norm(other.gradient) * _norm(own.gradient)
+        return other if other.gradient.dot(own.gradient) > least else own
+
+    def _direction(self, jac: Matrix, model: _Model) -> Vector | None:
+        """Step 2b. H itself is factored unless mu matters, and the step's size shows when it does."""
+        options, rhs = self._options, -model.value
+        newton = jac.solve_combined(model.da, model.db, rhs)
+        # At most the norm of the inverse of H.
+        growth = math.inf if newton is None else largest(newton) / max(largest(rhs), 1e-300)
+        if growth < 1e6 and options.damping * growth * growth < 1e-4:
+            return newton
+        matrix = jac.combine(model.da, model.db)
+        if newton is None or growth * largest(matrix.row_norms(1)) * _EPS > 0.01:
+            return matrix.least_squares(rhs, options.singular_damping / self._count)
+        return matrix.least_squares(rhs, options.damping) if options.damping else newton
+
+    def _full_step(self, point: Trial, direction: Vector | None) -> Trial | None:
+        """The pure Newton variant shortens a step only to stay where F is defined."""
+        return None if direction is None else self._search(point, direction, lambda _: True, _SHORTEST)
+
+    def _follow(self, point: Trial, direction: Vector, gradient: Vector, reference: float) -> Trial | None:
+        """Steps 2c, 2d and 3."""
+        size, steepness = _norm(direction), _norm(gradient)
+        descends = size >= ALPHA * steepness and direction.dot(gradient) <= -ALPHA * size * steepness
+        sufficient = _armijo(point, gradient, reference)
+
+        def accept(trial: Trial) -> bool:
+            halves = trial.length == 1 and trial.merit <= SIGMA1 * point.merit
+            return halves or (descends and sufficient(trial))
+
+        shortest = _SHORT if self._options.damped_steps else _SHORTEST
+        return self._search(point, direction, accept, shortest if descends else 1.0)
+
+    def _damped_step(self, point: Trial, jac: Matrix, own: _Model, reference: float) -> Trial | None:
+        system, matrix = self._system, jac.combine(own.da, own.db)
+        if self._options.project:
+            # A variable that descent would push out of the box cannot help.
+            held = np.where(own.gradient > 0, point.x <= system.floor, point.x >= system.ceiling)
+            matrix = matrix.scaled(np.ones(system.n), 1.0 - held)
+        accept = _armijo(point, own.gradient, reference)
+        for direction in damped_directions(self._run, matrix, -point.value, point.merit):
+            if (trial := self._search(point, direction, accept, 10 * _SHORT)) is not None:
+                return trial
+        return None
+
+    def _search(
+        self, point: Trial, direction: Vector, accept: Callable[[Trial], bool], shortest: float
+    ) -> Trial | None:
+        factor = self._options.step_factor
+        trials = 1 + int(math.log(shortest, factor))
+        return backtrack(self._system, self._phi, point.x, direction, accept, trials=trials, factor=factor)
 
 
-def solve(run: Run, options: LmadOptions) -> Status:
-    method = _Lmad(run, options)
-    point = trial_at(method.fischer, run.x0, run.f0)
-    merits = deque([point.merit], options.memory)
-    idle, best = 0, point.merit
-    while idle < options.patience:
-        penalty = method.update_penalty(point)
-        trial, note = method.step(point, max(merits))
-        if trial is None:
-            break
-        point = trial
-        merits.append(point.merit)
-        method.k += 1
-        idle, best = (0, point.merit) if point.merit < 0.95 * best else (idle + 1, best)
-        run.step(point.x, point.f, point.length, note, penalty)
-    return Status.STALLED
+def _armijo(point: Trial, gradient: Vector, reference: float) -> Callable[[Trial], bool]:
+    """The slope is taken to the trial point itself, which a projection may have moved."""
+    return lambda trial: trial.merit < reference + SIGMA2 * min(0.0, float(gradient.dot(trial.x - point.x)))
 
 
 METHOD = Method(solve, LmadOptions)

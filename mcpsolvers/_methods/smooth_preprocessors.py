@@ -14,7 +14,7 @@ from .._core.driver import Run
 from .._linalg.matrix import Vector
 from .._linalg.operator import Operator
 from .._reformulations.minmap import MinMap
-from .search import backtrack, trial_at
+from .search import Trial, backtrack, trial_at
 
 Sweep = Callable[[Vector], None]
 
@@ -34,15 +34,17 @@ def projected_newton(run: Run, x: Vector, f: Vector, steps: int) -> tuple[Vector
         direction = system.jac(point.x).solve_combined(1.0 - free, free, -free * point.f)
         if direction is None:
             break
-        bar = _NEWTON_PROGRESS * point.merit
-        trial = backtrack(
-            system, natural, point.x, direction, lambda t, bar=bar: t.merit < bar, trials=_NEWTON_TRIALS
-        )
+        accept = _below(_NEWTON_PROGRESS * point.merit)
+        trial = backtrack(system, natural, point.x, direction, accept, trials=_NEWTON_TRIALS)
         if trial is None:
             break
         point = trial
-        run.step(point.x, point.f, point.length, "projected Newton")
+        run.step(point.x, point.f, point.length, "projected newton")
     return point.x, point.f
+
+
+def _below(merit: float) -> Callable[[Trial], bool]:
+    return lambda trial: trial.merit < merit
 
 
 def projected_sor(run: Run, x: Vector, f: Vector, sweeps: int, relaxation: float) -> tuple[Vector, Vector]:
@@ -70,7 +72,7 @@ def projected_sor(run: Run, x: Vector, f: Vector, sweeps: int, relaxation: float
     value = system.fun(point.x)
     if value is None or not trial_at(natural, point.x, value).merit < start.merit:
         return x, f
-    run.step(point.x, value, 1.0, "SOR")
+    run.step(point.x, value, 1.0, "sor")
     return point.x, value
 
 
