@@ -26,11 +26,9 @@ def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:64:2], data[1:64:2]
-    if 2 * odd.count(0) > len(odd) and 0 not in even:
-        return "utf-16-le"
-    if 2 * even.count(0) > len(even) and 0 not in odd:
-        return "utf-16-be"
+    even, odd = data[0:48:2].count(0), data[1:48:2].count(0)
+    if 4 * abs(even - odd) > len(data[:48]) // 2:  # every ASCII character has a zero byte on the same side
+        return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 

@@ -123,7 +123,7 @@ def _decimal(rounded: Callable[[float, int], float]) -> Function:
 
 
 def _significant(number: float, digits: int) -> float:
-    return float(f"{number:.{digits - 1}e}") if digits > 0 else number
+    return float(f"{number:.{max(digits, 1) - 1}e}") if digits else number
 
 
 def _truncated(number: float, digits: int) -> float:

@@ -11,7 +11,10 @@ INCLUDE = Path("/usr/include/ampl-netlib-solvers")
 
 
 class Verdict(NamedTuple):
-    """A .sol as the ASL reads it. `residual` is the worst violation of a bound, row or pair, or inf."""
+    """A .sol as the ASL reads it. `residual` is the worst violation of a bound, row or pair, or inf.
+
+    The ASL's reader does not reach the code of an answer without a point, and gives -1.
+    """
 
     code: int
     x: np.ndarray | None
