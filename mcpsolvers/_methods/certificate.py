@@ -36,6 +36,7 @@ def refutes(lcp: Lcp, y: Vector, q_size: Vector) -> bool:
 
 def proves_infeasible(user: System, x: Vector, pivoter: Pivoter) -> bool:
     """Search for a certificate, by pivoting on the linear program that asks for F of the right signs."""
+    x = user.project(x)
     if not user.linear or (f := user.fun(x)) is None:
         return False
     matrix = entries(explicit(user.jac(x)))

@@ -1,137 +1,200 @@
-"""Lemke's method, and Newton's method with pivoting for a nonlinear problem."""
+"""Lemke's method, and Newton's method with pivoting for a nonlinear problem.
+
+Lemke, "Bimatrix equilibrium points and mathematical programming" (1965); Dirkse and Ferris, "The PATH
+solver: a non-monotone stabilization scheme for mixed complementarity problems" (1995).
+
+Each iteration replaces F by its linearisation F(x) + J z and solves that complementarity problem by
+pivoting, first from the basis of x and then from a ray. A linear problem therefore takes one iteration.
+The segment to the solution lies in the box, and is searched against the largest of a few recent values of
+the Fischer-Burmeister merit function. When no path ends at a solution, or the search fails, J gets a
+growing proximal term. A watchdog returns to the best point, and restarts use other settings.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.driver import Run
 from .._core.options import Options, option
 from .._core.status import Status
-from .._linalg.matrix import Matrix, Vector, largest
+from .._linalg.matrix import Vector, largest
 from .._reformulations.fischer import Fischer
-from .basis import entries, explicit
+from .._reformulations.minmap import MinMap
 from .certificate import proves_infeasible
+from .linearised import Linearisation
 from .path_starts import Pivoter
 from .pivoting import Ending, Lcp
 from .registry import Method
-from .search import Trial, backtrack, trial_at
+from .search import Progress, Trial, backtrack, trial_at
+
+_SIGMA, _TRIALS, _PATIENCE = 1e-4, 8, 15
+# Proximal terms, relative to the largest derivative.
+_LEAST_SHIFT, _FIRST_SHIFT = 1e-11, 1e-6
+# Below this size, pivoting costs less than the factorizations of a crash.
+_CRASH_SIZE, _CRASH_STEPS = 300, 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LemkeOptions(Options):
     start: str = option("current", "Where the first path starts.", choices=("current", "ray"))
-    covers: int = option(4, "Further paths, with random covering vectors, on a linear problem.")
+    covers: int = option(8, "Rounds of random starts when a linear problem's first paths fail.")
     pivot_limit: int | None = option(None, "Pivots on one path; by default 1000 + 10 n.", kind=int, low=1)
+    crash: bool = option(True, "Guess the basis of a large problem by active-set steps.")
     proximal: bool = option(True, "Perturb a linearisation that gives no step.")
-    memory: int = option(6, "Merit values that the non-monotone search remembers.", low=1)
-    seed: int = option(0, "Seed of the covering vectors and of the lexicographic perturbation.")
-    ref: float = option(20.0, "")
-    pat: int = option(15, "")
-    tr: int = option(8, "")
-    mu0: float = option(1e-2, "")
+    memory: int = option(6, "Merit values that the search remembers; 1 makes it monotone.", low=1)
+    restarts: int = option(3, "Restarts with other settings.", high=3)
+    seed: int = option(0, "Seed of the random starts and of the lexicographic perturbation.")
+
+
+class _Strategy(NamedTuple):
+    allowance: float
+    """How many times the first merit value the early iterates may reach."""
+    largest_shift: float
+    """Beyond this proximal term, a least-squares step is taken instead."""
+    plain: bool = False
+    """Whether the proximal term is the identity among the equations too."""
+
+
+_STRATEGIES = (
+    _Strategy(20.0, 1e2),
+    _Strategy(20.0, 1e-5),
+    _Strategy(1e12, 1e2),
+    _Strategy(1.0, 1e2, plain=True),
+)
+
+
+class _Infeasible(Exception):
+    """A certificate has been checked."""
 
 
 def solve(run: Run, options: LemkeOptions) -> Status:
-    pivoter = Pivoter(options.seed, options.pivot_limit, run.check_time)
-    return _Newton(run, options, pivoter).iterate()
+    newton = _Newton(run, options)
+    start = trial_at(newton.phi, run.x0, run.f0)
+    try:
+        if options.crash and options.start == "current" and run.system.n > _CRASH_SIZE:
+            start = newton.crash(start)
+        for strategy in _STRATEGIES[: options.restarts + 1]:
+            newton.iterate(start, strategy)
+    except _Infeasible:
+        return Status.INFEASIBLE
+    return newton.failure
 
 
 class _Newton:
-    def __init__(self, run: Run, options: LemkeOptions, pivoter: Pivoter) -> None:
-        self.run, self.options, self.pivoter, self.system = run, options, pivoter, run.system
+    def __init__(self, run: Run, options: LemkeOptions) -> None:
+        self.run, self.options, self.system = run, options, run.system
+        self.pivoter = Pivoter(options.seed, options.pivot_limit, run.check_time)
         self.phi = Fischer(run.system)
         self.failure = Status.STALLED
-        self.thorough = run.system.linear
-        self.shift = 0.0
+        # A linear problem's paths all solve the same problem, so the long list of them is tried once.
+        self._thorough = run.system.linear
+        self._shift = 0.0
 
-    def iterate(self) -> Status:
-        run, options = self.run, self.options
-        point = best = trial_at(self.phi, run.x0, run.f0)
-        merits, idle = [options.ref * point.merit], 0
-        mark = point.merit
-        while True:
+    def crash(self, point: Trial) -> Trial:
+        """Active-set Newton steps, each of which may do the work of thousands of pivots."""
+        minimum, merits = MinMap(self.system), [point.merit]
+        for _ in range(_CRASH_STEPS):
+            jac = Linearisation(self.system, point.x, point.f).jac
+            held, loose = minimum.diagonals(point.x, point.f, jac)
+            direction = jac.solve_combined(held, loose, -minimum.value(point.x, point.f))
+            if (trial := self._search(point, direction, max(merits[-self.options.memory :]))) is None:
+                break
+            point = trial
+            merits.append(point.merit)
+            self.run.step(point.x, point.f, point.length, "crash")
+            if np.count_nonzero(minimum.diagonals(point.x, point.f, jac)[0] != held) < 10:
+                break
+        return point
+
+    def iterate(self, point: Trial, strategy: _Strategy) -> None:
+        """Newton's method from this point. Returns only if it fails."""
+        memory, self._shift = self.options.memory, 0.0
+        best, merits = point, [point.merit * (strategy.allowance if memory > 1 else 1.0)]
+        watchdog, progress = Progress(_PATIENCE), Progress(2 * _PATIENCE)
+        while not progress.stalled(best.merit):
             before = self.pivoter.pivots
-            trial = self._step(point, max(merits))
-            if trial is None and (point is best or self.failure == Status.INFEASIBLE):
-                return self.failure
+            trial = self._step(point, max(merits), strategy)
             if trial is not None:
-                point = trial
-                run.step(point.x, point.f, point.length, f"{self.pivoter.pivots - before} pivots", self.shift)
-                merits = [*merits, point.merit][-options.memory :]
+                point, merits = trial, [*merits, trial.merit][-memory:]
+                note = f"{self.pivoter.pivots - before} pivots"
+                self.run.step(point.x, point.f, point.length, note, self._shift)
                 best = point if point.merit < best.merit else best
-            idle += 1
-            if best.merit < 0.9 * mark:
-                mark, idle = best.merit, 0
-            if trial is None or idle == options.pat:
-                point, merits = best, [best.merit]
-            if idle >= 2 * options.pat:
-                return self.failure
+            elif point is best:
+                return
+            if trial is None or watchdog.stalled(best.merit):
+                point, merits, watchdog = best, [best.merit], Progress(_PATIENCE)
 
-    def _step(self, point: Trial, reference: float) -> Trial | None:
-        system, options = self.system, self.options
-        jac = explicit(system.jac(point.x))
-        size = max(largest(jac.row_norms()), 1e-8)
-        base = min(options.mu0 * size, largest(point.value))
-        shifts = [0.0]
-        if options.proximal:
-            shifts += [base * 10**k for k in range(14) if base * 10**k < 1e3 * size]
-
+    def _search(self, point: Trial, direction: Vector | None, reference: float) -> Trial | None:
         def accept(trial: Trial) -> bool:
-            return trial.merit < reference - 1e-4 * trial.length * point.merit
+            return trial.merit < reference - _SIGMA * trial.length * point.merit
 
-        for shift in [s for s in shifts if s >= 0.03 * self.shift or (s == 0 and self.shift <= base)]:
-            direction = self._direction(point, jac, shift)
-            if self.failure == Status.INFEASIBLE:
-                return None
-            if direction is not None and (
-                trial := backtrack(
-                    system,
-                    self.phi,
-                    point.x,
-                    direction,
-                    accept,
-                    trials=options.tr if options.proximal else 30,
-                )
-            ):
-                self.shift = shift
+        if direction is None:
+            return None
+        return backtrack(self.system, self.phi, point.x, direction, accept, trials=_TRIALS)
+
+    def _step(self, point: Trial, reference: float, strategy: _Strategy) -> Trial | None:
+        model = Linearisation(self.system, point.x, point.f)
+        for shift in self._shifts(model.size, largest(point.value), strategy.largest_shift):
+            direction = self._direction(model, shift, strategy.plain)
+            if (trial := self._search(point, direction, reference)) is not None:
+                self._shift = shift
                 return trial
-        self.shift = 0.0
+        self._shift = 0.0
+        if not self.options.proximal:
+            return None
+        newton = model.jac.combine(*self.phi.diagonals(point.x, point.f, model.jac))
+        damping = min(point.merit, _FIRST_SHIFT * model.size**2) + 1e-300
+        for factor in (1.0, 1e3, 1e6):
+            direction = newton.least_squares(-point.value, factor * damping)
+            if (trial := self._search(point, direction, point.merit)) is not None:
+                return trial
         return None
 
-    def _direction(self, point: Trial, jac: Matrix, shift: float) -> Vector | None:
-        system = self.system
-        lcp = Lcp(
-            entries(jac.combine(shift) if shift else jac),
-            point.f,
-            system.lower - point.x,
-            system.upper - point.x,
-        )
-        bar = 0.1 * largest(system.residual(point.x, point.f))
-        for ending in self._paths(lcp):
-            if ending.status == Status.SOLVED and ending.z is not None and lcp.residual(ending.z) <= bar:
+    def _shifts(self, size: float, residual: float, ceiling: float) -> Iterator[float]:
+        """The proximal terms to try: none unless the last was large, then powers of ten from below it."""
+        if self._shift < 1e-2 * size:
+            yield 0.0
+        shift = max(self._shift / 10 or min(_FIRST_SHIFT * size, residual), _LEAST_SHIFT * size)
+        while self.options.proximal and shift < ceiling * size:
+            yield shift
+            shift *= 10
+
+    def _direction(self, model: Linearisation, shift: float, plain: bool) -> Vector | None:
+        """The solution of the perturbed linearisation, by the first path that reaches one."""
+        lcp, status = model.shifted(shift, plain), Status.STALLED
+        enough = 0.1 * lcp.residual(np.zeros(len(lcp.q)))
+        for ending in self._paths(model, lcp):
+            if ending.status == Status.SOLVED and ending.z is not None and lcp.residual(ending.z) <= enough:
+                if not shift and not self.system.linear:
+                    self.failure = Status.STALLED
                 return ending.z
-            if ending.status == Status.RAY and not shift:
-                self.failure = Status.RAY
-        if self.thorough:
-            self.thorough = False
-            if proves_infeasible(self.run.driver.user, self.run.driver.best.x, self.pivoter):
-                self.failure = Status.INFEASIBLE
+            if status != Status.RAY and ending.status in (Status.RAY, Status.ITERATION_LIMIT):
+                status = ending.status
+        if not shift and self.failure != Status.RAY:
+            self.failure = status
         return None
 
-    def _paths(self, lcp: Lcp) -> Iterator[Ending]:
-        pivoter = self.pivoter
-        if self.options.start == "current":
+    def _paths(self, model: Linearisation, lcp: Lcp) -> Iterator[Ending]:
+        pivoter, options = self.pivoter, self.options
+        if options.start == "current":
             yield (first := pivoter.from_current(lcp))
-            if first.status == Status.SINGULAR:
-                yield pivoter.from_centre(lcp)
+            if first.status == Status.SINGULAR and self._thorough and options.proximal:
+                yield pivoter.from_current(model.shifted(1e-8 * model.size, plain=False))
         yield pivoter.from_ray(lcp)
-        for _ in range(self.options.covers if self.thorough else 0):
+        if not self._thorough:
+            return
+        self._thorough = False
+        if proves_infeasible(self.run.driver.user, self.system.to_user(self.run.x0), pivoter):
+            raise _Infeasible
+        for _ in range(options.covers):
             yield pivoter.from_pair(lcp)
             yield pivoter.from_ray(lcp, varied=True)
             yield pivoter.from_centre(lcp, varied=True)
+            yield pivoter.from_random(lcp)
 
 
 METHOD = Method(solve, LemkeOptions)

@@ -19,10 +19,10 @@ class Pivoter:
         self.pivots = 0
         self._limit, self._check_time = limit, check_time
 
-    def _follow(self, path: Path, values: Vector) -> Ending:
+    def _follow(self, path: Path, values: Vector, backwards: bool = False) -> Ending:
         self._check_time()
         limit = self._limit or 1000 + 10 * path.n
-        ending = path.follow(values, self.random, limit, self._check_time)
+        ending = path.follow(values, self.random.uniform(1, 2, path.n), limit, self._check_time, backwards)
         self.pivots += ending.pivots
         return ending
 
@@ -70,6 +70,19 @@ class Pivoter:
         ending = self.from_ray(doubled, varied)
         z, ray = (None if v is None else np.bincount(index, signs * v) for v in (ending.z, ending.ray))
         return ending._replace(z=z, ray=ray)
+
+    def from_random(self, lcp: Lcp) -> Ending:
+        """From a random basis, and in the other direction if that fails: for a matrix with no structure."""
+        n, free = len(lcp.q), np.isinf(lcp.lower) & np.isinf(lcp.upper)
+        side = np.where(free | (self.random.random(n) < 0.5), 0, np.where(-lcp.lower <= lcp.upper, 1, -1))
+        ending = Ending(Status.SINGULAR)
+        for backwards in (False, True):
+            if ending.status == Status.SOLVED or not (path := Path(lcp, side)).regular:
+                break
+            values = path.basic_solution()
+            mirrored = 2 * np.clip(values, path.low, path.high) - values
+            ending = self._follow(path, np.clip(mirrored, path.low, path.high), backwards)
+        return ending
 
     def from_pair(self, lcp: Lcp) -> Ending:
         """The start of Lemke and Howson for a bimatrix game, on which every covering vector meets a ray.
