@@ -1,0 +1,238 @@
+"""The user's inequalities as a system r(x) <= 0: checked, counted, and guarded against undefined points."""
+
+from __future__ import annotations
+
+import sys
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.inputs import as_vector, require_finite
+from .._core.jacobian import is_operator
+from .._core.problem import Problem
+from .._core.user_system import is_domain_error
+from .matrix import Array, Matrix, Operator
+
+_EPS = sys.float_info.epsilon
+# Stands in for r = -inf, so that a multiplier of zero times r is zero.
+_FAR_INSIDE = -1e100
+# The relative step of each difference scheme, and the relative error of its Jacobian.
+_SCHEMES = {
+    "2-point": (_EPS ** (1 / 2),) * 2,
+    "3-point": (_EPS ** (1 / 3), _EPS ** (2 / 3)),
+    "cs": (1e-20, _EPS),
+}
+
+
+class Point:
+    """x with r(x). The Jacobian is evaluated when it is first needed."""
+
+    def __init__(self, system: System, x: Array, fun: Array) -> None:
+        self._system, self.x, self.fun = system, x, fun
+        self.values: Array = np.maximum(fun, _FAR_INSIDE)
+        self.violation = float(fun.max(initial=0.0))
+
+    @cached_property
+    def _jacobian(self) -> Matrix | None:
+        return self._system.jacobian(self)
+
+    def differentiable(self) -> bool:
+        """Whether the iteration can go on from here. It never has to from a feasible point."""
+        return self.violation == 0 or self._jacobian is not None
+
+    @property
+    def jacobian(self) -> Matrix:
+        assert self._jacobian is not None
+        return self._jacobian
+
+
+class System(ABC):
+    """r(x) is the left side less `bound`. `noise` is the relative error of a Jacobian."""
+
+    linear: bool
+    x0: Array
+    bound: Array
+    noise = _EPS
+    nfev = njev = 0
+
+    @abstractmethod
+    def _left_side(self, x: Array) -> Array | None: ...
+
+    @abstractmethod
+    def jacobian(self, point: Point) -> Matrix | None:
+        """None where a derivative is undefined."""
+
+    def sharpen(self) -> bool:
+        """Make later Jacobians more accurate, and say whether that was possible."""
+        return False
+
+    def at(self, x: Array) -> Point | None:
+        """None where the system is undefined."""
+        left = self._left_side(x) if np.isfinite(x).all() else None
+        if left is None or not (left < np.inf).all():
+            return None
+        return Point(self, x, left - self.bound)
+
+
+class LinearSystem(System):
+    """A x <= b."""
+
+    linear = True
+
+    def __init__(self, A: Any, b: Any, x0: Any) -> None:
+        if b is None:
+            raise ValueError("b is needed with a matrix: the system is A x <= b")
+        matrix = _as_matrix(A, "A")
+        if matrix is None:
+            raise ValueError(f"A must be real and finite, but {_first_bad_entry(A)}")
+        self._matrix, (m, n) = matrix, matrix.shape
+        self.bound = _as_bound(b, m)
+        self.x0 = np.zeros(n) if x0 is None else as_vector(x0, "x0")
+        if self.x0.size not in (1, n):
+            raise ValueError(f"x0 has {self.x0.size} entries, but A has {n} columns")
+        require_finite(self.x0, "x0")
+        self.x0, self.njev = np.full(n, self.x0), 1
+
+    def _left_side(self, x: Array) -> Array | None:
+        self.nfev += 1
+        product = self._matrix.times(x)
+        # An overflow to -inf says nothing about the sign of the true sum.
+        return product if np.isfinite(product).all() else None
+
+    def jacobian(self, point: Point) -> Matrix:
+        return self._matrix
+
+
+class ConvexSystem(System):
+    """g(x) <= b, where g and its Jacobian are those of `problem`."""
+
+    linear = False
+
+    def __init__(self, problem: Problem, b: Any) -> None:
+        self._fun, self._jac, self.x0 = problem.fun, problem.jac, problem.x0
+        self._b = 0.0 if b is None else b
+        self._size: int | None = None
+        self.bound = np.zeros(0)
+        if isinstance(self._jac, str):
+            self.noise = _SCHEMES[self._jac][1]
+
+    def sharpen(self) -> bool:
+        if not (isinstance(self._jac, str) and self._jac == "2-point"):
+            return False
+        self._jac, self.noise = "3-point", _SCHEMES["3-point"][1]
+        return True
+
+    def _left_side(self, x: Array) -> Array | None:
+        self.nfev += 1
+        try:
+            value = self._fun(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
+        if value is None or (isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2):
+            raise ValueError("g must return the vector g(x), or with jac=True the pair (g(x), Jacobian)")
+        if np.iscomplexobj(x):
+            if not np.iscomplexobj(value):
+                raise ValueError('jac="cs" needs a g that returns complex values at complex points')
+            value = np.imag(value)
+        elif np.iscomplexobj(value):
+            if np.any(np.imag(value)):
+                return None
+            value = np.real(value)
+        left = as_vector(value, "the value of g")
+        if self._size is None:
+            self._size, self.bound = left.size, _as_bound(self._b, left.size)
+        if left.size != self._size:
+            raise ValueError(f"g returned {left.size} values after it had returned {self._size}")
+        return left
+
+    def jacobian(self, point: Point) -> Matrix | None:
+        self.njev += 1
+        shape = (point.fun.size, point.x.size)
+        try:
+            value = self._differences(point.x) if isinstance(self._jac, str) else self._jac(point.x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
+        return _as_matrix(value, "the Jacobian", shape)
+
+    def _differences(self, x: Array) -> Array:
+        """Column by column, and from one side where g is undefined on the other."""
+        centre = self._left_side(x)
+        assert centre is not None
+        steps = _SCHEMES[self._jac][0] * np.maximum(np.abs(x), np.where(x == 0, 1.0, 0.1))
+        columns = np.full((x.size, centre.size), np.nan)
+
+        def moved(j: int, step: complex) -> Array | None:
+            point = x.astype(type(step))
+            point[j] += step
+            left = self._left_side(point)
+            return left if left is not None and (left < np.inf).all() else None
+
+        for j, step in enumerate((steps if self._jac == "cs" else (x + steps) - x).tolist()):
+            if self._jac == "cs":
+                ends = [moved(j, 1j * step), np.zeros(centre.size)]
+            else:
+                ahead = moved(j, step)
+                ends = [ahead, centre, moved(j, -step) if ahead is None or self._jac == "3-point" else None]
+            defined = [end for end in ends if end is not None]
+            if len(defined) > 1:
+                columns[j] = (defined[0] - defined[-1]) / (step * (len(defined) - 1))
+        return np.where(centre == -np.inf, 0.0, columns).T
+
+
+def _as_bound(b: Any, m: int) -> Array:
+    bound = as_vector(b, "b")
+    if bound.size not in (1, m):
+        raise ValueError(f"b has {bound.size} entries for {m} inequalities")
+    valid = bound > -np.inf
+    if not valid.all():
+        index = int(valid.argmin())
+        raise ValueError(f"b[{index}] is {bound[index]}; it must be a number, or inf for no limit")
+    return np.full(m, bound)
+
+
+def _first_bad_entry(A: Any) -> str:
+    from scipy.sparse import coo_array
+
+    listed = coo_array(A if hasattr(A, "tocsr") else np.asarray(A, dtype=complex))
+    k = np.argmax(~np.isfinite(listed.data) | (listed.data.imag != 0))
+    entry = listed.data[k]
+    return f"A[{listed.row[k]}, {listed.col[k]}] is {entry if entry.imag else entry.real}"
+
+
+def _as_matrix(value: Any, what: str, shape: tuple[int, int] | None = None) -> Matrix | None:
+    """A private copy of an array, or None if an entry is not a finite real number."""
+    if not (is_operator(value) or hasattr(value, "tocsr")):
+        try:
+            value = np.asarray(value)
+            value = value.astype(complex if value.dtype.kind == "c" else float, copy=False)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{what} must be a matrix of numbers: {error}") from None
+        if shape is not None and value.ndim < 2 and min(shape) == 1 and value.size == max(shape):
+            value = value.reshape(shape)
+    if len(value.shape) != 2 or (shape is not None and tuple(value.shape) != shape):
+        raise ValueError(f"{what} has shape {value.shape}, but must be {shape or 'two-dimensional'}")
+    if is_operator(value):
+        try:
+            value.rmatvec(np.zeros(value.shape[0]))
+        except (NotImplementedError, AttributeError):
+            raise ValueError(
+                f"{what} is a LinearOperator without rmatvec, which the gradient needs"
+            ) from None
+        return Operator(value)
+    if isinstance(value, np.ndarray):
+        entries = value = value.copy(order="K")
+    else:
+        from scipy.sparse import csr_array
+
+        value = csr_array(value, dtype=np.result_type(value.dtype, float), copy=True)
+        value.sum_duplicates()
+        entries = value.data
+    if not np.isfinite(entries).all() or (np.iscomplexobj(entries) and entries.imag.any()):
+        return None
+    return Matrix(value.real if np.iscomplexobj(entries) else value)
