@@ -66,7 +66,7 @@ def write_nl(problem: Problem, path: str | os.PathLike[str], *, binary: bool = F
     """
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"expected a Problem, not {type(problem).__name__}; for a Pyomo model use mcpsolvers_pyomo.write_nl"
+            f"expected a Problem, not {type(problem).__name__}; a Pyomo model has mcpsolvers_pyomo.write_nl"
         )
     if isinstance(problem, ModelProblem):
         model = problem.current_model()

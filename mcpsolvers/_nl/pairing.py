@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from .matching import Indices
 
 # Any pairing states the same problem, so the search for a good one is cut off to keep it linear.
-_MATCHING_PHASES = 20
+_LEAST_PHASES = 2
+_SEARCH_BUDGET = 200_000  # phases times edges
 # Well under the default tolerance, and above the rounding in a sum of fixed values.
 _CONSTANT_ROW_TOLERANCE = 1e-9
 
@@ -101,4 +102,5 @@ def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:
     # Writers permute rows and columns; dominant entries find the diagonal of a discretised operator again.
     slopes = model.jacobian_values(np.clip(model.x0, model.lower, model.upper))[edges]
     weights = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
-    return augmented(graph, heaviest_edges(graph, weights), _MATCHING_PHASES)
+    phases = _LEAST_PHASES + _SEARCH_BUDGET // (1 + weights.size)
+    return augmented(graph, heaviest_edges(graph, weights), phases)

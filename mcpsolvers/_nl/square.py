@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class _Rows:
         self.changes_values = not self.in_file_order or bool(self.right_sides.any())
         self.entries = rows[:0]
 
-    def values(self, x: Vector) -> Vector:
+    def values(self, x: Vector) -> Any:
         if not self.extended:
             return self.model.evaluate(x)[self.rows] - self.right_sides
         f = np.append(self.model.evaluate(x[: self.n]), 0.0)[self.rows] - self.right_sides

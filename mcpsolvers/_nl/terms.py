@@ -57,10 +57,13 @@ class _Recorder(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
         if keywords.get("dtype") in (float, np.float64):
             keywords = {**keywords, "dtype": object}
+        if function.__name__.endswith("stack"):  # its first argument is a sequence of arrays
+            return _wrapped(
+                function(list(map(elements, arguments[0])), *arguments[1:], **keywords), arguments
+            )
         function = _FUNCTIONS.get(function.__name__, function)
-        return _wrapped(
-            function(*_plain(arguments), **{k: _plain(v) for k, v in keywords.items()}), arguments
-        )
+        named = {key: _argument(value) for key, value in keywords.items()}
+        return _wrapped(function(*map(_argument, arguments), **named), arguments)
 
     def __bool__(self) -> bool:
         raise TraceError("it branches on the value of x; use np.where, np.maximum or np.minimum")
@@ -77,6 +80,9 @@ class Term(_Recorder):
 
     def __init__(self, node: tuple[Any, ...]) -> None:
         self.node = node
+
+    def item(self) -> Term:
+        return self
 
     def __getattr__(self, name: str) -> Any:
         # This is how NumPy applies a function to an array of objects.
@@ -156,9 +162,13 @@ def _boxed(value: Any) -> Any:
 def _plain(value: Any) -> Any:
     if isinstance(value, (list, tuple)):
         return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    return (
-        value.items if isinstance(value, TermArray) else _boxed(value) if isinstance(value, Term) else value
-    )
+    return value.items if isinstance(value, TermArray) else value
+
+
+def _argument(value: Any) -> Any:
+    """As `_plain`, with terms put in arrays, since NumPy would hand the call back to a bare one."""
+    is_list = isinstance(value, list) and any(isinstance(part, Term) for part in value)
+    return elements(value) if is_list or isinstance(value, Term) else _plain(value)
 
 
 def _wrapped(result: Any, sources: Any) -> Any:

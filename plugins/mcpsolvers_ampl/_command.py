@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Sequence
 
 from ._console import CANNOT_WRITE, Failure
@@ -38,7 +39,11 @@ _ACTIONS = {
 class Command:
     """What the arguments ask for. A plain class, since argparse would double the start-up's overhead."""
 
-    def __init__(self, name: str, arguments: Sequence[str], alias: str = "") -> None:
+    def __init__(self, name: str, arguments: Sequence[str] | None) -> None:
+        self.own_process = arguments is None
+        alias = name
+        if arguments is None:
+            alias, arguments = os.path.splitext(os.path.basename(sys.argv[0]))[0], sys.argv[1:]
         self.action = "solve"
         self.stub: str | None = None
         self.from_ampl = False

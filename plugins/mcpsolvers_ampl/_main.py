@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -14,10 +14,9 @@ from ._console import CANNOT_WRITE, INTERRUPTED_EXIT, Console, Failure, Interrup
 
 def run(name: str, arguments: Sequence[str] | None) -> int:
     console, interrupts = Console(), Interrupts()
-    alias = os.path.splitext(os.path.basename(sys.argv[0]))[0] if arguments is None else name
     with interrupts.installed():
         try:
-            command = Command(name, sys.argv[1:] if arguments is None else arguments, alias)
+            command = Command(name, arguments)
             _dispatch(name, command, console, interrupts)
             if console.error and not command.write_sol and not isinstance(console.error, BrokenPipeError):
                 raise Failure(f"cannot write the output: {console.error.strerror}", CANNOT_WRITE)
@@ -48,8 +47,13 @@ def _dispatch(name: str, command: Command, console: Console, interrupts: Interru
     if any(key.lower() == "version" for key, _ in command.assignments):
         print(_version(name), file=console)
 
+    if command.own_process:
+        gc.disable()
     from ._job import Job
 
+    if command.own_process:
+        gc.freeze()  # the imports leave no garbage, and searching them for it would outlast a small solve
+        gc.enable()
     job = Job(name, command, console)
     if command.action == "options":
         job.list_options()

@@ -111,13 +111,11 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
             return self._solve(model, settings, log, load_solutions, report_timing)
 
     def _solve(self, model: Any, settings: Any, log: Any, load_solutions: bool, report_timing: bool) -> Any:
-        from pyomo.common.gc_manager import PauseGC
-
         from mcpsolvers._nl.running import apply_settings, solve_logged
 
         from ._checks import declared_bound_warnings, equation_hints, released_warnings
         from ._results import load, make_results
-        from ._translation import translate
+        from ._translation import translate, using_pyomo
 
         times = [perf_counter()]
         log.lines([f"{self.type} {__version__}"])
@@ -129,7 +127,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         times.append(perf_counter())
 
         remarks = [] if outcome.success else equation_hints(translation, outcome)
-        with PauseGC():
+        with using_pyomo():
             results = make_results(self.type, translation, outcome, " ".join([outcome.message, *remarks]))
             if load_solutions:
                 load(model, results)

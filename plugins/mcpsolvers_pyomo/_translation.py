@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import inf, isfinite
 from typing import Any
@@ -25,11 +27,22 @@ from ._components import active_components
 from ._statement import Pair, Row, Statement
 
 _NOT_STRICT = (False, False)
+_PYOMO_IN_USE = threading.RLock()
+
+
+@contextlib.contextmanager
+def using_pyomo() -> Iterator[None]:
+    """Take turns with other threads, since Pyomo's writer and loader keep state for the whole process.
+
+    The garbage collector is paused, or it would walk the whole model again and again.
+    """
+    with _PYOMO_IN_USE, PauseGC():
+        yield
 
 
 def translate(block: Any) -> Translation:
     """Translate a model or block as it now stands. Call again after any change, to a Param or otherwise."""
-    with PauseGC():
+    with using_pyomo():
         components = active_components(block)
         if not (components.conditions or components.constraints):
             what = "is an optimisation model, not an MCP: it " if components.objectives else ""

@@ -94,7 +94,8 @@ def test_ctrl_c_writes_the_best_point(folder, presses):
 def test_ctrl_c_while_reading_returns_the_start_and_the_third_aborts(folder, presses):
     prelude = (
         "import nlio, signal; read = nlio.read\n"
-        f"nlio.read = lambda path: ([signal.raise_signal(signal.SIGINT) for _ in range({presses})], read(path))[1]"
+        f"press = lambda: [signal.raise_signal(signal.SIGINT) for _ in range({presses})]\n"
+        "nlio.read = lambda path: press() and read(path)"
     )
     done = run(folder, prelude, "m", "-AMPL")
     if presses == 3:

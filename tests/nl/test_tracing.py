@@ -41,6 +41,7 @@ FUNCTIONS = {
     "where": lambda x: np.where((x > 1) & (x < 1.9), np.log(x), x - 1),
     "shapes": lambda x: np.concatenate([np.diff(x), [np.outer(x, x).reshape(-1)[5]]]) * np.prod(x) / x.mean(),
     "stacked": lambda x: np.r_[x[0] * x[1], x[1:]] + np.hstack([x[:2], x[0]])[::-1] + np.roll(x, 1),
+    "scalars": lambda x: np.where(x > 1, [x[0], x[1], 1], x[2]) + np.stack([x[1], x[0], x[0]]) + np.sum(x[0]),
     "filled": filled,
     "unpacked": unpacked,
 }

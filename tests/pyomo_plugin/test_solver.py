@@ -1,8 +1,11 @@
 """The solver object: its names, keywords, options and results, and how Pyomo finds it."""
 
 import os
+import runpy
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -84,6 +87,20 @@ def test_a_failure_loads_the_best_point_with_a_warning(caplog):
     assert "impossible" in caplog.text
 
 
+def test_solves_in_threads_give_the_serial_results():
+    models = [model() for _ in range(24)]
+    for k, m in enumerate(models):
+        m.c = C(m.x >= 0, m.x**3 + m.x >= k**3 + k)
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(solved, models))
+    finally:
+        sys.setswitchinterval(interval)
+    assert [m.x.value for m in models] == approx(list(range(24)), abs=1e-7)
+
+
 def test_the_hook_needs_no_import_and_loads_nothing_early(tmp_path):
     early = "import sys; assert not {'pyomo', 'numpy', 'mcpsolvers'} & set(sys.modules)\n"
     probe = "import importlib.util; importlib.util.find_spec('pyomo.environ')\n"
@@ -121,3 +138,12 @@ def test_a_condition_still_keeps_its_arguments_where_we_read_them():
     sides = (m.x >= 0, m.y >= 0)
     m.c = C(*sides)
     assert all(kept is given for kept, given in zip(m.c._args, sides, strict=True))
+
+
+def test_the_example_finds_the_published_equilibrium(capsys):
+    runpy.run_path(
+        str(Path(__file__).resolve().parents[2] / "examples/oligopoly_pyomo.py"), run_name="__main__"
+    )
+    free, limited = capsys.readouterr().out.splitlines()
+    assert free.endswith("A 36.93  B 41.82  C 43.71  D 42.66  E 39.18")
+    assert "C 42.00  D 42.00" in limited
