@@ -9,9 +9,11 @@ from functools import partial as _partial
 from pyomo.opt import SolverFactory as _SolverFactory
 
 from ._export import write_nl
+from ._reports import diagnose, pair_table
+from ._sensitivity import sensitivity
 from ._solver import MCPSolver as _MCPSolver
 
-__all__ = ["write_nl"]
+__all__ = ["diagnose", "pair_table", "sensitivity", "write_nl"]
 
 
 def _register() -> None:

@@ -1,0 +1,1 @@
+"""Beyond one solve: batches, sweeps and sensitivities."""

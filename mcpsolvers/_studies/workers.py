@@ -1,0 +1,174 @@
+"""The three kinds of `workers` behind one interface. Scheduling is the pool's or the cluster's job."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import pickle
+import signal
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+# Enough to keep a cluster busy, few enough that sending them costs little.
+_MOST_TASKS = 256
+
+Task = Callable[[], Any]
+Receiver = Callable[[int, Any], None]
+"""Gets a task's position and its value, or the exception with which its executor lost it."""
+
+
+def call(task: Task) -> Any:
+    return task()
+
+
+class Workers:
+    """The calling process."""
+
+    most_tasks = math.inf
+    """The tasks into which a wave is cut."""
+
+    def pack(self, value: Any) -> Any:
+        """What a task should hold so that its worker gets `value`."""
+        return value
+
+    def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
+        for position, task in enumerate(tasks):
+            receive(position, task())
+
+    def close(self) -> None:
+        pass
+
+
+class _Mapped(Workers):
+    """A map-like callable."""
+
+    most_tasks = _MOST_TASKS
+
+    def __init__(self, mapper: Callable[..., Any]) -> None:
+        self._map = mapper
+
+    def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
+        values = iter(self._map(call, tasks))
+        for position in range(len(tasks)):
+            value = next(values, None)
+            if value is None:
+                raise ValueError("workers(function, items) must return one value for each item")
+            # Dask's Client.map gives futures.
+            receive(position, _outcome(value) if hasattr(value, "result") else value)
+
+
+class _Submitted(Workers):
+    """The user's executor, which is left running."""
+
+    most_tasks = _MOST_TASKS
+
+    def __init__(self, executor: Any) -> None:
+        # Dask would otherwise hash every task, and might answer from the cache of an earlier sweep.
+        self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+    def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
+        futures: dict[int, Any] = {}
+        try:
+            for position, task in enumerate(tasks):
+                futures[position] = self._submit(task)
+            for position, task in enumerate(tasks):
+                receive(position, self._wait(futures[position], task))
+                del futures[position]
+        except KeyboardInterrupt:
+            for position, future in futures.items():
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    receive(position, future.result())
+            raise
+        finally:
+            self._abandon(list(futures.values()))
+
+    def _submit(self, task: Task) -> Any:
+        return self._executor.submit(call, task)
+
+    def _wait(self, future: Any, task: Task) -> Any:
+        return _outcome(future)
+
+    def _abandon(self, futures: list[Any]) -> None:
+        for future in futures:
+            future.cancel()
+
+
+class _Processes(_Submitted):
+    """A pool of our own."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._busy = count, False
+        self._executor = self._new_pool()
+
+    def _new_pool(self) -> Any:
+        return ProcessPoolExecutor(self._count, initializer=_end_on_interrupt)
+
+    def pack(self, value: Any) -> Any:
+        return _Pickled(value)
+
+    def _submit(self, task: Task) -> Any:
+        try:
+            return super()._submit(task)
+        except BrokenExecutor:
+            self._executor = self._new_pool()
+            return super()._submit(task)
+
+    def _wait(self, future: Any, task: Task) -> Any:
+        """One process that dies fails every waiting task. Run alone, only the task that killed it fails."""
+        value = _outcome(future)
+        return _outcome(self._submit(task)) if isinstance(value, BrokenExecutor) else value
+
+    def _abandon(self, futures: list[Any]) -> None:
+        self._busy = bool(futures)
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=not self._busy, cancel_futures=True)
+
+
+def open_workers(workers: Any) -> Workers:
+    if hasattr(workers, "submit"):
+        return _Submitted(workers)
+    if callable(workers):
+        return _Mapped(workers)
+    if not isinstance(workers, numbers.Integral) or isinstance(workers, bool):
+        raise TypeError(
+            f"workers must be an integer, a map-like callable or an executor, not {type(workers).__name__}"
+        )
+    count = int(workers)
+    if count < 1 and count != -1:
+        raise ValueError(f"workers must be positive, or -1 for all processors, not {count}")
+    return Workers() if count == 1 else _Processes(count if count > 1 else os.cpu_count() or 1)
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        return error
+
+
+def _end_on_interrupt() -> None:
+    """Ctrl-C reaches the workers too, and should end them at once and without a traceback."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+class _Pickled:
+    """A value that is pickled once, however many tasks hold it, and arrives as itself."""
+
+    def __init__(self, value: Any) -> None:
+        # cloudpickle also takes lambdas, closures and the functions of a notebook.
+        pickler = import_module("cloudpickle") if find_spec("cloudpickle") else pickle
+        try:
+            self._data = pickler.dumps(value)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"fun, jac, bounds, args and params must be picklable to reach other processes: {error}. "
+                "Define functions at the top level of a module, install cloudpickle, or pass a thread pool."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._data,)
