@@ -20,6 +20,7 @@ from .jacobian import as_square
 
 _EPS = sys.float_info.epsilon
 _RELATIVE_STEP = {"2-point": math.sqrt(_EPS), "3-point": _EPS ** (1 / 3), "cs": 1e-20}
+_RESOLUTION = 1e3 * _EPS
 
 
 class Differences:
@@ -31,20 +32,47 @@ class Differences:
         self._fun, self._scheme, self._lower, self._upper = fun, scheme, lower, upper
         self._groups = None if sparsity is None else _Groups(sparsity, len(lower))
         self.relative_step = _RELATIVE_STEP[scheme]
+        # The least change that counts, relative to F. It is 0 for rows that have proved constant.
+        self._resolution = np.full(len(lower), 0.0 if scheme == "cs" else _RESOLUTION)
 
     def __call__(self, x: Vector, f: Vector) -> Any:
         """The Jacobian at x, where F is f: an ndarray, or a CSR array if there is a pattern."""
-        steps = self._steps(x)
+        steps = self._steps(x, self.relative_step)
+        array = self._differenced(x, f, steps)
+        lost = abs(array).dot(np.abs(steps)) < self._resolution * np.abs(f)
+        return self._widened(array, x, f, steps, lost) if np.count_nonzero(lost) else array
+
+    def _widened(self, array: Any, x: Vector, f: Vector, steps: Vector, lost: Vector) -> Any:
+        """Longer steps for rows whose change was lost in rounding, as that of x - 1e12 is at 0."""
+        floor = _RESOLUTION * np.abs(f)
+        for factor in (1e4, 1e8):
+            longer = self._steps(x, min(1.0, factor * self.relative_step))
+            wide = self._differenced(x, f, longer)
+            # A slope that the short step would have shown comes from curvature or a kink further on.
+            lost = lost & (abs(wide).dot(np.abs(steps)) < 2 * floor)
+            if self._groups is None:
+                array[lost] = wide[lost]
+            else:
+                array.data = np.where(lost[self._groups.rows], wide.data, array.data)
+            change, steps = abs(wide).dot(np.abs(longer)), longer
+            lost &= change < floor
+            if not lost.any():
+                return array
+        self._resolution[lost & (change == 0)] = 0.0
+        return array
+
+    def _differenced(self, x: Vector, f: Vector, steps: Vector) -> Any:
         if self._groups is not None:
             return self._grouped(self._groups, x, f, steps)
         transposed = np.zeros((len(x), len(x)))
+        columns = steps.nonzero()[0].tolist()
         if self._scheme != "2-point":
-            for j in steps.nonzero()[0]:
+            for j in columns:
                 transposed[j] = self._change(x, f, j, steps[j]) / steps[j]
             return transposed.T
         # The usual case has a loop of its own, since on a small model the overhead is most of the cost.
         ahead = np.minimum(np.maximum(x + steps, self._lower), self._upper)
-        for j in steps.nonzero()[0].tolist():
+        for j in columns:
             point = x.copy()
             point[j] = ahead[j]
             if (value := self._fun(point)) is not None:
@@ -54,9 +82,9 @@ class Differences:
                 transposed[j] = np.nan if behind is None else (f - behind) / steps[j]
         return transposed.T
 
-    def _steps(self, x: Vector) -> Vector:
+    def _steps(self, x: Vector, relative: float) -> Vector:
         # The floor is low so that a small price in a logarithm still gets a small step.
-        size = self.relative_step * np.maximum(np.abs(x), np.where(x == 0, 1.0, 0.1))
+        size = relative * np.maximum(np.abs(x), np.where(x == 0, 1.0, 0.1))
         if self._scheme == "cs":
             return np.asarray(size)
         above, below = self._upper - x, x - self._lower
@@ -144,7 +172,9 @@ class _Groups:
         self.dense_block = self.array[self.dense_rows, :] * 0.0
         entries = (~self.in_dense_row).nonzero()[0]
         columns = self.array.indices[entries]
-        colours = _colour(csr_array((np.ones(len(entries)), (columns, self.rows[entries])), shape=(n, n)))
+        colours = colour_columns(
+            csr_array((np.ones(len(entries)), (columns, self.rows[entries])), shape=(n, n))
+        )
         self.members = [
             (same, entries[where])
             for same, where in zip(_classes(colours), _classes(colours[columns]), strict=False)
@@ -155,7 +185,7 @@ def _classes(labels: Vector) -> list[Vector]:
     return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 
-def _colour(by_column: Any) -> Vector:
+def colour_columns(by_column: Any) -> Vector:
     """The first colour for each column that none of its rows has yet. A row's colours are a bit set."""
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
     used, colours = [0] * by_column.shape[0], []

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.jacobian import ConstantJacobian, PatternJacobian
 from .._core.outcome import REASONS, Outcome
 from .._core.status import Status
 from .._core.user_system import UserSystem
-from .._linalg.matrix import largest
+from .._linalg.matrix import Vector, largest
 from .names import counted
 from .pairs import Pairs
 from .undefined import why_undefined
@@ -47,7 +48,7 @@ def reason(outcome: Outcome) -> str:
 
 def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:
     """The pairs at the best point. Under a strict `tol` the worst still count as violated."""
-    tolerance = 1e-6 if outcome.residual > 1e-6 else 0.1 * outcome.residual
+    tolerance = ACCEPTED_TOLERANCE if outcome.residual > ACCEPTED_TOLERANCE else 0.1 * outcome.residual
     return Pairs(user, outcome.x, outcome.fun, tolerance)
 
 
@@ -67,11 +68,12 @@ def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str
     if not math.isfinite(outcome.residual):
         yield "Give a start at which F is defined, and bounds that keep the variables in its domain."
         return
+    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        yield from _after_a_limit(user, outcome)
+    yield from _blocked_equation(user, pairs)
     if status == Status.INFEASIBLE:
         yield "Check the signs and bounds of these pairs: F must be >= 0 at a lower bound, <= 0 at an upper."
         return
-    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-        yield from _after_a_limit(user, outcome)
     yield from _from_the_point(user, outcome, pairs)
     if outcome.method != "auto":
         yield "Try the default method (method=auto), which combines several."
@@ -97,31 +99,50 @@ def _after_a_limit(user: UserSystem, outcome: Outcome) -> Iterator[str]:
         yield f"Raise the option {'time_limit' if timed else 'maxiter'}, or go on from the returned point."
 
 
+def _blocked_equation(user: UserSystem, pairs: Pairs) -> Iterator[str]:
+    """A row that would be satisfied as half of a pair, but has to be zero."""
+    if user.equations is None:
+        return
+    blocked = (pairs.errors > pairs.tolerance) & (np.abs(user.residual(pairs.x, pairs.f)) <= pairs.tolerance)
+    if blocked.any():
+        i = int(np.where(blocked, pairs.errors, 0.0).argmax())
+        yield (
+            f"{pairs.names.row(i)} must be zero, but {pairs.names.variable(i)} is stopped by its bound: "
+            "widen the bound, or make the two a complementarity pair."
+        )
+
+
 def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
     x, names, i = outcome.x, pairs.names, int(pairs.errors.argmax())
-    if user.equations is not None:
-        blocked = user.equations & (np.abs(user.residual(x, outcome.fun)) <= pairs.tolerance)
-        blocked &= pairs.errors > pairs.tolerance
-        if blocked.any():
-            j = int(np.where(blocked, pairs.errors, 0.0).argmax())
-            yield (
-                f"{names.row(j)} must be zero, but {names.variable(j)} is stopped by its bound: "
-                "widen the bound, or make the two a complementarity pair."
-            )
     start = outcome.history[0].residual if outcome.history else 0.0
-    if largest(x) > _RUNAWAY_FACTOR * max(1.0, largest(user.x0)) and outcome.residual > 1e-10 * start:
-        j = int(np.abs(x).argmax())
-        yield f"{names.variable(j)} ran off to {x[j]:.1e}: look for a missing bound or a wrong sign."
-    elif outcome.residual <= max(1e-6, 1e3 * sys.float_info.epsilon * start):
+    if outcome.residual <= min(1e-2, max(ACCEPTED_TOLERANCE, 1e3 * sys.float_info.epsilon * start)):
         yield (
             f"Rounding in {names.row(i)} may allow no more: "
             f"state it in larger units, or accept tol={2 * outcome.residual:.0e}."
         )
+        return
+    held = _held_in_row(user, pairs, i)
+    limits = f"{names.row(i)} depends on {names.variables(held)}, held at a bound" if len(held) else ""
+    if largest(x) > _RUNAWAY_FACTOR * max(1.0, largest(user.x0)):
+        j = int(np.abs(x).argmax())
+        cause = f", and {limits}" if limits else ""
+        yield f"{names.variable(j)} ran off to {x[j]:.1e}{cause}: look for a wrong sign or a wrong bound."
+    elif limits:
+        yield f"{limits}: see whether the bounds leave room for a solution."
+
+
+def _held_in_row(user: UserSystem, pairs: Pairs, row: int) -> Vector:
+    """The other variables of a row that press against a bound, where the pattern is known for free."""
+    jac = user.problem.jac
+    if not isinstance(jac, PatternJacobian):
+        return np.zeros(0, dtype=int)
+    columns = jac.indices[jac.indptr[row] : jac.indptr[row + 1]]
+    return np.asarray(columns[pairs.binding(columns)])
 
 
 def _checker(user: UserSystem) -> str:
     jac = user.problem.jac
     if isinstance(jac, PatternJacobian):
-        return "mcpsolve --check or mcpsolvers.diagnose"
+        return "diagnose (or mcpsolve --check)"
     own = callable(jac) and not isinstance(jac, ConstantJacobian)
-    return "mcpsolvers.diagnose" + (" tests jac and" if own else "")
+    return "mcpsolvers.diagnose(Problem(...))" + (" tests jac and" if own else "")

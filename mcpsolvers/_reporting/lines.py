@@ -57,6 +57,12 @@ class Lines:
             value = self._survey.user.fun(point)
             self.unused[j] = value is not None and not (value != f)[self._live].any()
 
+    @property
+    def hidden(self) -> bool:
+        """Whether some row or column is flat at every sample, though not further away."""
+        rows = self._live & ~self.constant & ~self._rows.any(axis=0)
+        return bool(rows.any() or (self._survey.movable & ~self.unused & ~self._columns.any(axis=0)).any())
+
     def empty(self) -> Iterator[Finding]:
         survey, f = self._survey, self._survey.here.f
         user, names = survey.user, survey.names
@@ -134,7 +140,7 @@ def _extremes(sizes: Vector) -> tuple[Vector, float, Vector]:
     """Each line's mildest size over the samples, the typical size, and by what factor each is extreme."""
     present = sizes.any(axis=0)
     if not present.any():
-        return sizes[0], 1.0, np.ones(len(present))
+        return sizes[0], 1.0, np.ones(sizes.shape[1])
     least, most = sizes.min(axis=0), sizes.max(axis=0)
     ordered = np.sort(np.clip(1.0, least, most)[present])
     typical = float(np.clip(1.0, ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2]))

@@ -22,8 +22,8 @@ from .text import aligned, emit, paragraph
 PROGRESS_SECONDS = 3.0
 _UNTHINNED = 100
 _SHOWN_PAIRS = 5
-_SHOWN_STAGES = 20
-_LINE = "{:>5}  {:<20} {:>8} {:>8} {:>9} {:>7} {:>7}  {:<10} {}"
+_SHOWN_STAGES = 16
+_LINE = "{:>5}  {:<20} {:>8} {:>8} {:>9} {:>7} {:>7}  {:<13} {}"
 _HEADING = _LINE.format(
     "iter", "stage", "residual", "step", "parameter", "F calls", "seconds", "note", "worst row"
 )
@@ -73,7 +73,7 @@ class Log:
             return True
         if nit == _UNTHINNED + 1:
             self._say("       (from here on, only some iterations are shown)")
-        stride = 10 ** (len(str(2 * nit)) - 2)
+        stride = 10 if nit <= 200 else 10 ** len(str(nit)) // 20
         return nit % stride == 0 or iteration.stage != last.stage or iteration.residual < 0.1 * last.residual
 
     def _print(self, iteration: Iteration, point: Point, nfev: int, now: float) -> None:
@@ -89,7 +89,7 @@ class Log:
             *("" if math.isnan(value) else f"{value:.1e}" for value in (iteration.step, iteration.parameter)),
             nfev,
             f"{now - self._began:.2f}",
-            _clipped(iteration.note, 10),
+            _clipped(iteration.note, 13),
             pairs.names.row(int(pairs.errors.argmax())) if defined and point.residual > 0 else "",
         )
         self._say(line.rstrip())
@@ -106,7 +106,7 @@ class Log:
         # The message names the stage that worked and the options that go straight there.
         yield outcome.message
         yield from self._work(outcome)
-        if Pairs(self._user, outcome.x, outcome.fun, self._driver.accept).binding():
+        if Pairs(self._user, outcome.x, outcome.fun, self._driver.accept).binding().any():
             yield (
                 "F need not be zero where a variable is at a bound. For rows that must be zero even there,\n"
                 'pass options={"equations": mask}, or in AMPL and Pyomo state them as plain equations.'
@@ -114,7 +114,7 @@ class Log:
 
     def _failure(self, outcome: Outcome) -> Iterator[str]:
         if not math.isfinite(outcome.residual):
-            yield outcome.message
+            yield paragraph(outcome.message)
             yield from self._work(outcome)
             return
         pairs = failed_pairs(self._user, outcome)

@@ -54,11 +54,11 @@ class Pairs:
         cases[(lower - x > self.tolerance) | (x - upper > self.tolerance)] = OUTSIDE
         return cases
 
-    def binding(self) -> int:
-        """How many variables rest on a bound with F nonzero. Fixed ones do not count."""
-        cases = self.cases()
-        resting = ((cases == LOWER) | (cases == UPPER)) & (self.errors <= self.tolerance)
-        return int(np.count_nonzero(resting & (np.abs(self.f) > self.tolerance)))
+    def binding(self, which: Vector | slice = slice(None)) -> Vector:
+        """A mask of the variables that rightly rest on a bound with F nonzero. Fixed ones do not count."""
+        cases = self.cases(which)
+        resting = ((cases == LOWER) | (cases == UPPER)) & (self.errors[which] <= self.tolerance)
+        return np.asarray(resting & (np.abs(self.f[which]) > self.tolerance))
 
     def verdict(self, index: int, case: int) -> str:
         """'at lower, F >= 0' for a pair that holds, 'at lower, needs F >= 0' for one that does not."""

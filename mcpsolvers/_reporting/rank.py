@@ -73,7 +73,7 @@ def _null_vector(matrix: Matrix, vector: Vector, threshold: float) -> Vector | N
         null = null_part(matrix, vector, threshold)
         if null is None or not largest(null) > 0:
             return None
-        vector = null / np.linalg.norm(null)
+        vector = np.asarray(null / np.linalg.norm(null))
         if np.linalg.norm(matrix.matvec(vector)) < threshold:
             return vector
     return None

@@ -18,26 +18,25 @@ from .._linalg.matrix import Vector
 from .findings import NOTE, WARNING, Finding, finding
 from .lines import Lines
 from .names import counted
+from .numeraire import missing_numeraire
 from .pairs import LOWER, UPPER, Pairs
-from .rank import as_matrix, dependent, equilibrated, null_part, overdetermined
-from .survey import Sample, Survey, line_sizes, rescaled
+from .rank import dependent, equilibrated, overdetermined
+from .survey import Survey
 
 # Singular values below these count as zero, for exact derivatives and for central differences.
 _EXACT_THRESHOLD, _DIFFERENCED_THRESHOLD = 1e-13, 1e-9
-# Prices are often kept this far above zero, only to protect a logarithm.
-_TOKEN_BOUND = 1e-2
 
 
 def singularities(survey: Survey, lines: Lines) -> Iterator[Finding]:
     """The most fundamental singularity, if there is one."""
     # Empty rows and columns have findings of their own.
     kept = (survey.movable & ~lines.constant).nonzero()[0]
-    if not len(kept):
+    if not len(kept) or lines.hidden:
         return
     bounded = (survey.user.has_lower | survey.user.has_upper) & ~survey.equations
     found = (
         _structural(survey, kept, bounded)
-        or _numeraire(survey, lines)
+        or missing_numeraire(survey, lines)
         or _redundant(survey, kept, bounded)
         or _at_the_point(survey, kept)
     )
@@ -132,62 +131,3 @@ def _is_ordinary(array: Any) -> bool:
 def _involved(survey: Survey, rows: Vector, columns: Vector) -> str:
     names = survey.names
     return f"Dependent rows: {names.rows(rows)}. Undetermined variables: {names.variables(columns)}."
-
-
-def _numeraire(survey: Survey, lines: Lines) -> Finding | None:
-    """Variables that can all be multiplied by one factor without changing the sign of any row."""
-    user = survey.user
-    far = [sample for sample in survey.others[-2:] if sample.entries is not None]
-    scalable = (
-        survey.movable & ~lines.unused & (user.upper >= 1 / _TOKEN_BOUND) & (user.lower <= _TOKEN_BOUND)
-    )
-    if user.linear or len(far) < 2 or np.count_nonzero(scalable) < 2:
-        return None
-    guesses = _price_guesses(survey, far[0], far[1], scalable)
-    prices = next((s for s in guesses if all(_is_homogeneous(survey, sample, s) for sample in far)), None)
-    if prices is None:
-        return None
-    columns = prices.nonzero()[0]
-    text = (
-        f"This looks like a missing numeraire: multiplying {survey.names.variables(columns)} by one factor "
-        "leaves every row unchanged or in proportion, so only their ratios are determined and the Jacobian "
-        "is singular at a solution. A solve returns one of the multiples. To choose it, fix one price, "
-        "by giving it equal bounds."
-    )
-    return finding("numeraire", WARNING, text, columns, columns)
-
-
-def _price_guesses(survey: Survey, a: Sample, b: Sample, scalable: Vector) -> Iterator[Vector]:
-    """By Euler's theorem, J(x) (x s) = k F(x) for the 0-1 vector s of prices and the rows' degrees k.
-
-    Two points eliminate k, and leave a square matrix that has s in its null space.
-    """
-    terms = (
-        rescaled(one.entries, other.f * survey.movable, one.x * scalable) for one, other in ((a, b), (b, a))
-    )
-    first, second = terms
-    sizes = line_sizes(abs(first) + abs(second), 1)
-    array = rescaled(first - second, 1 / np.where(sizes > 0, sizes, 1.0), scalable)
-    null = null_part(as_matrix(array), scalable.astype(float), 1e-7)
-    if null is None or not (null > 0.05).any():
-        return
-    # Prices share one value, which is 1 if the solve was accurate. Other null vectors give scattered ones.
-    levels, counts = np.unique(null[null > 0.05].round(4), return_counts=True)
-    for level in (1.0, levels[counts.argmax()]):
-        for width in (1e-4, 0.05):
-            if np.count_nonzero(prices := np.abs(null - level) < width) > 1:
-                yield prices
-
-
-def _is_homogeneous(survey: Survey, sample: Sample, prices: Vector) -> bool:
-    """Whether each row has degree 0 or 1 in the prices, and one of degree 0 depends on them."""
-    factor = 1.25
-    point = np.where(prices, factor * sample.x, sample.x)
-    f = survey.user.fun(point) if np.array_equal(point, survey.user.project(point)) else None
-    if f is None:
-        return False
-    exposure = abs(sample.entries) @ np.abs(sample.x * prices)
-    slack = 1e-9 * exposure + 1e-13 * np.abs(sample.f)
-    unchanged, proportional = (np.abs(f - power * sample.f) <= slack for power in (1.0, factor))
-    relative = unchanged & (exposure > 1e-6 * np.abs(sample.f)) & survey.movable
-    return bool((unchanged | proportional)[survey.movable].all() and relative.any())

@@ -198,6 +198,26 @@ def test_differences_turn_back_at_the_edge_of_the_domain(scheme):
     np.testing.assert_allclose(found, 2 * np.eye(2), atol=1e-4)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("sparsity", [None, np.eye(3)])
+@pytest.mark.parametrize("offset", [1e6, 1e9, 1e12])
+def test_a_large_f_does_not_swallow_its_derivative(scheme, sparsity, offset):
+    def fun(x):
+        return np.array([0.7 * x[0] - offset, x[1] ** 2, 1 + (x[2].real > 1.01) + 0 * x[2]])
+
+    found, _ = differenced(fun, np.ones(3), scheme, sparsity=sparsity)
+    np.testing.assert_allclose(found.diagonal(), [0.7, 2, 0], rtol=2e-3)
+
+
+def test_a_constant_row_is_differenced_again_only_once():
+    fun = Recorded(lambda x: np.array([x[0], 5.0]))
+    differences = Differences(fun, "2-point", np.zeros(2), np.full(2, 9.0), None)
+    differences(np.ones(2), np.array([1.0, 5.0]))
+    fun.points.clear()
+    assert differences(np.ones(2), np.array([1.0, 5.0])).tolist() == [[1, 0], [0, 0]]
+    assert len(fun.points) == 2
+
+
 def bordered_chain(n, row=None, column=None):
     matrix = sp.diags([-2.0, 4.0, -1.0], [-1, 0, 1], (n, n), format="lil")
     if column is not None:

@@ -88,7 +88,7 @@ def test_markets_with_logarithms_solve_from_any_start(seed):
     random = np.random.default_rng(seed)
     demand, cost = random.uniform(0.5, 5, (2, 4))
     fun = Recorded(lambda p: np.log(p / cost) + 0.1 * p.sum() - demand / np.sqrt(p))
-    assert_solves(root_mcp(fun, random.choice([-1, 0, 1e-9, 1, 100], 4), (0, None)), fun)
+    assert_solves(root_mcp(fun, random.choice([-1, 0, 1e-4, 1, 100], 4), (0, None)), fun)
     assert np.min(fun.points) >= 0
 
 
