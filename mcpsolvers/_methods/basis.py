@@ -16,6 +16,8 @@ from .._linalg.sparse import Sparse
 
 # A matrix-free Jacobian costs one product for each column, so beyond this order pivoting is refused.
 OPERATOR_LIMIT = 5000
+# Twice a small problem, as after splitting its variables, still needs no SciPy.
+_INVERSE_LIMIT = 2 * DENSE_LIMIT
 _LARGEST_CONDITION = 1e13
 
 
@@ -48,6 +50,8 @@ def entries(matrix: Matrix) -> Any:
     """An explicit matrix as an ndarray or a CSC array, which the caller must not change."""
     if isinstance(matrix, Dense):
         return matrix.array
+    if isinstance(matrix, Sparse) and matrix.n <= _INVERSE_LIMIT:
+        return matrix.dense().array
     array = matrix.export().tocsc()
     array.eliminate_zeros()
     return array
@@ -184,6 +188,6 @@ class ProductBasis(Basis):
 
 
 def basis_of(matrix: Any) -> Basis:
-    """The faster kind of basis. Twice a small problem, as after splitting, still needs no SciPy."""
-    small = isinstance(matrix, np.ndarray) and len(matrix) <= 2 * DENSE_LIMIT
+    """The faster kind of basis."""
+    small = isinstance(matrix, np.ndarray) and len(matrix) <= _INVERSE_LIMIT
     return InverseBasis(matrix) if small else ProductBasis(matrix)

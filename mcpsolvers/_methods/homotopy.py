@@ -13,7 +13,8 @@ no merit function has to. Newton's method finishes from the predicted crossing o
 tracking resumes. A failed curve is tried again with conservative settings and a slightly different a.
 
 The Newton homotopy F^mu(x) - (1 - lambda) F^alpha(a) is a second map. It has no such guarantee, but it does
-not depend on the signs and the order of the equations, and its curves tend to be shorter.
+not depend on the signs and the order of the equations, and its curves tend to be shorter. Its retry
+smooths on the scale of the residual, from deeper inside the box.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ from .tracker import LEAST_STEP, Control, Tracker
 _FAR = 1e10
 _LOWEST_LAMBDA = -1e3
 _END_GAMES = 12
+_PERTURBATION = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,9 +55,6 @@ class HomotopyOptions(Options):
     kappa_min: float = option(0.1, "Sets the anchor's distance from two bounds.", high=1, strict=True)
     nu: float = option(1e-2, "The anchor's least distance from a single bound.", strict=True)
     c: float = option(1.0, "The largest smoothing parameter at lambda = 0.", strict=True)
-    boundary: str = option(
-        "extend", "At a point outside the box, continue F or halve the step.", choices=("extend", "halve")
-    )
     metric: str = option("relative", "How arc length is measured.", choices=("relative", "euclidean"))
     abserr: float = option(1e-4, "Absolute tolerance of the corrector.", strict=True)
     relerr: float = option(1e-4, "Relative tolerance of the corrector.")
@@ -65,55 +64,60 @@ class HomotopyOptions(Options):
     hmax: float = option(1e5, "Longest step along the curve.", strict=True)
     corrector_steps: int = option(6, "Newton steps in one correction.", low=1)
     curve_steps: int = option(300, "Steps along one curve.", low=1)
+    patience: int = option(30, "Steps without headway after which a curve counts as lost; 0 is never.")
     end_game: str = option("damped", "The steps of the end game.", choices=("damped", "paper"))
     end_game_steps: int = option(30, "Newton steps in one end game.", low=1)
-    retries: int = option(1, "Conservative retries of each map.")
+    retries: int = option(1, "Retries of each map from another anchor.")
     seed: int = option(0, "Seed of the anchor's perturbation in a retry.")
 
 
 def solve(run: Run, options: HomotopyOptions) -> Status:
     """Follow each map's curve, then retry them. Returns the first curve's outcome."""
-    system, random = run.system, None
     lengths = dict.fromkeys(MAPS if options.map == "both" else [options.map], 0.0)
-    failures, x = [], run.x0
+    failures = []
     for retry in range(options.retries + 1):
-        if retry:
-            random = random or np.random.default_rng(options.seed)
-            x = anchor(system, run.x0, options.kappa_min, options.nu)
-            x = x + 1e-2 * retry * (np.abs(x) + options.nu) * random.uniform(-1, 1, system.n)
-        a = anchor(system, x, options.kappa_min, options.nu)
         for name, length in lengths.items():
-            rho = MAPS[name](_smoother(run, options, name), a, smoothing_scale(system, a, options.c))
-            tracker = Tracker(rho, a, _control(options, length if retry else None))
+            tracker = _tracker(run, options, name, retry, length)
             failures.append(_follow(run, options, tracker, name))
             lengths[name] = tracker.length
     return failures[0]
+
+
+def _tracker(run: Run, options: HomotopyOptions, name: str, retry: int, last_length: float) -> Tracker:
+    system = run.system
+    a = anchor(system, run.x0, options.kappa_min, options.nu)
+    if retry:
+        noise = np.random.default_rng([options.seed, retry]).uniform(-1, 1, system.n)
+        moved = a + _PERTURBATION * retry * (np.abs(a) + options.nu) * noise
+        a = anchor(system, moved, options.kappa_min, options.nu)
+    alpha, control = smoothing_scale(system, a, options.c), _control(options)
+    if retry and name == "newton":
+        alpha = options.c * max(1.0, largest(system.residual(run.x0, run.f0)))
+        a = system.inward(a, alpha)
+    elif retry:
+        control = control.conservative(last_length)
+    return Tracker(MAPS[name](_smoother(run, options, name), a, alpha), a, control)
 
 
 def _smoother(run: Run, options: HomotopyOptions, name: str) -> Smoother:
     user = run.driver.user
     if isinstance(user.problem, SmoothedProblem):
         return UserSmoother(user, user.problem)
-    # Only the fixed-point curve is known to stay inside the box.
-    confined = options.keep_feasible and options.boundary == "halve" and name == "fixed-point"
+    # Only the fixed-point curve stays inside the box, so that a shorter step cures a domain violation.
+    confined = options.keep_feasible and name == "fixed-point"
     return FischerSmoother(run.system if confined else Extended(run.system, options.keep_feasible))
 
 
-def _control(options: HomotopyOptions, failed_length: float | None) -> Control:
-    """The user's settings or, after a failed curve of this length, the conservative ones of section 5."""
-    values = options.abserr, options.relerr, options.lideal, options.rideal, options.dideal, options.hmax
-    if failed_length is not None:
-        caps = 1e-6, 1e-6, 0.01, 0.005, 0.01, max(0.1, failed_length / 100)
-        values = tuple(map(min, values, caps))  # type: ignore[assignment]
-    return Control(*values, options.corrector_steps, options.metric == "relative")
+def _control(options: HomotopyOptions) -> Control:
+    shared = {name: getattr(options, name) for name in Control._fields if name != "relative"}
+    return Control(**shared, relative=options.metric == "relative")
 
 
 def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str) -> Status:
     """Track one curve, and say how it failed."""
     system = run.system if options.keep_feasible else Extended(run.system, keep_feasible=False)
     far = _FAR * max(1.0, largest(tracker.node.y))
-    lowest = -options.abserr if name == "fixed-point" else _LOWEST_LAMBDA
-    status, steps, end_games = Status.CURVE_LOST, 0, 0
+    status, end_games = Status.CURVE_LOST, 0
     while tracker.started and tracker.h >= LEAST_STEP and end_games < _END_GAMES:
         run.check_time()
         h, event = tracker.h, tracker.advance()
@@ -122,14 +126,17 @@ def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str) -> 
             tracker.tighten()
             end_games += 1
         elif event == "moved":
-            y, steps = tracker.node.y, steps + 1
-            x = system.project(y[:-1])
+            y = tracker.node.y
+            x, lam = system.project(y[:-1]), float(y[-1])
             if (f := system.fun(x)) is not None:
-                run.step(x, f, h, name, parameter=float(y[-1]))
-            if largest(y) > far or y[-1] < lowest:
-                status = Status.CURVE_LOST if name == "fixed-point" and y[-1] < 0 else Status.DIVERGED
+                run.step(x, f, h, name, parameter=lam)
+            # The fixed-point map has one zero at lambda = 0, so its curve never returns there.
+            if (name == "fixed-point" and lam < -options.abserr) or tracker.creeping(options.patience):
                 break
-            if steps == options.curve_steps:
+            if largest(y) > far or lam < _LOWEST_LAMBDA:
+                status = Status.DIVERGED
+                break
+            if tracker.steps == options.curve_steps:
                 status = Status.ITERATION_LIMIT
                 break
     _finish(run, options, system, tracker.node.y[:-1])

@@ -12,6 +12,8 @@ from .._linalg.matrix import Vector, largest
 from .basis import entries, explicit
 from .pivoting import Lcp
 
+_REMAINDER, _POLAR_LIMIT = 1e-2, 500
+
 
 class Linearisation:
     """F(x) + (J + shift P) z on the box of steps z from x.
@@ -19,7 +21,8 @@ class Linearisation:
     P is the identity, except among the equations, that is the rows and columns E of free variables. Their
     signs and order are arbitrary, so the identity could ruin a problem that is monotone in some other order.
     There P is -J[E, B] J[B, E], where B is the bounded variables: this changes sign and order with the
-    equations, and is positive semidefinite for the optimality conditions of a convex program.
+    equations, and is positive semidefinite for the optimality conditions of a convex program. Where it is
+    singular, the orthogonal polar factor of the block stands in for the identity, if that is cheap to find.
     """
 
     def __init__(self, system: System, x: Vector, f: Vector) -> None:
@@ -47,15 +50,24 @@ class Linearisation:
     @cached_property
     def _perturbation(self) -> Any:
         matrix, free = self._exact.matrix, self._free
-        if free.all() or not free.any():
+        if not free.any():
             return self._diagonal(np.ones(len(free)))
         into, out_of = matrix * free[:, None] * ~free, matrix * ~free[:, None] * free
-        if not isinstance(matrix, np.ndarray):
+        dense = isinstance(matrix, np.ndarray)
+        if not dense:
             # A bounded variable that appears in many equations would fill the whole block.
             counts = (into != 0).sum(axis=0) * (out_of != 0).sum(axis=1)
             into = into * (counts <= max(matrix.nnz // 10, 10_000))
         coupling = into @ out_of
         sizes = abs(coupling) @ np.ones(len(free))
         coupling = coupling * (-1 / np.where(sizes > 0, sizes, 1.0))[:, None]
-        # A little of the identity remains, for equations that the product leaves dependent.
-        return self._diagonal(np.where(free, np.where(sizes > 0, 1e-3, 1.0), 1.0)) + coupling
+        rest = np.where(sizes > 0, _REMAINDER, 1.0)
+        if not dense or np.count_nonzero(free) > _POLAR_LIMIT:
+            return coupling + self._diagonal(rest)
+        block = np.ix_(free, free)
+        try:
+            left, _, right = np.linalg.svd(matrix[block] / self.size + coupling[block])
+        except np.linalg.LinAlgError:
+            return coupling + self._diagonal(rest)
+        coupling[block] += rest[free, None] * (left @ right)
+        return coupling + self._diagonal(1.0 * ~free)

@@ -4,6 +4,9 @@ A Hermite cubic through the last two points predicts the next. Newton steps of l
 correct it. With the Jacobian bordered by an earlier tangent, one factorization gives the new tangent t and
 a step z, and z less its part along t is the step of least norm. The bordered matrix stays regular at a
 turning point, and its last row keeps successive tangents at an acute angle.
+
+In the relative metric, lengths weigh each x_i by 1 / (sqrt(n) max(1, |x_i|)) at the last point, so that
+neither large variables nor many of them drown lambda.
 """
 
 from __future__ import annotations
@@ -34,6 +37,13 @@ class Control(NamedTuple):
     corrector_steps: int
     relative: bool
 
+    def conservative(self, length: float) -> Control:
+        """The settings of section 5 for a retry, after a failed curve of this length."""
+        caps = 1e-6, 1e-6, 0.01, 0.005, 0.01, max(0.1, length / 100)
+        return self._replace(
+            **{name: min(getattr(self, name), cap) for name, cap in zip(self._fields, caps, strict=False)}
+        )
+
 
 class Node(NamedTuple):
     """A point of the curve and the tangent there."""
@@ -54,18 +64,22 @@ class Tracker:
     Attributes
     ----------
     node
-        The last point, or None if the curve has no tangent at its start.
-    h, length
-        The next step, and the arc length so far.
+        The last point.
+    started
+        Whether the curve has a tangent at its start.
+    h, length, steps
+        The next step, and the arc length and number of steps so far.
     """
 
-    def __init__(self, rho: Map, a: Vector, control: Control, direction: float = 1.0) -> None:
+    def __init__(self, rho: Map, a: Vector, control: Control) -> None:
         self.rho, self.control = rho, control
         self.h, self.length = min(FIRST_STEP, control.hmax), 0.0
+        self.steps = 0
+        self._trail: list[tuple[float, float]] = []
         self._previous: Node | None = None
         self._refused = math.inf
         self._weights = np.ones(len(a) + 1)
-        y, rising = np.append(a, 0.0), np.append(np.zeros(len(a)), direction)
+        y, rising = np.append(a, 0.0), np.append(np.zeros(len(a)), 1.0)
         self._reweigh(y)
         first = self._newton(y, rising)
         self.started = first is not None
@@ -151,12 +165,21 @@ class Tracker:
         abserr, relerr = (max(0.5 * error, 1e-10) for error in self.control[:2])
         self.control = self.control._replace(abserr=abserr, relerr=relerr)
 
+    def creeping(self, steps: int) -> bool:
+        """Whether the last steps added little to the length and brought lambda little nearer to 1."""
+        if not 0 < steps <= self.steps:
+            return False
+        length, rest = self._trail[-steps]
+        return bool(length > 0.98 * self.length and 1 - self.node.y[-1] > 0.9 * rest)
+
     def _accept(self, points: list[Vector], corrections: list[_Correction]) -> str:
         y, tangent = points[-1], corrections[-1].tangent
         moved, along = y - self.node.y, self._weights**2 * self.node.tangent
         if along.dot(tangent) < _LEAST_COSINE or along.dot(moved) <= 0:
             return self.refuse()
+        self._trail.append((self.length, 1 - self.node.y[-1]))
         self.length += self._norm(moved)
+        self.steps += 1
         growth = self._growth(points, corrections)
         self.h = min(self.h * growth, self._refused, self.control.hmax)
         self._refused = math.inf
