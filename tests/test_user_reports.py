@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.optimize import Bounds, linprog
-from support.small_models import Recorded, assert_solves, exchange, unwrapped
 
 from mcpsolvers import Problem, Status, diagnose, pair_table, root_mcp, solve, solve_lcp
+from support.small_models import Recorded, assert_solves, exchange, unwrapped
 
 
 def test_a_negative_f_at_an_upper_bound_is_shown_to_be_right():

@@ -1,13 +1,13 @@
-"""Every form of bounds. F = x - target is solved by the target clipped to them, which shows how they were read."""
+"""Every form of bounds. The solution of F = x - target is the target clipped to them."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import Bounds
-from support.small_models import Recorded
 
 from mcpsolvers import Problem, root_mcp, solve
+from support.small_models import Recorded
 
 INF = np.inf
 FAR = 1000.0

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support.small_models import assert_known_solution, cubic
 
 from mcpsolvers import Status, available_methods, root_mcp
+from support.small_models import assert_known_solution, cubic
 
 
 def run(callback, method="auto"):

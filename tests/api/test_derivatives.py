@@ -6,10 +6,10 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support.small_models import M, Q, Recorded, assert_known_solution, assert_solves, cubic, cubic_jacobian
 
 from mcpsolvers import root_mcp, solve_lcp
 from mcpsolvers._core.differences import Differences
+from support.small_models import M, Q, Recorded, assert_known_solution, assert_solves, cubic, cubic_jacobian
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 SCHEMES = ["2-point", "3-point", "cs"]

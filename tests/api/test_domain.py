@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.small_models import Recorded, assert_solves
 
 from mcpsolvers import Status, available_methods, root_mcp
+from support.small_models import Recorded, assert_solves
 
 
 def raising(error):

@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+
+from mcpsolvers import Problem, available_methods, root_mcp, solve, solve_lcp
 from support.small_models import (
     SOLUTION,
     M,
@@ -17,8 +19,6 @@ from support.small_models import (
     cubic,
     cubic_jacobian,
 )
-
-from mcpsolvers import Problem, available_methods, root_mcp, solve, solve_lcp
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 NAMES = ["coal", "gas", "wind"]

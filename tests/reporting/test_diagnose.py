@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
-from support.small_models import M, Recorded, affine, cubic, cubic_jacobian, exchange, unwrapped
 
 from mcpsolvers import Problem, diagnose, problems, read_nl, solve
+from support.small_models import M, Recorded, affine, cubic, cubic_jacobian, exchange, unwrapped
 
 
 def summary(problem, x=None):

@@ -6,11 +6,11 @@ import sys
 
 import numpy as np
 import pytest
-from support.small_models import affine, cubic, unwrapped
 
 from mcpsolvers import Problem, available_methods, root_mcp
 from mcpsolvers._api.solve import solve_problem
 from mcpsolvers._reporting import log
+from support.small_models import affine, cubic, unwrapped
 
 NAMES = ["coal", "gas", "wind"]
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.small_models import affine, unwrapped
 
 from mcpsolvers import Problem, pair_table, solve
 from mcpsolvers._reporting.names import component, grouped
 from mcpsolvers._reporting.text import aligned
+from support.small_models import affine, unwrapped
 
 
 @pytest.mark.parametrize(
