@@ -39,7 +39,7 @@ class JacobianMemory:
         """Keep the step unless its bend is lost in `noise`, the relative error of a Jacobian."""
         slopes = before.times(step), after.times(step)
         if y @ (slopes[1] - slopes[0]) > 100 * noise * (np.abs(step) @ after.term_sizes(y)):
-            self._steps.append((step, before, after))
+            self._steps.append((step, before.without_cache(), after.without_cache()))
 
     def model(self, y: Array) -> Curvature | None:
         """The model for the multipliers y, or None if nothing that they weigh was seen to bend."""

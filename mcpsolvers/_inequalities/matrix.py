@@ -31,6 +31,10 @@ class Matrix:
     def _squares(self) -> Any:
         return self.data**2
 
+    def without_cache(self) -> Matrix:
+        """The same matrix, for keeping: it does not hold on to the squares of the entries."""
+        return type(self)(self.data)
+
     def times(self, v: Array) -> Array:
         """J v."""
         product: Array = self.data @ v
