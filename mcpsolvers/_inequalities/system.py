@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from .._core.user_system import is_domain_error
 from .matrix import Array, Matrix, Operator
 
 _EPS = sys.float_info.epsilon
+_UNDEFINED = object()
 # Stands in for r = -inf, so that a multiplier of zero times r is zero.
 _FAR_INSIDE = -1e100
 # The relative step of each difference scheme, and the relative error of its Jacobian.
@@ -126,12 +128,9 @@ class ConvexSystem(System):
 
     def _left_side(self, x: Array) -> Array | None:
         self.nfev += 1
-        try:
-            value = self._fun(x.copy())
-        except (ArithmeticError, ValueError) as error:
-            if is_domain_error(error):
-                return None
-            raise
+        value = _guarded(self._fun, x)
+        if value is _UNDEFINED:
+            return None
         if value is None or (isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2):
             raise ValueError("g must return the vector g(x), or with jac=True the pair (g(x), Jacobian)")
         if np.iscomplexobj(x):
@@ -152,13 +151,8 @@ class ConvexSystem(System):
     def jacobian(self, point: Point) -> Matrix | None:
         self.njev += 1
         shape = (point.fun.size, point.x.size)
-        try:
-            value = self._differences(point.x) if isinstance(self._jac, str) else self._jac(point.x.copy())
-        except (ArithmeticError, ValueError) as error:
-            if is_domain_error(error):
-                return None
-            raise
-        return _as_matrix(value, "the Jacobian", shape)
+        value = _guarded(self._differences if isinstance(self._jac, str) else self._jac, point.x)
+        return None if value is _UNDEFINED else _as_matrix(value, "the Jacobian", shape)
 
     def _differences(self, x: Array) -> Array:
         """Column by column, and from one side where g is undefined on the other."""
@@ -183,6 +177,16 @@ class ConvexSystem(System):
             if len(defined) > 1:
                 columns[j] = (defined[0] - defined[-1]) / (step * (len(defined) - 1))
         return np.where(centre == -np.inf, 0.0, columns).T
+
+
+def _guarded(function: Callable[[Array], Any], x: Array) -> Any:
+    """The function's value at a copy of x, or `_UNDEFINED` after a domain error."""
+    try:
+        return function(x.copy())
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
+    return _UNDEFINED
 
 
 def _as_bound(b: Any, m: int) -> Array:
