@@ -72,6 +72,8 @@ class Command:
         for argument in self._given:
             words += _argument_words(argument)
         self.assignments = _assignments(words)
+        wantsol = {key.lower(): value for key, value in self.assignments}.get("wantsol", "")
+        self.write_sol |= wantsol.isdecimal() and int(wantsol) % 2 == 1
 
     def clear_sol(self) -> None:
         """Remove an earlier answer, which could pass for this run's, and make sure of a place for ours."""

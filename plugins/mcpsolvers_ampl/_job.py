@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
     from ._command import Command
 
-# The bits of the option wantsol.
-_WRITE_SOL, _PRINT_X, _PRINT_F, _NO_MESSAGE = 1, 2, 4, 8
+# Bits of the option wantsol; Command has already read the first.
+_PRINT_X, _PRINT_F, _NO_MESSAGE = 2, 4, 8
 
 
 class _Answer(NamedTuple):
@@ -44,9 +44,6 @@ class Job:
         except ValueError as error:
             raise Failure(str(error)) from None
         self._wantsol = 0 if command.from_ampl else self._settings.wantsol or 0
-        if self._wantsol & _WRITE_SOL and command.action == "solve":
-            command.write_sol = True
-            command.clear_sol()
         for key, value in dict(given).items():
             if value == "?":
                 print(f"{key}={self._current(key.lower())}", file=console)
@@ -81,13 +78,11 @@ class Job:
         from mcpsolvers._reporting.diagnose import diagnose
 
         try:
-            problem = file_problem(self._read())
+            problem = self._squared(self._read())
         except ModelError as error:
             print(error, file=self._console)
             return
-        report = str(diagnose(problem))
-        unsaid = [notice for notice in problem.notices if notice not in report]
-        print(*unsaid, report, sep="\n", file=self._console)
+        print(diagnose(problem), file=self._console)
 
     def solve(self, interrupts: Interrupts) -> None:
         command, settings = self._command, self._settings
@@ -120,10 +115,18 @@ class Job:
         except nlio.NLError as error:
             raise Failure(str(error) if path in str(error) else f"{path}: {error}") from None
 
+    def _squared(self, model: nlio.Model) -> ModelProblem:
+        try:
+            return file_problem(model)
+        except ModelError:
+            raise
+        except ValueError as error:  # bad data rather than a bad model, such as an infinite start
+            raise Failure(f"{self._command.nl_path}: {error}") from None
+
     def _answer(self, model: nlio.Model, log: Log, interrupts: Interrupts) -> _Answer:
         log.lines([self._title])
         try:
-            problem = file_problem(model)
+            problem = self._squared(model)
             apply_settings(problem, self._settings)
         except ModelError as error:
             lines = str(error).splitlines()

@@ -41,9 +41,11 @@ def _dispatch(name: str, command: Command, console: Console, interrupts: Interru
         return
     if command.action != "options" and command.stub is None:
         raise Failure(f"no model was named; usage: {name} stub[.nl] [-AMPL] [option=value ...], or -?")
-    if command.action == "solve" and command.write_sol:
-        command.clear_sol()
-    command.read_assignments()
+    try:
+        command.read_assignments()
+    finally:  # a mistake in the options must not leave the last answer in place either
+        if command.action == "solve" and command.write_sol:
+            command.clear_sol()
     if any(key.lower() == "version" for key, _ in command.assignments):
         print(_version(name), file=console)
 

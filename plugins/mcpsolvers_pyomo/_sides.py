@@ -88,7 +88,14 @@ def _read_other(side: Any, condition: Any) -> Side:
 
 
 def _can_vary(expression: Any) -> bool:
-    return expression.__class__ not in native_numeric_types and bool(expression.is_potentially_variable())
+    if expression.__class__ in native_numeric_types or not expression.is_potentially_variable():
+        return False
+    # Pyomo calls every named expression variable, even one that is made of Params.
+    while expression.is_named_expression_type():
+        expression = expression.expr
+        if expression.__class__ in native_numeric_types:
+            return False
+    return bool(expression.is_potentially_variable())
 
 
 def _number(bound: Any, condition: Any) -> float:

@@ -7,7 +7,7 @@ import io
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from math import inf, isfinite
+from math import inf, isfinite, isnan
 from typing import Any
 
 import numpy as np
@@ -154,6 +154,9 @@ class Translation:
         try:
             return nlio.parse(text.encode())
         except nlio.NLError as error:
+            for variable in self.variables:
+                if variable.value is not None and isnan(variable.value):
+                    raise ModelError(f"The value of {variable.name}, which is its start, is NaN.") from None
             self._refuse_undefined_constants()
             raise ModelError(f"The model cannot be solved here: {error}") from None
 

@@ -189,6 +189,11 @@ def test_a_truncated_model_leaves_no_earlier_answer(binary, kept, capsys, model)
     assert not model.with_suffix(".sol").exists()
 
 
+def test_an_infinite_start_is_one_line(capsys, model):
+    model.write_text(model.read_text().replace("0 3.0\n", "0 Infinity\n"))
+    assert "price" in refusal(capsys, ["m", "-AMPL"], 1)
+
+
 def test_places_that_cannot_be_written(capsys, model):
     assert "missing/m.sol" in refusal(capsys, ["-omissing/m.sol", "m"], 2)
     assert "missing/m.log" in refusal(capsys, ["m", "logfile=missing/m.log"], 2)

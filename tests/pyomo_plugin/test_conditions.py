@@ -164,6 +164,33 @@ def test_a_released_condition_need_not_be_defined():
     assert m.y.value == approx(2)
 
 
+def test_a_named_expression_of_parameters_is_a_bound():
+    m = model()
+    m.p = pyo.Param(initialize=2, mutable=True)
+    m.floor = pyo.Expression(expr=2 * m.p)
+    m.c = C(m.x >= m.floor, m.x + 1 >= 0)
+    assert solved(m).problem.number_of_variables == 1
+    assert m.x.value == 4
+
+
+def test_a_start_that_is_nan_is_named():
+    m = model()
+    m.c = C(m.x >= 0, m.x - 1 >= 0)
+    m.x.set_value(math.nan, skip_validation=True)
+    with pytest.raises(ValueError, match=r"value of x.* NaN"):
+        solve(m)
+
+
+def test_diagnostics_use_the_components_names():
+    m = model(x={"initialize": 0})
+    m.market = C(m.x >= 0, pyo.log(m.x) >= 1)
+    assert "market: log(0)" in str(mcpsolvers_pyomo.diagnose(m))
+    solved(m)
+    table = mcpsolvers_pyomo.pair_table(m).to_dict()
+    assert (table["variable"], table["row"], table["case"]) == (["x"], ["market"], ["between"])
+    assert table["x"] == approx([math.e])
+
+
 def test_crossed_bounds_are_named():
     m = model(x={"bounds": (None, 1)})
     m.c = C(m.x >= 2, m.x + 1 >= 0)
