@@ -64,6 +64,11 @@ def solve_problem(
                 raise
             status = Status.INTERRUPTED
         outcome = conclude(driver, status, name)
+        if not outcome.success:
+            from .._reporting.failure import explain_failure
+
+            message = explain_failure(driver.user, outcome)
+            outcome = outcome._replace(message=message, nfev=driver.user.calls.nfev)
         if verbose:
             log.summary(outcome)
     return outcome
