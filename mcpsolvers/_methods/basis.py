@@ -6,6 +6,7 @@ Columns come from [M, -I], where M is an ndarray or a CSC array, and from one mo
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def explicit(matrix: Matrix) -> Matrix:
         return matrix
     if not can_pivot(matrix):
         raise ValueError(
-            f"method 'lemke' needs the entries of the Jacobian, and builds them from a LinearOperator only up "
-            f"to {OPERATOR_LIMIT} variables, not {matrix.n}; pass a sparse matrix or choose another method"
+            f"method 'lemke' needs the entries of the Jacobian, and builds them from a LinearOperator only "
+            f"up to {OPERATOR_LIMIT} variables, not {matrix.n}; pass a sparse matrix or choose another method"
         )
     from .._linalg.sparse import Layout
 
@@ -145,6 +146,8 @@ class ProductBasis(Basis):
     Their product is kept as I + U T P, where P picks the positions p and T is triangular, so that a solve
     takes two matrix products and no loop.
     """
+
+    _first: Callable[[Vector], Vector]
 
     def __init__(self, matrix: Any) -> None:
         super().__init__(matrix)

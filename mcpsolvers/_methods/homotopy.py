@@ -78,7 +78,7 @@ def solve(run: Run, options: HomotopyOptions) -> Status:
     for retry in range(options.retries + 1):
         for name, length in lengths.items():
             tracker = _tracker(run, options, name, retry, length)
-            failures.append(_follow(run, options, tracker, name))
+            failures.append(_follow(run, options, tracker, name, retry))
             lengths[name] = tracker.length
     return failures[0]
 
@@ -113,7 +113,7 @@ def _control(options: HomotopyOptions) -> Control:
     return Control(**shared, relative=options.metric == "relative")
 
 
-def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str) -> Status:
+def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str, retry: int) -> Status:
     """Track one curve, and say how it failed."""
     system = run.system if options.keep_feasible else Extended(run.system, keep_feasible=False)
     far = _FAR * max(1.0, largest(tracker.node.y))
@@ -129,7 +129,7 @@ def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str) -> 
             y = tracker.node.y
             x, lam = system.project(y[:-1]), float(y[-1])
             if (f := system.fun(x)) is not None:
-                run.step(x, f, h, name, parameter=lam)
+                run.step(x, f, h, f"{name}, retry {retry}" if retry else name, parameter=lam)
             # The fixed-point map has one zero at lambda = 0, so its curve never returns there.
             if (name == "fixed-point" and lam < -options.abserr) or tracker.creeping(options.patience):
                 break

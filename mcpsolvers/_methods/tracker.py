@@ -39,9 +39,13 @@ class Control(NamedTuple):
 
     def conservative(self, length: float) -> Control:
         """The settings of section 5 for a retry, after a failed curve of this length."""
-        caps = 1e-6, 1e-6, 0.01, 0.005, 0.01, max(0.1, length / 100)
         return self._replace(
-            **{name: min(getattr(self, name), cap) for name, cap in zip(self._fields, caps, strict=False)}
+            abserr=min(self.abserr, 1e-6),
+            relerr=min(self.relerr, 1e-6),
+            lideal=min(self.lideal, 0.01),
+            rideal=min(self.rideal, 0.005),
+            dideal=min(self.dideal, 0.01),
+            hmax=min(self.hmax, max(0.1, length / 100)),
         )
 
 
@@ -117,7 +121,8 @@ class Tracker:
         span = self._norm(chord)
         slope, earlier = chord / span, self._previous.tangent / self._norm(self._previous.tangent)
         s = h / span
-        return y + h * (tangent + s * (tangent - slope) + s * (1 + s) * (tangent + earlier - 2 * slope))
+        bend = tangent - slope + (1 + s) * (tangent + earlier - 2 * slope)
+        return np.asarray(y + h * (tangent + s * bend))
 
     def crossing(self) -> Vector:
         """The x at which the curve is expected to reach lambda = 1 (section 3.3)."""
