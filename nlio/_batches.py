@@ -1,7 +1,5 @@
 """Evaluate a graph and its Jacobian with one NumPy call for each batch of like nodes."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

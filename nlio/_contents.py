@@ -1,7 +1,5 @@
 """The plain record of what a .nl file says: filled by the reader and the builder, used by the writer."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ._arrays import Array

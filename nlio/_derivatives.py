@@ -9,8 +9,6 @@ variables, and the *multipliers*, which are those with respect to shared nodes. 
 multiplier times the entries of its shared node is then added to the entries of the user.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

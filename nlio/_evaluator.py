@@ -1,7 +1,5 @@
 """Choose the quickest way to evaluate a model, from the counts of its nodes, terms and batches."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -9,8 +9,6 @@ defined variable with several uses. Trees are ordered in *stages*, each using on
 A batch is all nodes with the same stage, depth in their tree, operator and number of operands.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -82,18 +80,9 @@ def _make_nodes(tape: Tape, n: int) -> _Nodes:
         ops[powers] = _power_cases(left_fixed[powers], right_fixed[powers], tape.values[right[powers]])
         counts[ops == SQUARE] = 1
 
-    # Each token stands for a weight times the token that it links to.
-    link = np.arange(len(tape.ops), dtype=np.int32)
-    weights = np.ones(len(link))
     is_scaled = (ops == MULTIPLY) & (left_fixed | right_fixed)
-    scaled, negated = where(is_scaled), operators[ops == NEGATE]
-    is_left, left, right = left_fixed[scaled], left[scaled], right[scaled]
-    link[operators[scaled]] = np.where(is_left, right, left)
-    weights[operators[scaled]] = tape.values[np.where(is_left, left, right)]
-    link[negated], weights[negated] = negated + 1, -1.0
-    references = where((tape.ops == VARIABLE) & (tape.values >= n))
-    link[references] = tape.starts[tape.expressions(DEFINED)][tape.values[references].astype(np.intp) - n]
-    follow(link, weights, np.multiply)
+    factors, others = (np.where(left_fixed, *sides)[is_scaled] for sides in ((left, right), (right, left)))
+    link, weights = _resolve(tape, n, operators[is_scaled], factors, others)
 
     kept = where(~is_scaled & (ops != NEGATE))
     ops, counts = ops[kept], counts[kept]
@@ -110,6 +99,19 @@ def _make_nodes(tape: Tape, n: int) -> _Nodes:
     weights[first_edge[:-1][ops == SUBTRACT] + 1] *= -1.0
     ops[(ops == ADD) | (ops == SUBTRACT)] = SUM
     return _Nodes(ops, first_edge, slots, weights)
+
+
+def _resolve(tape: Tape, n: int, products: Array, factors: Array, others: Array) -> tuple[Array, Array]:
+    """Write each token as a weight times another, past negations, references and constant `factors`."""
+    link = np.arange(len(tape.ops), dtype=np.int32)
+    weights = np.ones(len(link))
+    link[products], weights[products] = others, tape.values[factors]
+    negated = where(tape.ops == NEGATE)
+    link[negated], weights[negated] = negated + 1, -1.0
+    references = where((tape.ops == VARIABLE) & (tape.values >= n))
+    link[references] = tape.starts[tape.expressions(DEFINED)][tape.values[references].astype(np.intp) - n]
+    follow(link, weights, np.multiply)
+    return link, weights
 
 
 def _power_cases(fixed_base: Array, fixed_exponent: Array, exponents: Array) -> Array:

@@ -1,7 +1,5 @@
 """The ten text lines that open every .nl file."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ._errors import NLError, quoted

@@ -4,8 +4,6 @@ NaN stands for a value that could not be computed, so every operator passes it o
 operand that the ASL would not have evaluated. At a kink the derivative is the ASL's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -194,7 +192,7 @@ OPERATORS: dict[int, Operator] = {
     35: _IF,
     37: _smooth("tanh", np.tanh, lambda y, a: 1.0 / np.cosh(a) ** 2, "1.0 / cosh({a}) ** 2"),
     38: _smooth("tan", np.tan, lambda y, a: 1.0 + y * y, "(1.0 + {y} * {y})"),
-    39: _smooth("sqrt", np.sqrt, lambda y, a: 0.5 / y, "0.5 / {y}"),
+    39: _smooth("sqrt", np.sqrt, lambda y, a: 0.5 / y, "0.5 / {y}", checked=True),
     40: _smooth("sinh", np.sinh, lambda y, a: np.cosh(a), "cosh({a})", checked=True),
     41: _smooth("sin", np.sin, lambda y, a: np.cos(a), "cos({a})"),
     42: _smooth("log10", np.log10, lambda y, a: (1 / _LOG10) / a, f"{1 / _LOG10} / {{a}}", checked=True),
@@ -206,7 +204,9 @@ OPERATORS: dict[int, Operator] = {
         "atanh", np.arctanh, lambda y, a: 1.0 / (1.0 - a * a), "1.0 / (1.0 - {a} * {a})", checked=True
     ),
     48: Operator(
-        "atan2", np.arctan2, (lambda y, a, b: b / (a * a + b * b), lambda y, a, b: -a / (a * a + b * b))
+        "atan2",
+        np.arctan2,
+        (lambda y, a, b: np.cos(y) / np.hypot(a, b), lambda y, a, b: -np.sin(y) / np.hypot(a, b)),
     ),
     49: _smooth("atan", np.arctan, lambda y, a: 1.0 / (1.0 + a * a), "1.0 / (1.0 + {a} * {a})"),
     50: _smooth("asinh", np.arcsinh, lambda y, a: 1.0 / np.hypot(a, 1.0), "1.0 / hypot({a}, 1.0)"),

@@ -1,7 +1,5 @@
 """What the text and the binary scanner both produce: letters, each followed by numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -27,7 +27,8 @@ def scan_text(data: bytes, start: int) -> Records:
     last_line = data[data.rfind(b"\n") + 1 :]
     if last_line.strip() and b"#" not in last_line:
         # Its last number may have lost digits, which nothing else would reveal.
-        raise NLError(f"{_line_at(data, len(data))}: the last line has no line end; the file looks truncated")
+        cause = "the last line has no line end; the file looks truncated (if it is whole, add one)"
+        raise NLError(f"{_line_at(data, len(data))}: {cause}")
     pieces, position = [], start
     while position < len(data):
         end = data.find(b"\n", position + _STRETCH) + 1 or len(data)

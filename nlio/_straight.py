@@ -24,7 +24,7 @@ from ._operators import OPERATORS
 from ._tape import MULTIPLY, SQUARE, SUM
 
 _FUNCTIONS = (
-    *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp", "hypot"),
+    *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp", "floor", "hypot"),
     *("isnan", "log", "log10", "nan", "pow", "sin", "sinh", "sqrt", "tan", "tanh"),
 )
 _TEMPLATE = """\
@@ -89,7 +89,8 @@ class _Code:
         self.assignments: list[tuple[str, str, bool]] = []  # target, source, whether it may raise
         self.operands: list[dict[str, str]] = []
         first_edge, slots, weights = graph.first_edge.tolist(), graph.slots.tolist(), graph.weights.tolist()
-        for node, op in enumerate(graph.ops.tolist()):
+        ops = graph.ops.tolist()
+        for node, op in enumerate(ops):
             edges, name = range(first_edge[node], first_edge[node + 1]), f"v{graph.n + 1 + node}"
             terms = [self.term("v", slots[edge], weights[edge], graph.n) for edge in edges]
             if op == SUM:
@@ -100,6 +101,15 @@ class _Code:
                 self.assign(
                     name, OPERATORS[op].source[0].format(**self.operands[-1]), op not in (MULTIPLY, SQUARE)
                 )
+
+        # Python lets a product overflow in silence; floor raises if that has reached a function.
+        checked = [
+            names["y"]
+            for names, op in zip(self.operands, ops, strict=True)
+            if names and OPERATORS[op].checked
+        ]
+        if checked:
+            self.assign("_", f"floor({self.total(checked)})", may_raise=True)
 
     def assign(self, target: str, source: str, may_raise: bool = False) -> None:
         self.assignments.append((target, source, may_raise))

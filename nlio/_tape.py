@@ -1,7 +1,5 @@
 """Expressions as the file holds them: one array of tokens in prefix order."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +48,7 @@ class Tape(NamedTuple):
         result[self.indices[chosen]] = chosen
         return result
 
-    def prefixed(self, expressions: Array, counts: Array, ops: Array, values: Array) -> Tape:
+    def prefixed(self, expressions: Array, counts: Array, ops: Array, values: Array) -> "Tape":
         """Put `counts` more tokens in front of each of the given expressions, which are in order."""
         added = np.zeros(len(self.starts), np.intp)
         added[expressions + 1] = counts

@@ -135,6 +135,7 @@ def test_the_asl_reads_random_graphs_alike(rows, binary, asl, tmp_path_factory):
         ("/", 1, ("/", 1, X)),
         ("exp", ("log", X)),
         ("atan", ("exp", ("*", 1000, Y))),
+        ("/", 1, ("sqrt", ("*", ("exp", ("*", 400, Y)), ("exp", ("*", 400, Z))))),
         ("^", ("log", X), 0),
         ("^", 1, ("log", X)),
         ("^", Y, ("log", X)),
@@ -238,10 +239,14 @@ def test_threads_share_a_model():
 
 
 def test_a_small_model_needs_only_numpy():
-    script = (
-        f"import sys, numpy; before = set(sys.modules); import nlio; m = nlio.parse({PAIRS}); m.evaluate(m.x0);"
-        "m.jacobian_values(m.x0); print([k for k in set(sys.modules) - before if k[:5] in ('scipy', 'numpy')])"
-    )
+    script = f"""
+import sys, numpy
+before = set(sys.modules)
+import nlio
+model = nlio.parse({PAIRS})
+model.evaluate(model.x0), model.jacobian_values(model.x0)
+print([name for name in set(sys.modules) - before if name.startswith(("scipy", "numpy"))])
+"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
 
