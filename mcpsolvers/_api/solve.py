@@ -16,7 +16,7 @@ from .._core.problem import Problem
 from .._core.status import Status
 from .._core.user_system import UserSystem
 from .._methods.prepared import run_prepared
-from .._methods.registry import get_method
+from .._methods.registry import Method, get_method
 
 
 def solve_problem(
@@ -29,14 +29,18 @@ def solve_problem(
     verbose: int = 0,
     stream: TextIO | None = None,
     interruptible: bool = False,
+    recipe: Method | None = None,
 ) -> Outcome:
-    """Solve a problem. With `interruptible`, Ctrl-C gives an outcome that holds the best point."""
+    """Solve a problem. With `interruptible`, Ctrl-C gives an outcome that holds the best point.
+
+    A `recipe` is a method that is not in the registry, which then runs under the name `method`.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a Problem, not {type(problem).__name__}")
     check_tolerance(tol)
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
-    recipe = get_method(method)
+    recipe = recipe or get_method(method)
     name, settings = method.lower(), build_options(recipe.options, options)
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.

@@ -102,7 +102,9 @@ def _success_message(driver: Driver, best: Point, mask: Vector) -> str:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name}); "
         message += f"method={last.method!r}, options={dict(last.options)!r} goes straight there"
-    binding = np.count_nonzero(np.abs(best.f * mask) > driver.accept)
+    binding = np.count_nonzero(
+        (np.abs(best.f * mask) > driver.accept) & (driver.user.lower < driver.user.upper)
+    )
     if binding:
         return f"{message}. {binding} of {len(mask)} pairs: variable at a bound with F nonzero."
     return message + "."

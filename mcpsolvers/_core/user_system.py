@@ -78,6 +78,8 @@ class Evaluator:
             return np.array(value, dtype=complex).ravel()
         if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2:
             raise ValueError("fun returned a pair that looks like (F, Jacobian); pass jac=True")
+        if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+            return None
         try:
             array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         except ValueError as error:
@@ -90,7 +92,9 @@ class Evaluator:
             self._differences.relative_step = max(self._differences.relative_step, 3e-4)
         f = as_vector(array, "the value of fun")
         if f.shape != self._shape:
-            raise ValueError(f"fun returned {f.size} values for {self._shape[0]} variables")
+            raise ValueError(
+                f"fun returned {f.size} value{'s' * (f.size != 1)} for {self._shape[0]} variables"
+            )
         return f
 
     def jac(self, x: Vector, repair: bool = False) -> Matrix | None:

@@ -46,7 +46,7 @@ def solve(run: Run) -> Status:
     scaled = weights * f
     residual = system.residual(x, scaled)
     best = merit = residual.dot(residual)
-    waited = refusals = 0
+    waited, refusals, refused_at = 0, 0, 0.0
     while True:
         step = None
         if refusals < _FAILS or merit < 1e-4 * refused_at:

@@ -57,6 +57,13 @@ class Portfolio:
         if not self._views[0].n:
             return Status.STALLED
         if not options.first_restart:
+            if self._run.system.n > LARGE:
+                from .large import opening
+
+                self._run.attempt(
+                    "large", opening, system=self._views[-1], start=self._start, recipe=("auto", {})
+                )
+                self._driver.check_solved(self._driver.accept)
             for recipe in STAGES:
                 for view in range(len(self._views)):
                     self._stage(recipe, view)
