@@ -14,7 +14,7 @@ from .._core.status import Status
 from .._core.system import System
 from .._presolve.reduce import Start, reduced
 from .._presolve.scaling import scaled
-from .auto import AutoOptions
+from .auto import LARGE, AutoOptions
 from .basis import can_pivot
 from .registry import get_method
 
