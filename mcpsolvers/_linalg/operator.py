@@ -31,10 +31,10 @@ class Operator(Matrix):
         return np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.n))
 
     def diagonal(self) -> Vector:
-        return np.asarray(sum(z * self._forward(z) for z in self._probes())) / _PROBES
+        return np.asarray(sum(z * self._forward(z) for z in self._probes()) / _PROBES)
 
     def row_norms(self, order: float = math.inf) -> Vector:
-        return np.sqrt(np.asarray(sum(self._forward(z) ** 2 for z in self._probes())) / _PROBES)
+        return np.asarray(np.sqrt(sum(self._forward(z) ** 2 for z in self._probes()) / _PROBES))
 
     def column_norms(self, order: float = math.inf) -> Vector:
         return Operator(self.n, self._backward, self._forward).row_norms(order)

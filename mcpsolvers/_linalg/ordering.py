@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import spilu
 
 from .matrix import Vector
@@ -15,6 +15,8 @@ from .pattern import Pattern
 
 # LAPACK's banded solver beats SuperLU up to this many diagonals beside the main one.
 NARROW_BAND = 64
+# Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
+_SMALL = 1000
 MINIMUM_DEGREE, COLUMN_DEGREE = "MMD_AT_PLUS_A", "COLAMD"
 
 
@@ -50,10 +52,14 @@ class Permuted:
     def __init__(self, pattern: Pattern, order: Vector) -> None:
         self.order, self.place = order, inverse_of(order)
         n = pattern.n
-        numbered = (np.arange(len(pattern.indices)), self.place.take(pattern.indices), pattern.indptr)
-        columns = csr_array(numbered, shape=(n, n))[order].tocsc()
-        self.entries = columns.data
-        self.indices, self.indptr = columns.indices.astype(np.intc), columns.indptr.astype(np.intc)
+        rows, columns = self.place.take(pattern.rows), self.place.take(pattern.indices)
+        if n < _SMALL:
+            self.entries = (columns * n + rows).argsort()
+        else:
+            numbered = csr_array((np.arange(len(columns)), columns, pattern.indptr), shape=(n, n))
+            self.entries = numbered[order].tocsc().data
+        self.indices = rows.take(self.entries).astype(np.intc)
+        self.indptr = np.append(0, np.bincount(columns).cumsum()).astype(np.intc)
         self.diagonal = inverse_of(self.entries).take(pattern.diagonal.take(order))
         self.jitter = 1 + np.sqrt(np.arange(2.0, n + 2) * math.pi) % 1
         """Irregular numbers between 1 and 2, one for each diagonal entry."""
@@ -92,7 +98,8 @@ class Analysis:
     def _level_order(self) -> Vector:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        return np.asarray(reverse_cuthill_mckee(_graph(self._core)))
+        # A small pattern is searched along its rows alone, which at worst misses a band.
+        return np.asarray(reverse_cuthill_mckee(_graph(self._core), self._core.n < _SMALL))
 
     @cached_property
     def band(self) -> Band | None:
@@ -103,7 +110,7 @@ class Analysis:
             if whole.band is not None:
                 order = whole.band.order
                 return Band(pattern, None if order is None else _restricted_order(order, keep))
-            if pattern.n < 1000:
+            if pattern.n < _SMALL:
                 return None
         band = Band(pattern, None)
         if band.width > NARROW_BAND // 2 and self._core is pattern:
@@ -120,9 +127,9 @@ class Analysis:
         if self._whole is not None:
             # A part fills no more than the whole in the same order, but a small one is quick to order anew.
             whole, keep = self._whole
-            if len(keep) < 1000 or self._pattern.n > 0.8 * len(keep):
+            if len(keep) < _SMALL or self._pattern.n > 0.8 * len(keep):
                 return _restricted_order(whole.order(kind), keep)
-        graph = _graph(self._core).tocsc()
+        graph = _graph(self._core, csc_array) if kind == MINIMUM_DEGREE else _graph(self._core).tocsc()
         # SciPy gives its orderings only with a factorization, and one that drops everything is the cheapest.
         options = {"permc_spec": kind, "diag_pivot_thresh": 0.0, "panel_size": 1, "relax": 1}
         order = inverse_of(spilu(graph, drop_tol=0.5, fill_factor=1, **options).perm_c)
@@ -161,8 +168,8 @@ def _restricted_order(order: Vector, keep: Vector) -> Vector:
     return np.asarray((keep.cumsum() - 1).take(order[keep.take(order)]))
 
 
-def _graph(pattern: Pattern) -> Any:
-    """A matrix of this pattern that is nearly the identity."""
+def _graph(pattern: Pattern, form: Any = csr_array) -> Any:
+    """A matrix of this pattern that is nearly the identity. In CSC form it is transposed."""
     values = np.full(len(pattern.indices), 1e-12)
     values[pattern.diagonal] = 1.0
-    return csr_array((values, pattern.indices, pattern.indptr), shape=(pattern.n, pattern.n))
+    return form((values, pattern.indices, pattern.indptr), shape=(pattern.n, pattern.n))

@@ -35,7 +35,7 @@ class Pattern:
     @cached_property
     def diagonal(self) -> Vector:
         """The position of each diagonal entry."""
-        return (self.rows == self.indices).nonzero()[0]
+        return np.flatnonzero(self.rows == self.indices)
 
     def restricted(self, keep: Vector) -> tuple[Pattern, Vector]:
         """The principal pattern on a mask, and the positions of its entries in this one."""

@@ -79,7 +79,7 @@ class Sparse(Matrix):
         n, pattern = self.n, self.pattern
         if "bordered" not in pattern.analysis:
             last, line = np.full(n, n), np.arange(n)
-            rows, columns = [pattern.rows, line, last, [n]], [pattern.indices, last, line, [n]]
+            rows, columns = [pattern.rows, line, last, last[:1]], [pattern.indices, last, line, last[:1]]
             pattern.analysis["bordered"] = Layout(n + 1, np.concatenate(rows), np.concatenate(columns))
         layout: Layout = pattern.analysis["bordered"]
         return layout.matrix(np.concatenate([self.data, column, row, [corner]]))

@@ -1,9 +1,8 @@
 """The choice of a direct solver for a sparse matrix.
 
-A narrow band goes to LAPACK, and so does a matrix whose factors have proved nearly full. The rest goes to
-SuperLU in an order found once for the pattern: first with pivots on the diagonal, which keeps the fill that
-the order promises, and with partial pivoting if iterative refinement cannot repair that (Li and Demmel,
-"Making sparse Gaussian elimination scalable by static pivoting", 1998).
+A narrow band goes to LAPACK, and so does a matrix that is tiny or whose factors have proved nearly full. The
+rest goes to SuperLU in an order found once for the pattern: first with pivots on the diagonal, which keeps
+the fill that the order promises, and with partial pivoting if iterative refinement cannot repair that.
 
 SuperLU can corrupt memory after an exactly zero pivot. It therefore always gets a slightly and irregularly
 shifted diagonal; refinement takes the shift out again, and a residual that stays large means singular.
@@ -37,6 +36,7 @@ _STATIC = Pivoting(MINIMUM_DEGREE, 0.0, 1e-9, 1e-9)
 # On a small matrix the fill from a few row exchanges costs less than refinement.
 _RELAXED = Pivoting(MINIMUM_DEGREE, 1e-3, 1e-14, 1e-3)
 _PARTIAL = Pivoting(COLUMN_DEGREE, 0.1, 1e-14, 1e-3)
+_TINY = 160
 _SMALL = 600
 _FULL = 0.3
 _REFINED = 1e-11
@@ -50,7 +50,7 @@ def factorize(matrix: Sparse) -> Factor:
     analysis = analysis_of(matrix.pattern)
     if analysis.band is not None:
         return _banded(matrix, analysis.band)
-    if (analysis.entries or 0) > _FULL * matrix.n**2:
+    if matrix.n <= _TINY or (analysis.entries or 0) > _FULL * matrix.n**2:
         return matrix.dense().factor()
     if matrix.n <= _SMALL:
         return _SuperLU(matrix, analysis, _RELAXED).solve

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._core.system import System
 from ..._linalg.matrix import Matrix, Vector, largest
+
+_ROUNDING = 1e-9
 
 
 class Linearization:
@@ -17,8 +21,12 @@ class Linearization:
     def __init__(self, system: System, x: Vector, f: Vector) -> None:
         self._system, self.x, self.f = system, x, f
         self._jac: Matrix | None = None
-        self.exact = system.linear
-        """Whether F was affine along the last move."""
+        self.misfit = 0.0 if system.linear else math.inf
+        """The relative error of the linear model along the last move."""
+
+    @property
+    def exact(self) -> bool:
+        return self.misfit <= _ROUNDING
 
     @property
     def jac(self) -> Matrix:
@@ -27,7 +35,7 @@ class Linearization:
         return self._jac
 
     def move(self, x: Vector, f: Vector) -> None:
-        self.exact = self._system.linear or self._predicts(x, f)
+        self.misfit = 0.0 if self._system.linear else self._misfit(x, f)
         if not self.exact:
             self._jac = None
         self.x, self.f = x, f
@@ -39,8 +47,8 @@ class Linearization:
             return True
         reach = np.random.default_rng(0).uniform(0.05, 0.1, system.n) * (1 + np.abs(self.x))
         x = system.inward(self.x + reach, reach)
-        return (f := system.fun(x)) is not None and self._predicts(x, f)
+        return (f := system.fun(x)) is not None and self._misfit(x, f) <= _ROUNDING
 
-    def _predicts(self, x: Vector, f: Vector) -> bool:
+    def _misfit(self, x: Vector, f: Vector) -> float:
         change = self.jac.matvec(x - self.x)
-        return largest(f - self.f - change) <= 1e-9 * largest(change)
+        return largest(f - self.f - change) / max(largest(change), 1e-300)

@@ -17,7 +17,9 @@ from ..._linalg.matrix import Factor, Matrix, Vector, largest
 from ..._linalg.sparse import Sparse
 
 _FACTOR_LIMIT = 200_000_000
+_HEAVY_FILL = 400
 _KRYLOV_FORCING = 1e-5
+_FILL_FOR_A_CHANGE = 12
 
 
 def factorable(matrix: Matrix) -> bool:
@@ -29,7 +31,9 @@ def factorable(matrix: Matrix) -> bool:
 
 def _fills_heavily(matrix: Matrix) -> bool:
     if isinstance(matrix, Sparse):
-        return matrix.n > 5000 and matrix.factor_entries() > min(1000 * len(matrix.data), _FACTOR_LIMIT)
+        return matrix.n > 5000 and matrix.factor_entries() > min(
+            _HEAVY_FILL * len(matrix.data), _FACTOR_LIMIT
+        )
     return not isinstance(matrix, Dense)
 
 
@@ -37,6 +41,7 @@ class ReducedSolver:
     def __init__(self, check_time: Callable[[], None]) -> None:
         self._check_time = check_time
         self._known: tuple[Matrix, Vector, Factor] | None = None
+        self._most_changes = 0.0
 
     def solve(self, jac: Matrix, free: Vector, rhs: Vector) -> Vector | None:
         """The x with (J x)[free] = rhs[free] and x = rhs elsewhere, or None if there is none."""
@@ -44,7 +49,7 @@ class ReducedSolver:
             return rhs.copy()
         if self._known is not None and self._known[0] is jac:
             changed = (free != self._known[1]).nonzero()[0]
-            if len(changed) <= (jac.n // 20 if isinstance(jac, Dense) else 6):
+            if len(changed) <= self._most_changes:
                 x = self._updated(free, changed, rhs)
                 if x is not None:
                     return x
@@ -60,6 +65,8 @@ class ReducedSolver:
         if part is None and factorable(block):
             self._known = jac, free, block.factor()
             part = self._known[2](b)
+            # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
+            self._most_changes = block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n)
         if part is None:
             return None
         x[free] = part

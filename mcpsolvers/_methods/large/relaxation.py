@@ -18,6 +18,8 @@ from .sweeps import Sweeps, factorization_in_sweeps, suitable
 
 _FORCING = 0.03
 _BLOW_UP = 1e4
+_CHEAP = 20_000
+# Where a factorization costs fewer sweeps than this, as on a line, Newton's method is quicker.
 _LEAST_PRICE = 100
 
 
@@ -26,12 +28,9 @@ def relax(run: Run, model: Linearization) -> Status:
     if not suitable(model.jac) or (price := factorization_in_sweeps(model.jac)) < _LEAST_PRICE:
         return Status.STALLED
     system, sweeps, progress = run.system, Sweeps(run.system), Progress(6)
-    # A small residual allows a large error on a fine grid, so where sweeps are cheap they go further.
-    aim = run.tol * (1e-3 if system.n < 20_000 else 0.5)
     error = system.error(model.x, model.f)
     while not progress.stalled(error) and sweeps.use(model.jac):
-        target = aim if model.exact or error < 100 * run.tol else max(aim, _FORCING * error)
-        point, status = _solve_linearized(run, model, sweeps, target, price)
+        point, status = _solve_linearized(run, model, sweeps, _target(run, model, error), price)
         step = None if status == Status.DIVERGED else _search(run, model, point, sweeps.weights)
         if step is None:
             return Status.DIVERGED
@@ -43,6 +42,17 @@ def relax(run: Run, model: Linearization) -> Status:
         if status != Status.SOLVED:
             return status
     return Status.STALLED
+
+
+def _target(run: Run, model: Linearization, error: float) -> float:
+    """The residual at which sweeps on this linearization stop."""
+    cheap = run.system.n < _CHEAP
+    # A long solve keeps its steps short even when F is linear, so that a limit finds its progress on record.
+    target = error * (min(_FORCING, model.misfit) if cheap else _FORCING)
+    if target > 3 * run.tol:
+        return target
+    # A small residual allows a large error on a fine grid, so where sweeps are cheap they go further.
+    return run.tol * (1e-3 if cheap else 0.5)
 
 
 def _solve_linearized(
@@ -65,7 +75,7 @@ def _solve_linearized(
         forecast = 2 * math.log(max(error / max(run.tol, 1e-16 * first), 1.0)) / sweeps.damping
         costly = sweeps.count > (price if forecast > 15 * price else 25 * price)
         if costly or sweeps.count - recorded > patience:
-            return x, Status.STALLED
+            return x, Status.STALLED if _size(run, x, f, sweeps.weights) < size else Status.DIVERGED
 
 
 def _size(run: Run, x: Vector, f: Vector, weights: Vector) -> float:

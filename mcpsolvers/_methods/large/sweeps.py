@@ -35,7 +35,7 @@ _UNDERDAMPING = 0.85
 _BLOCK = (16, 100)
 _POWER_STEPS = 30
 # Keeps the tails of a spreading front clear of subnormal numbers, which are slow on many processors.
-_DUST = 1e-20
+_DUST = 1e-30
 # A factorization spends about as long on an entry of its factors as a sweep does on this many entries.
 _ENTRY_COST = 60
 _SWEEP_OVERHEAD = 15_000
