@@ -57,9 +57,6 @@ class PenaltyOptions(Options):
     penalty_growth: float = option(2.0, "Multiplies c while the test function is positive.", low=1, high=1e6)
     zeta: float = option(0.2, "Weight of complementarity in the multiplier estimate.", strict=True, high=1e6)
     gamma: float = option(2.0, "The power of c in the test function.", strict=True, high=10)
-    step_factor: float = option(0.55, "Shortens a refused step.", low=0.01, high=0.99)
-    memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
-    patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +68,11 @@ class LmadOptions(PenaltyOptions):
     damping: float = option(1e-16, "The Levenberg-Marquardt parameter mu.", high=1e6)
     singular_damping: float = option(1e-2, "Over the iteration number, mu at a singular matrix.", strict=True)
     chen_lambda: float = option(0.8, "Weight of the plain Fischer-Burmeister function.", low=0.01, high=1)
+    step_factor: float = option(0.55, "Shortens a refused step.", low=0.01, high=0.99)
+    memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
     project: bool = option(False, "Project trial points onto the box.")
     damped_steps: bool = option(True, "Try more steps on the merit's own equations before the gradient.")
+    patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
 
 
 def raised_penalty(c: float, test: Callable[[float], float], options: PenaltyOptions) -> float:

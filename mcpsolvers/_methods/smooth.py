@@ -13,7 +13,8 @@ or doubles on a stall. So beta vanishes with the residual, and convergence is fa
 A linear problem is finished exactly, on the active set that the iterates settle on (Theorem 4.2.5).
 
 The defaults depart from the thesis in the plus function, projected trial points, a non-monotone search,
-damped steps where Newton's fails, and an earlier test for a stall. Each departure is an option.
+damped steps where Newton's fails, a relative diagonal floor, and an earlier test for a stall. Each departure
+is an option.
 """
 
 from __future__ import annotations
@@ -63,6 +64,7 @@ class SmoothOptions(Options):
     newton_steps: int = option(20, "Most steps of the projected Newton preprocessor.")
     diagonal_scaling: bool = option(True, "Scale rows whose diagonal entry is 100 or more at the start.")
     diagonal_floor: float = option(1e-9, "Least size of a bounded variable's diagonal entry.", high=1)
+    relative_floor: bool = option(True, "Shrink that floor with a row whose entries are all below 1.")
     step_factor: float = option(0.75, "Shortens a refused step.", high=0.99, low=0.01)
     alpha_growth: float = option(2.0, "Multiplies alpha on a stall.", low=1, high=1e6)
     stall_change: float = option(0.01, "A smaller relative change of the merit is a stall.", high=1)
@@ -170,7 +172,8 @@ class _Smoother:
 
     def _step(self, point: _Point, reference: float) -> tuple[_Point | None, str]:
         equations, options, jac = self._equations, self._options, self._jac(point)
-        linear = equations.linearise(point.y, point.f, point.value, jac, self._beta, options.diagonal_floor)
+        floor = options.diagonal_floor, options.relative_floor
+        linear = equations.linearise(point.y, point.f, point.value, jac, self._beta, *floor)
 
         def along(dx: Vector) -> _Point | None:
             return self._search(point, equations.complete(dx, linear, point.value, jac), reference)

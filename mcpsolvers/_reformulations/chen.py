@@ -94,9 +94,12 @@ class SmoothEquations:
         return np.concatenate([by_x, lower_slope * below - balance, upper_slope * above + balance])
 
     def linearise(
-        self, y: Vector, f: Vector, value: Vector, jac: Matrix, beta: float, floor: float
+        self, y: Vector, f: Vector, value: Vector, jac: Matrix, beta: float, floor: float, relative: bool
     ) -> Linearisation:
-        """The Newton system, with each tiny diagonal entry of a bounded variable raised to `floor`."""
+        """The Newton system, with each tiny diagonal entry of a bounded variable raised to `floor`.
+
+        A `relative` floor shrinks with a row whose entries are all below 1, which it would otherwise swamp.
+        """
         db, slopes = self._slopes(y, f, beta)
         rhs, boxed = -value[: self._n], self._boxed
         lower_slope, upper_slope = np.maximum(slopes, max(floor, _LEAST_SLOPE))
@@ -109,7 +112,10 @@ class SmoothEquations:
         da = 1 - db
         if floor:
             entries = da + db * jac.diagonal()
-            da = np.where(self._bounded & (np.abs(entries) < floor), da + (floor - entries), da)
+            if np.count_nonzero(tiny := self._bounded & (np.abs(entries) < floor)):
+                sizes = np.minimum(da + db * jac.row_norms(), 1.0) if relative else np.ones(self._n)
+                floors = floor * np.where(sizes > 0, sizes, 1.0)
+                da = np.where(tiny & (np.abs(entries) < floors), da + (floors - entries), da)
         return Linearisation(da, db, rhs, lower_slope, upper_slope)
 
     def complete(self, dx: Vector, linear: Linearisation, value: Vector, jac: Matrix) -> Vector:
