@@ -7,6 +7,7 @@ of |Phi|^2. Two passes share the loop:
 1. The minimum map mid(x - l, x - u, G), with H d = -Phi. It is cheap and finds the active set exactly.
 2. For the members left, the Fischer-Burmeister function (Fischer 1992), whose merit function is smooth,
    with the Levenberg-Marquardt step (H'H + mu I) d = -H' Phi, which exists where H is singular.
+   It runs from the best point and then, since that may be a local minimum, from the start.
 
 No member's arithmetic depends on another's, so the answers do not depend on the chunks.
 """
@@ -25,6 +26,7 @@ from .family import Family
 
 _ARMIJO = 1e-4
 _SHORTENING = 0.4
+_OVERSHOOT = 10.0
 
 
 class Points(NamedTuple):
@@ -108,10 +110,8 @@ def _damped_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     return _solve_each(normal, -gradient * moving)
 
 
-PASSES = (
-    Pass(_minimum_map, _newton_direction, rescale=True, iterations=25, trials=5),
-    Pass(_fischer, _damped_direction, rescale=False, iterations=50, trials=12),
-)
+_QUICK = Pass(_minimum_map, _newton_direction, rescale=True, iterations=25, trials=5)
+_CAREFUL = Pass(_fischer, _damped_direction, rescale=False, iterations=50, trials=12)
 
 
 def _combine(da: Vector, db: Vector, jac: Vector) -> Vector:
@@ -148,10 +148,10 @@ class Lockstep:
         self.nit = np.zeros(family.size, dtype=int)
 
     def solve(self, members: Vector) -> None:
-        points = self._start(members)
-        for recipe in PASSES:
-            self._descend(points.where(self._unfinished(points.members)), recipe)
-            points = self.best(points.members)
+        start = self._start(members)
+        for recipe, resume in ((_QUICK, False), (_CAREFUL, True), (_CAREFUL, False)):
+            start = start.where(self._unfinished(start.members))
+            self._descend(self.best(start.members) if resume else start, recipe)
 
     def best(self, members: Vector) -> Points:
         x, f, family = self.x.take(members, 0), self.f.take(members, 0), self.family
@@ -191,7 +191,12 @@ class Lockstep:
             jac = self.family.jac(points.x, points.f, points.members)
             if recipe.rescale or iteration == 0:
                 norms = np.sqrt(np.einsum("bij,bij->bi", jac, jac))
-                points = points._replace(scale=1 / (norms + (norms == 0)))
+                scale = 1 / (norms + (norms == 0))
+                if iteration:
+                    # A row that has overshot to where it is steep, as exp is, must go on looking large.
+                    overshot = np.abs(points.scale * points.f) > _OVERSHOOT * (1 + np.abs(points.x))
+                    scale = np.maximum(scale, overshot * points.scale)
+                points = points._replace(scale=scale)
             value = recipe.value(points, points.scale * points.f)
             step = recipe.direction(points, value, jac)
             points = self._search(points, step, _squares(value), recipe)
