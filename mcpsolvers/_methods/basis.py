@@ -121,7 +121,7 @@ class Basis(ABC):
 class InverseBasis(Basis):
     """The inverse itself, with rank-one updates: the fewest NumPy calls, for a small matrix."""
 
-    capacity = 60
+    capacity = 100
 
     def _decompose(self, array: Any) -> bool:
         try:
@@ -135,7 +135,10 @@ class InverseBasis(Basis):
 
     def replace(self, position: int, coordinates: Vector) -> None:
         row = self._inverse[position] / coordinates[position]
-        self._inverse -= coordinates[:, None] * row
+        if self.n > 40 and 2 * len(touched := coordinates.nonzero()[0]) < self.n:
+            self._inverse[touched] -= coordinates[touched, None] * row
+        else:
+            self._inverse -= coordinates[:, None] * row
         self._inverse[position] = row
         self.updates += 1
 

@@ -16,6 +16,8 @@ from .search import Trial, backtrack, trial_at
 _SIGMA, _HALVINGS = 0.5, 20
 # The damped end game gives up after this many steps in a row that each gain less than a fifth.
 _SLOW_STEPS = 4
+# Beyond this size a least-squares step costs too much to be tried beside a Newton step that works.
+_LARGE = 500
 
 Step = Callable[[System, Fischer, Trial, Matrix], "Trial | None"]
 
@@ -69,7 +71,7 @@ def projected_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -
 def damped_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -> Trial | None:
     """A searched Newton step, or else a damped least-squares step, which needs no isolated solution."""
     trial = _search(system, phi, point, newton.solve(-point.value), 1e-4, 6)
-    if trial is not None and trial.merit < 0.5 * point.merit:
+    if trial is not None and (trial.merit < 0.5 * point.merit or system.n > _LARGE):
         return trial
     damping = min(point.merit, 1e-4) + 1e-20
     other = _search(system, phi, point, newton.least_squares(-point.value, damping), 1e-4, 10)

@@ -12,6 +12,7 @@ growing proximal term. A watchdog returns to the best point, and restarts use ot
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .._core.status import Status
 from .._linalg.matrix import Vector, largest
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
+from .basis import explicit
 from .certificate import proves_infeasible
 from .linearised import Linearisation
 from .path_starts import Pivoter
@@ -32,10 +34,14 @@ from .registry import Method
 from .search import Progress, Trial, backtrack, trial_at
 
 _SIGMA, _TRIALS, _PATIENCE = 1e-4, 8, 15
+_LONG_PATHS = 3
+# This many times beyond the start's scale, rounding would swallow the constant terms of F.
+_FAR = 1e13
 # Proximal terms, relative to the largest derivative.
 _LEAST_SHIFT, _FIRST_SHIFT = 1e-11, 1e-6
 # Below this size, pivoting costs less than the factorizations of a crash.
-_CRASH_SIZE, _CRASH_STEPS = 300, 50
+_CRASH_SIZE = 300
+_CRASH_PATIENCE, _FEW_CHANGES = 10, 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,22 +99,25 @@ class _Newton:
         # A linear problem's paths all solve the same problem, so the long list of them is tried once.
         self._thorough = run.system.linear
         self._shift = 0.0
+        self._far = _FAR * max(1.0, largest(run.x0), largest(run.f0))
 
     def crash(self, point: Trial) -> Trial:
-        """Active-set Newton steps, each of which may do the work of thousands of pivots."""
-        minimum, merits = MinMap(self.system), [point.merit]
-        for _ in range(_CRASH_STEPS):
-            jac = Linearisation(self.system, point.x, point.f).jac
+        """Active-set Newton steps, each of which may do the work of thousands of pivots.
+
+        The merit may soar while the basis improves, so progress is judged by how much the basis changes.
+        """
+        minimum, progress, best = MinMap(self.system), Progress(_CRASH_PATIENCE), point
+        while True:
+            jac = explicit(self.system.jac(point.x))
             held, loose = minimum.diagonals(point.x, point.f, jac)
             direction = jac.solve_combined(held, loose, -minimum.value(point.x, point.f))
-            if (trial := self._search(point, direction, max(merits[-self.options.memory :]))) is None:
-                break
-            point = trial
-            merits.append(point.merit)
+            if (trial := self._search(point, direction, math.inf)) is None:
+                return best
+            point, best = trial, trial if trial.merit < best.merit else best
             self.run.step(point.x, point.f, point.length, "crash")
-            if np.count_nonzero(minimum.diagonals(point.x, point.f, jac)[0] != held) < 10:
-                break
-        return point
+            changes = np.count_nonzero(minimum.diagonals(point.x, point.f, jac)[0] != held)
+            if (changes < _FEW_CHANGES and point is best) or progress.stalled(changes + 1.0):
+                return best
 
     def iterate(self, point: Trial, strategy: _Strategy) -> None:
         """Newton's method from this point. Returns only if it fails."""
@@ -130,7 +139,8 @@ class _Newton:
 
     def _search(self, point: Trial, direction: Vector | None, reference: float) -> Trial | None:
         def accept(trial: Trial) -> bool:
-            return trial.merit < reference - _SIGMA * trial.length * point.merit
+            enough = trial.merit < reference - _SIGMA * trial.length * point.merit
+            return enough and largest(trial.x) < self._far
 
         if direction is None:
             return None
@@ -190,7 +200,11 @@ class _Newton:
         self._thorough = False
         if proves_infeasible(self.run.driver.user, self.system.to_user(self.run.x0), pivoter):
             raise _Infeasible
+        # Random starts pay when paths are short, so together they get the pivots of a few long ones.
+        last_pivot = pivoter.pivots + _LONG_PATHS * pivoter.limit(self.system.n)
         for _ in range(options.covers):
+            if pivoter.pivots > last_pivot:
+                return
             yield pivoter.from_pair(lcp)
             yield pivoter.from_ray(lcp, varied=True)
             yield pivoter.from_centre(lcp, varied=True)

@@ -19,9 +19,12 @@ class Pivoter:
         self.pivots = 0
         self._limit, self._check_time = limit, check_time
 
+    def limit(self, n: int) -> int:
+        return self._limit or 1000 + 10 * n
+
     def _follow(self, path: Path, values: Vector, backwards: bool = False) -> Ending:
         self._check_time()
-        limit = self._limit or 1000 + 10 * path.n
+        limit = self.limit(path.n)
         ending = path.follow(values, self.random.uniform(1, 2, path.n), limit, self._check_time, backwards)
         self.pivots += ending.pivots
         return ending
