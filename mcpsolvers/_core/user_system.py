@@ -137,6 +137,10 @@ class UserSystem(System):
         mask = problem.equations
         if equations is not None and (extra := as_mask(equations, len(lower))) is not None:
             mask = extra if mask is None else mask | extra
+        if mask is not None:
+            # The row of a free variable is an equation anyway.
+            mask = mask & ((lower > -np.inf) | (upper < np.inf))
+            mask = mask if np.count_nonzero(mask) else None
         jac = problem.jac
         linear = jac.linear if isinstance(jac, PatternJacobian) else isinstance(jac, ConstantJacobian)
         super().__init__(lower, upper, mask, linear)
