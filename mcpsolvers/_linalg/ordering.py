@@ -112,9 +112,17 @@ class Analysis:
                 return Band(pattern, None if order is None else _restricted_order(order, keep))
             if pattern.n < _SMALL:
                 return None
-        band = Band(pattern, None)
-        if band.width > NARROW_BAND // 2 and self._core is pattern:
-            band = min(band, Band(pattern, self._level_order), key=lambda candidate: candidate.height)
+        bands = [Band(pattern, None)]
+        if bands[0].width > NARROW_BAND // 2 and self._core is pattern:
+            bands.append(Band(pattern, self._level_order))
+            if pattern.n >= _SMALL and bands[1].width <= 2 * NARROW_BAND:
+                from scipy.sparse.csgraph import breadth_first_order
+
+                # A search from the middle of a chain widens the band, so search again from its end.
+                order = breadth_first_order(_graph(pattern), self._level_order[0], return_predecessors=False)
+                if len(order) == pattern.n:
+                    bands.append(Band(pattern, order))
+        band = min(bands, key=lambda candidate: candidate.width)
         return band if band.width <= NARROW_BAND else None
 
     def order(self, kind: str) -> Vector:

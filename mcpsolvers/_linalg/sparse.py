@@ -54,9 +54,12 @@ class Sparse(Matrix):
 
     def row_norms(self, order: float = math.inf) -> Vector:
         starts = self.pattern.indptr[:-1]
-        if order == 2:
-            return np.asarray(np.sqrt(np.add.reduceat(self.data**2, starts)))
-        return (np.add if order == 1 else np.maximum).reduceat(np.abs(self.data), starts)
+        if order == math.inf:
+            return np.maximum.reduceat(np.abs(self.data), starts)
+        terms = np.abs(self.data) if order == 1 else self.data**2
+        few = len(terms) < _FEW_ENTRIES
+        sums = np.add.reduceat(terms, starts) if few else Sparse(self.pattern, terms).matvec(np.ones(self.n))
+        return np.asarray(sums if order == 1 else np.sqrt(sums))
 
     def column_norms(self, order: float = math.inf) -> Vector:
         if order != math.inf:

@@ -61,7 +61,7 @@ def factorize(matrix: Sparse) -> Factor:
 
 def _banded(matrix: Sparse, band: Band) -> Factor:
     # Partial pivoting compares rows, so they get a common scale.
-    scale = 1 / np.maximum(matrix.row_norms(), 1e-300)
+    scale = 1 / np.maximum(matrix.row_norms(1), 1e-300)
     storage = np.zeros(matrix.n * band.height)
     storage[band.positions] = matrix.data * scale.take(matrix.pattern.rows)
     factors, pivots, info = dgbtrf(storage.reshape(matrix.n, -1).T, band.below, band.above, overwrite_ab=True)

@@ -190,6 +190,6 @@ def test_reused_factors_solve_the_changed_system(seed, changes, dense):
     solver, free, rhs = reduced.ReducedSolver(lambda: None), rng.random(900) < 0.9, rng.normal(size=900)
     solver.solve(jac, free.copy(), rhs)
     free[rng.choice(900, changes if dense else min(changes, 1), replace=False)] ^= True
-    jac.submatrix = None  # A second factorization would need it.
+    jac.submatrix = jac.combine = None  # A second factorization would need one of them.
     x = solver.solve(jac, free, rhs)
     assert_allclose(np.where(free, M @ x, x), rhs, atol=1e-9)

@@ -49,43 +49,52 @@ class ReducedSolver:
             return rhs.copy()
         if self._known is not None and self._known[0] is jac:
             changed = (free != self._known[1]).nonzero()[0]
-            if len(changed) <= self._most_changes:
-                x = self._updated(free, changed, rhs)
-                if x is not None:
-                    return x
+            if len(changed) <= self._most_changes and (x := self._updated(free, changed, rhs)) is not None:
+                return x
         self._known = None
-        block = jac if free.all() else jac.submatrix(free)
-        x = np.where(free, 0.0, rhs)
-        b = (rhs - jac.matvec(x))[free]
-        part = None
+        # With few unit rows, the whole pattern and its analysis serve better than a new one.
+        whole = isinstance(jac, Sparse) and np.count_nonzero(free) > 0.8 * jac.n
+        block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
         if _fills_heavily(block):
-            from ..._linalg.iterative import recycling_solve
+            x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)
+            if x is not None or not factorable(block):
+                return x
+        factor = block.factor() if whole else _extended(block.factor(), jac, free)
+        self._known = jac, free, factor
+        # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
+        self._most_changes = block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n)
+        return factor(rhs)
 
-            part = recycling_solve(block, b, _KRYLOV_FORCING, self._check_time)
-        if part is None and factorable(block):
-            self._known = jac, free, block.factor()
-            part = self._known[2](b)
-            # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
-            self._most_changes = block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n)
-        if part is None:
-            return None
-        x[free] = part
-        return x
+    def _krylov(self, block: Matrix) -> Factor:
+        from ..._linalg.iterative import recycling_solve
+
+        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING, self._check_time)
 
     def _updated(self, free: Vector, changed: Vector, rhs: Vector) -> Vector | None:
         assert self._known is not None
-        jac, was_free, factor = self._known
-        array, count = jac.export(), len(changed)
-        sides = np.zeros((jac.n, count + 1))
-        sides[changed, np.arange(count)], sides[:, -1] = 1.0, rhs
-        columns = sides * ~was_free[:, None]
-        part = factor((sides - array @ columns)[was_free])
-        if part is None:
+        jac, _, factor = self._known
+        sides = np.zeros((jac.n, len(changed) + 1))
+        sides[changed, np.arange(len(changed))], sides[:, -1] = 1.0, rhs
+        if (columns := factor(sides)) is None:
             return None
-        columns[was_free] = part
-        new_rows = np.where(free[changed, None], array[changed] @ columns, columns[changed])
+        new_rows = np.where(free[changed, None], jac.export()[changed] @ columns, columns[changed])
         weights = Dense(new_rows[:, :-1]).solve(rhs[changed] - new_rows[:, -1])
         if weights is None:
             return None
         x = np.where(free, columns @ np.append(weights, 1.0), rhs)
         return x if largest((jac.matvec(x) - rhs)[free]) <= 1e-9 * largest(rhs) else None
+
+
+def _extended(inner: Factor, jac: Matrix, free: Vector) -> Factor:
+    """A solver for H, from one for its block of free variables."""
+
+    def solve(rhs: Vector) -> Vector | None:
+        x = rhs.copy()
+        x[free] = 0.0
+        part = inner((rhs - (jac.matvec(x) if x.ndim == 1 else jac.export() @ x))[free])
+        if part is None:
+            return None
+        x[free] = part
+        return x
+
+    return solve
