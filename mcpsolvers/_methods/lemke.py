@@ -157,7 +157,7 @@ class _Newton:
         if not self.options.proximal:
             return None
         newton = model.jac.combine(*self.phi.diagonals(point.x, point.f, model.jac))
-        damping = min(point.merit, _FIRST_SHIFT * model.size**2) + 1e-300
+        damping = min(point.merit, _FIRST_SHIFT * model.size * model.size) + 1e-300
         for factor in (1.0, 1e3, 1e6):
             direction = newton.least_squares(-point.value, factor * damping)
             if (trial := self._search(point, direction, point.merit)) is not None:

@@ -199,7 +199,7 @@ class Tracker:
         control, (first, second) = self.control, corrections[:2]
         excess = max(
             self._norm(second.step) / self._norm(first.step) / control.lideal,
-            second.residual / first.residual / control.rideal,
+            second.residual / (first.residual + 1e-300) / control.rideal,
             self._norm(points[1] - points[-1])
             / (self._norm(points[0] - points[-1]) + 1e-300)
             / control.dideal,

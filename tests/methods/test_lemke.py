@@ -251,3 +251,9 @@ def test_an_operator_is_made_explicit_or_refused():
 def test_the_time_limit_interrupts_a_path():
     result = solve(problems.obstacle(100), "lemke", options=BARE | {"crash": False, "time_limit": 0.05})
     assert (result.status, result.nit) == (Status.TIME_LIMIT, 0)
+
+
+def test_data_near_overflow_give_a_result():
+    result = solve_lcp([[-1e300]], [-1e300], method="lemke", options=BARE)
+    assert result.status == Status.INFEASIBLE
+    assert not root_mcp(lambda x: -1e300 * (x + 1), [0.0], (0, None), "lemke", options=BARE).success
