@@ -33,6 +33,7 @@ from .search import Progress, Reformulation, Trial, trial_at
 _ESCAPE, _ETA_DECAY = 0.99, 0.999
 _SUBPROBLEM_STEPS = 20
 _LARGEST_LAMBDA = 1e12
+_FIRST_LAMBDA, _LEAST_RAISED, _QUICK_DECAY = 0.1, 1e-4, 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +46,7 @@ class ProxiOptions(SbdiffOptions):
     )
     initial_lambda: float | None = option(None, "The first lambda; by default theta_best.", kind=float)
     lambda_decay: float = option(0.9, "Factor on lambda after a solved subproblem.", high=1)
+    adaptive: bool = option(True, "Carry lambda between escapes, and let it fall fast after full steps.")
     eta: float = option(1000.0, "A subproblem is solved to lambda eta / (1 + |y|).")
     patience: int = option(200, "Centres without a better merit that end an attempt.", low=1)
 
@@ -70,32 +72,38 @@ def solve(run: Run, options: ProxiOptions) -> Status:
     base = MinMap(run.system) if options.reformulation == "min" else Fischer(run.system)
     weighted = RowWeighted(base, options.diagonal_scaling)
     point, progress = trial_at(weighted, run.x0, run.f0), Progress(15)
+    carried = _FIRST_LAMBDA
     while not progress.stalled(point.merit):
-        point, _ = descend(run, weighted, point, options.halvings, patience=10)
-        escaped = _escape(run, weighted, point, options)
+        point, _ = descend(run, weighted, point, options.halvings, patience=5)
+        weight = min(point.merit, carried) if options.adaptive else point.merit
+        escaped = _escape(run, weighted, point, options.initial_lambda or weight, options)
         if escaped is None:
             break
-        point = escaped
+        point, carried = escaped
     return Status.STALLED
 
 
-def _escape(run: Run, reformulation: Reformulation, stuck: Trial, options: ProxiOptions) -> Trial | None:
-    """A point with a merit below that at which the inner method failed."""
-    weight = stuck.merit if options.initial_lambda is None else options.initial_lambda
+def _escape(
+    run: Run, reformulation: Reformulation, stuck: Trial, weight: float, options: ProxiOptions
+) -> tuple[Trial, float] | None:
+    """A point with a merit below that at which the inner method failed, and the next lambda."""
     centre, eta = stuck, options.eta
     for _ in range(options.patience):
         subproblem = _Perturbed(reformulation, weight, centre.x, options.perturb == "function")
         tolerance = weight * eta / (1 + math.sqrt(centre.x.dot(centre.x)))
+        if options.adaptive:
+            tolerance = math.inf
         solved = _solve_subproblem(run, subproblem, centre, tolerance, options.halvings)
         if solved is None:
-            weight = max(0.1, 10 * weight)
+            weight = max(_LEAST_RAISED if options.adaptive else 0.1, 10 * weight)
             if weight > _LARGEST_LAMBDA * max(1.0, stuck.merit):
                 break
             continue
         centre = trial_at(reformulation, solved.x, solved.f)
+        quick = options.adaptive and solved.length == 1
+        weight, eta = (_QUICK_DECAY if quick else options.lambda_decay) * weight, _ETA_DECAY * eta
         if centre.merit <= _ESCAPE * stuck.merit:
-            return centre
-        weight, eta = options.lambda_decay * weight, _ETA_DECAY * eta
+            return centre, weight
     return None
 
 
