@@ -25,6 +25,7 @@ REASONS = {
     Status.CURVE_LOST: "the homotopy curve was lost",
     Status.CALLBACK: "the callback stopped the solve",
     Status.INTERRUPTED: "the solve was interrupted",
+    Status.ERROR: "the scenario raised an exception, or its worker was lost",
 }
 # Distance to the bound times F, above which a small residual deserves a warning.
 _SUSPECT_PRODUCT = 1e-3

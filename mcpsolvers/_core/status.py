@@ -30,3 +30,5 @@ class Status(IntEnum):
     """The callback raised StopIteration."""
     INTERRUPTED = 12
     """Ctrl-C."""
+    ERROR = 13
+    """In a sweep, the scenario raised an exception, or its worker was lost."""

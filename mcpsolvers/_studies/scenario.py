@@ -53,7 +53,7 @@ class Solver:
                 return record
             again = self._attempt(p, self.x0)
         except Exception as error:
-            return self.unsolved(Status.DOMAIN_ERROR, "the scenario raised", error)
+            return self.unsolved(Status.ERROR, "the scenario raised", error)
         counts = {name: record[name] + again[name] for name in ("nit", "nfev", "njev")}
         return (again if again["residual"] <= record["residual"] else record) | counts
 

@@ -131,7 +131,7 @@ class _Run:
             scenarios = wave[position * size : (position + 1) * size].tolist()
             if isinstance(value, Exception):
                 reason = "its worker failed with"
-                value = [self.solver.unsolved(Status.INTERRUPTED, reason, value) for _ in scenarios]
+                value = [self.solver.unsolved(Status.ERROR, reason, value) for _ in scenarios]
             for k, record in zip(scenarios, value, strict=True):
                 self.records[k], self._solved[k] = record, record["success"]
                 self.progress.advance(record["success"])

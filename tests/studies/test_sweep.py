@@ -144,6 +144,7 @@ def test_failed_and_raising_scenarios_are_recorded():
     assert "KeyError" in result[0].message and "in fun" in result[0].error and np.isnan(result.x[0, 0])
     assert result[2].error is None and result[2].residual >= 1
     assert "crossed" in result[4].message
+    assert (result.status == Status.ERROR).tolist() == [True, False, False, False, True]
     assert pickle.loads(pickle.dumps(result)).status.tolist() == result.status.tolist()
 
 
@@ -206,6 +207,16 @@ def test_a_crashed_process_is_recorded_and_the_rest_go_on():
     result = sweep(crashing, [0.0], [5, 1, 2, 3], workers=2, warm_start=False)
     assert result.success.tolist() == [False, True, True, True]
     assert "BrokenProcessPool" in result[0].message
+
+
+def test_a_scenario_whose_worker_fails_is_an_error():
+    class Failing(ThreadPoolExecutor):
+        def submit(self, *task, **keywords):
+            return super().submit(lambda: {}["worker"])
+
+    with Failing(1) as pool, pytest.warns(OptimizeWarning, match="every scenario"):
+        result = sweep(lambda x, p: x - p, [0.0], [1, 2], workers=pool)
+    assert (result.status == Status.ERROR).all() and "its worker failed" in result[0].message
 
 
 def test_an_interrupt_keeps_what_has_finished():
