@@ -41,18 +41,21 @@ class Linearization:
         self.tol, self.x = tol, system.project(system.x0)
         self.f = self._checked_values()
         x, f = self.x, self.f
-        fixed = system.lower == system.upper
+        fixed = self.fixed = system.lower == system.upper
         self.paired = np.ones(system.n, dtype=bool) if system.equations is None else fixed | ~system.equations
         self.mask = np.where(x - system.lower <= f, -1, x - system.upper >= f) * self.paired
         self.free = self.mask == 0
-        self._distance = np.minimum(x - system.lower, system.upper - x)
-        self._movable = self.paired & ~fixed
-        self.degenerate = self._movable & (self._distance <= tol) & (np.abs(f) <= tol)
+        self.distance = np.minimum(x - system.lower, system.upper - x)
+        self.degenerate = np.zeros(system.n, dtype=bool)
         self.jac = self._jacobian(x, 1.0)
         block = self.jac.submatrix(self.free) if self.free.any() else None
         solvers: tuple[Factor, Factor] = (np.copy, np.copy) if block is None else _factors(block)
         self.solve, self.solve_transposed = solvers
-        self.singular = block is not None and not self._is_regular(block)
+        onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
+        self.newton_step = onto - x
+        correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
+        self.newton_step[self.free] = np.nan if correction is None else correction
+        self.singular = block is not None and (correction is None or not self._is_regular(block))
 
     def _checked_values(self) -> Vector:
         system, names = self.system, self.system.problem.names
@@ -91,19 +94,10 @@ class Linearization:
         change, the test is on the spectral radius of J^-1 E, which does not depend on units. A condition
         number would, and would pass x^2 = 0 solved to x = 1e-4.
         """
-        system, free = self.system, self.free
-        step = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, self.x)) - self.x
-        correction = self.solve(-(self.f + self.jac.matvec(step))[free])
-        if correction is None:
-            return False
-        step[free] = correction
-        # A pair that the error of x could carry across its kink is degenerate for all we know.
-        slack, error = np.where(free, [self._distance, step], np.abs([self.f, self.jac.matvec(step)]))
-        self.degenerate |= self._movable & (slack <= 2 * np.abs(error))
-        other = self._jacobian(system.project(self.x + step), 1.7).submatrix(free)
+        other = self._jacobian(self.system.project(self.x + self.newton_step), 1.7).submatrix(self.free)
         random = np.random.default_rng(0)
         noise, v = _ROUNDING * random.normal(size=block.n), random.normal(size=block.n)
-        sizes, growth = _absolute(block), []
+        sizes, growth = absolute(block), []
         for _ in range(6):
             image = self.solve(other.matvec(v) - block.matvec(v) + noise * sizes(np.abs(v)))
             if image is None:
@@ -114,10 +108,10 @@ class Linearization:
 
     def term_sizes(self) -> Vector:
         """About how large the terms of each F are, which sets its rounding error."""
-        return np.asarray(np.abs(self.f) + _absolute(self.jac)(np.abs(self.x)))
+        return np.asarray(np.abs(self.f) + absolute(self.jac)(np.abs(self.x)))
 
 
-def _absolute(matrix: Matrix) -> Callable[[Vector], Vector]:
+def absolute(matrix: Matrix) -> Callable[[Vector], Vector]:
     """The product with |A|; an estimate for an operator."""
     if isinstance(matrix, Operator):
         norms = matrix.row_norms()

@@ -17,6 +17,7 @@ from .._core.inputs import as_bounds
 from .._core.user_system import UserSystem, is_domain_error
 from .._linalg.matrix import Vector, finite
 from .implicit import Linearization, Sensitivity
+from .kinks import near_kink
 from .parameters import Flat
 from .scenario import Model
 
@@ -60,8 +61,7 @@ def sensitivity(
     equations : array_like of bool, optional
         Rows that must be zero even when their variable is at a bound.
     tol : float, optional
-        The largest residual of `x`, and the size below which a distance to a bound and F both count as
-        zero; 1e-6 by default.
+        The largest residual of `x`; 1e-6 by default.
 
     Returns
     -------
@@ -99,7 +99,11 @@ def differentiate(model: Model, x: Any, flat: Flat, tol: float | None, jac_p: An
         if jac_p is not None:
             value = model.call(jac_p, point.x.copy(), p)
             given = _parameter_jacobian(value, (len(point.x), len(flat.values)))
-        forcing, rough = _Forcing(model, flat, point).matrix(given)
+        differences = _Forcing(model, flat, point)
+        forcing, rough = differences.matrix(given)
+        kinks = near_kink(point, differences.relative_changes())
+        # A fixed variable with F = 0 is degenerate only if a parameter pulls its bounds apart.
+        point.degenerate = kinks & point.paired & (~point.fixed | differences.parted)
     result = Sensitivity(point, forcing, flat.shape, {k: flat.name(k) for k in rough})
     if not result.success:
         warnings.warn(result.message, OptimizeWarning, stacklevel=3)
@@ -123,9 +127,9 @@ class _Forcing:
         self._model, self._flat, self._point = model, flat, point
         self._bounds = point.system.lower, point.system.upper
         self._sizes = np.where(point.free, point.term_sizes(), np.abs(point.x))
-        # A fixed variable with F = 0 is degenerate only if a parameter pulls its bounds apart.
-        self._pinched = point.paired & np.equal(*self._bounds) & (np.abs(point.f) <= point.tol)
-        self._centre = self._values(flat.values)
+        self.parted = np.zeros(len(point.x), dtype=bool)
+        self._at_p = self._evaluate(flat.values)
+        self._centre = self._values(self._at_p)
 
     def matrix(self, given: Any) -> tuple[Any, list[int]]:
         """The right-hand sides for `Sensitivity`, and the parameters for which there is none."""
@@ -144,6 +148,16 @@ class _Forcing:
         rough = np.unique(given.indptr.searchsorted(undefined.nonzero()[0], side="right") - 1)
         given.data[undefined] = 0.0
         return given, rough.tolist()
+
+    def relative_changes(self) -> list[Vector]:
+        """F_p dp in every row, for two dp with entries of about the size of p's; zero where undefined."""
+        values, changes = self._flat.values, [np.zeros(len(self._sizes))]
+        centre = self._at_p
+        for shares in np.random.default_rng(0).uniform(0.5, 1.5, (2, len(values))):
+            moved = self._evaluate(values * (1 + (-1) ** len(changes) * _STEP * shares))
+            if centre is not None and moved is not None:
+                changes.append((moved[1] - centre[1]) / _STEP)
+        return changes
 
     def _shifted(self, k: int, step: float) -> Vector:
         values = self._flat.values.copy()
@@ -164,7 +178,7 @@ class _Forcing:
                 lower, upper = as_bounds(stated, len(point.x))
             except ValueError:  # such as a capacity of zero, made negative
                 return None
-            point.degenerate |= self._pinched & (lower < upper)
+            self.parted |= lower < upper
         x = np.where(point.mask < 0, lower, np.where(point.mask > 0, upper, point.x))
         return (x, (lower, upper)) if finite(x) else None
 
@@ -175,13 +189,17 @@ class _Forcing:
         bound = np.where(self._point.mask < 0, *self._bounds)[active]
         return any(place is None or (place[0][active] != bound).any() for place in places)
 
-    def _values(self, values: Vector) -> Vector | None:
-        """F in the free rows and the bound in the others."""
+    def _evaluate(self, values: Vector) -> tuple[Vector, Vector] | None:
+        """x on its bounds and F there, for these parameters."""
         if (place := self._place(values)) is None:
             return None
         x, bounds = place
         f = UserSystem(self._model.problem(x, self._flat.restore(values), bounds)).fun(x)
-        return None if f is None else np.where(self._point.free, f, x)
+        return None if f is None else (x, f)
+
+    def _values(self, pair: tuple[Vector, Vector] | None) -> Vector | None:
+        """F in the free rows and the bound in the others."""
+        return None if pair is None else np.where(self._point.free, pair[1], pair[0])
 
     def _column(self, k: int) -> Vector:
         """A step in proportion to the parameter, and longer ones for rows in which that leaves no trace."""
@@ -200,7 +218,8 @@ class _Forcing:
         """
         secants = []
         for length in (step, -0.5 * step, 2 * step, -step):
-            if (value := self._values(self._shifted(k, length))) is not None and self._centre is not None:
+            value = self._values(self._evaluate(self._shifted(k, length)))
+            if value is not None and self._centre is not None:
                 secants.append((length, (value - self._centre) / length))
             if len(secants) == 2:
                 (a, along_a), (b, along_b) = secants

@@ -148,6 +148,56 @@ def test_a_pair_within_the_error_of_x_is_degenerate():
         sensitivity(lambda x, p: 1e-6 * (x - p), [1e-3], 0.0, (0, None))
 
 
+def kinked(offset, row, column, error=0.0):
+    """A dense problem in other units. x[0] is `offset` above its bound, or F[0] is `-offset` above zero."""
+    rng = np.random.default_rng(3)
+    M, x = np.eye(4) + 0.2 * rng.normal(size=(4, 4)), np.array([max(offset, 0), 1, 2, 0])
+    p = M @ x + x**3 - [max(-offset, 0), 0, 0, 1]
+    near = column * (x + error * np.array([1, -1, 2, 0]))
+    return sensitivity(
+        lambda y, p: row * (M @ (y / column) + (y / column) ** 3 - p),
+        near,
+        p,
+        (0, None),
+        jac=lambda y, p: row / column * (M + np.diag(3 * (y / column) ** 2)),
+        tol=1e-6 * max(row, 1),
+    )
+
+
+UNITS = pytest.mark.parametrize(("row", "column"), [(1, 1), (1e-7, 1e-7), (1e-6, 1), (1, 1e-6), (1e9, 1e9)])
+
+
+@UNITS
+@pytest.mark.parametrize("offset", [1e-4, -1e-4])
+def test_a_pair_near_its_kink_is_ordinary_in_any_units(offset, row, column):
+    result = kinked(offset, row, column)
+    assert result.success
+    np.testing.assert_allclose(result.dxdp / column, kinked(offset, 1, 1).dxdp, atol=1e-6)
+
+
+@UNITS
+@pytest.mark.parametrize("error", [0, 1e-15, 1e-12, 1e-8])
+def test_a_pair_at_its_kink_is_degenerate_in_any_units(error, row, column):
+    with pytest.warns(OptimizeWarning, match="Degenerate"):
+        assert kinked(0, row, column, error).degenerate.tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    ("fun", "x", "p"),
+    [
+        (lambda x, p: x + p + 1e9 * (0.1 + 0.2 - 0.3), [0], 0.0),
+        (lambda x, p: x + p - 1e9 * (0.1 + 0.2 - 0.3), [1e9 * (0.1 + 0.2 - 0.3)], 0.0),
+        (lambda x, p: x + p, [0], 0.1 + 0.2 - 0.3),
+        (lambda x, p: x + 1e14 * (p[0] + p[1] - p[2]), [0], [0.1, 0.2, 0.3]),
+        (lambda x, p: x - p, [1e-7], 0.0),
+        (lambda x, p: [x[0] + (x[1] - p) * (2e-3 + p - x[1]), 1e-4 * (x[1] - p)], [0, 1.001], 1.0),
+    ],
+)
+def test_rounding_and_the_error_of_x_do_not_hide_a_kink(fun, x, p):
+    with pytest.warns(OptimizeWarning, match="Degenerate"):
+        assert sensitivity(fun, x, p, (0, None)).degenerate[0]
+
+
 def test_fixed_variables_are_degenerate_only_if_their_bounds_part():
     assert sensitivity(lambda x, p: 0 * x, [2], 2.0, lambda p: (p, p)).dxdp == pytest.approx([1])
     assert sensitivity(lambda x, p: x - 5, [0], 0.0, lambda p: (0, p)).dxdp == pytest.approx([1])
