@@ -262,7 +262,7 @@ class Constraints:
         joined = np.concatenate([np.zeros(0), *parts])
         if not finite(joined):
             raise ValueError("multipliers0 must be finite")
-        signed = self._sign * joined[self._source]
+        signed: Vector = self._sign * joined[self._source]
         return np.where(self.equality, signed, np.maximum(signed, 0.0))
 
 
@@ -293,7 +293,7 @@ def _block(
     block = _Linear(constraint, len(x0), label) if linear else _Nonlinear(constraint, x0, box, label)
     if np.any(constraint.keep_feasible):
         message = f"keep_feasible of {label} is ignored: the iterates keep only to the bounds"
-        warnings.warn(message, OptimizeWarning, stacklevel=5)
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
     for side in (constraint.lb, constraint.ub):
         if np.size(side) not in (1, block.size):
             raise ValueError(f"{label} has {block.size} rows, but {np.size(side)} entries in lb or ub")

@@ -104,6 +104,15 @@ def _model(name: str, equations: Reformulation, point: Trial, value: Vector, jac
     return _Model(name, value, da, db, da * value + jac.rmatvec(db * value))
 
 
+class _Minimum(MinMap):
+    """At a tie the row is that of F, as in the exact penalty. The paper's step counts show this choice."""
+
+    def diagonals(self, x: Vector, f: Vector, jac: Matrix) -> tuple[Vector, Vector]:
+        system = self._system
+        unit = 1.0 * ((x - system.lower < f) | (x - system.upper > f) | (system.lower == system.upper))
+        return unit, 1.0 - unit
+
+
 def _norm(v: Vector) -> float:
     return math.sqrt(v.dot(v))
 
@@ -115,7 +124,7 @@ class _Lmad:
         self._phi = Fischer(run.system, options.chen_lambda)
         exact = options.direction == "exact"
         self._penalty = ExactPenalty(run.system, options.penalty, options.zeta) if exact else None
-        self._alternative = MinMap(run.system) if options.direction == "min" else self._penalty
+        self._alternative = _Minimum(run.system) if options.direction == "min" else self._penalty
 
     def iterate(self) -> Status:
         options, penalty = self._options, self._penalty

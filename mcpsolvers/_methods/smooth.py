@@ -50,7 +50,7 @@ _FAILURES = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothOptions(Options):
-    plus_function: Any = option(
+    plus_function: Any = option(  # noqa: RUF009
         "chks",
         "The smooth plus function, or an object of your own.",
         choices=tuple(PLUS_FUNCTIONS),
