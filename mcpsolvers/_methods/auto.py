@@ -1,8 +1,7 @@
-"""The default method: a list of stages, the cheapest first, and then seeded restarts.
+"""The default method: a cheap opening, then a list of stages, then seeded restarts.
 
 The methods fail on different problems, and scaling changes which, so a short run of each solves more than a
-long run of any one. Every stage starts from the user's point and ends as soon as it stalls. A stage's module
-is imported, and its scaling computed, only when its turn comes.
+long run of any one. The later stages are not even imported until the opening has failed.
 """
 
 from __future__ import annotations
@@ -15,26 +14,31 @@ from .._core.status import Status
 from . import opening
 from .registry import Method
 
-# Above this size factorizations dominate, and the first stage is chosen to save them.
+# Above this size factorizations dominate, and the opening is chosen to save them.
 LARGE = 300
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AutoOptions(Options):
     maxiter: int = iteration_limit(50_000)
-    restarts: int = option(40, "Seeded restarts after every stage has failed.")
-    first_restart: int = option(0, "Skip the stages and begin with this restart; 0 skips nothing.")
-    seed: int = option(0, "Of the restarts.")
+    restarts: int = option(60, "Seeded restarts after the stages; fewer above 300 variables.")
+    skip: int = option(0, "Stages and restarts to leave out, the opening being the first.")
+    seed: int = option(0, "Seed of the restarts.")
 
 
 def solve(run: Run, options: AutoOptions) -> Status:
-    if run.system.n <= LARGE and not options.first_restart:
+    large = run.system.n > LARGE
+    if not (large or options.skip):
         # Presolve would cost an easy problem more than it saves.
         system = run.system if run.system.equations is None else run.system.freed()
         run.attempt("newton", opening.solve, system=system, recipe=("auto", {}))
     from .portfolio import Portfolio
 
-    return Portfolio(run, options).solve()
+    portfolio = Portfolio(run, options, options.seed)
+    if large and not options.skip:
+        portfolio.open_large()
+    restarts = options.restarts * LARGE // max(run.system.n, LARGE)
+    return portfolio.solve(max(options.skip - 1, 0), restarts)
 
 
 METHOD = Method(solve, AutoOptions, scalings=())
