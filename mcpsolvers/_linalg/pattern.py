@@ -18,6 +18,7 @@ class Pattern:
         self.indptr = indptr
         self.indices = indices
         self.analysis: dict[str, Any] = {}
+        self.quasi_definite = False
         self.parent: tuple[Pattern, Vector] | None = None
         """The pattern and mask that this one was cut from."""
 

@@ -112,6 +112,8 @@ class Sparse(Matrix):
             rows, columns = [pattern.rows, pattern.indices + n], [pattern.indices + n, pattern.rows]
             pattern.analysis["augmented"] = Layout(2 * n, np.concatenate(rows), np.concatenate(columns))
         layout: Layout = pattern.analysis["augmented"]
+        if layout.pattern is not None:
+            layout.pattern.quasi_definite = True
         shift = np.repeat([1.0, -1.0], n) * math.sqrt(damping)
         x = layout.matrix(np.tile(self.data, 2)).combine(shift).solve(np.concatenate([rhs, np.zeros(n)]))
         return None if x is None else x[n:]

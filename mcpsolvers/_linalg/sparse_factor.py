@@ -4,7 +4,7 @@ A narrow band goes to LAPACK, and so does a matrix that is tiny or whose factors
 rest goes to SuperLU in an order found once for the pattern: first with pivots on the diagonal, which keeps
 the fill that the order promises, and with partial pivoting if iterative refinement cannot repair that.
 
-SuperLU can corrupt memory after an exactly zero pivot. It therefore always gets a slightly and irregularly
+SuperLU can corrupt memory if it runs out of pivot rows. It therefore always gets a slightly and irregularly
 shifted diagonal; refinement takes the shift out again, and a residual that stays large means singular.
 """
 
@@ -32,7 +32,8 @@ class Pivoting(NamedTuple):
     residual: float
 
 
-_STATIC = Pivoting(MINIMUM_DEGREE, 0.0, 1e-9, 1e-9)
+# With no threshold at all, a chain of small pivots can overflow, and SuperLU can then crash.
+_STATIC = Pivoting(MINIMUM_DEGREE, 1e-14, 1e-9, 1e-9)
 # On a small matrix the fill from a few row exchanges costs less than refinement.
 _RELAXED = Pivoting(MINIMUM_DEGREE, 1e-3, 1e-14, 1e-3)
 _PARTIAL = Pivoting(COLUMN_DEGREE, 0.1, 1e-14, 1e-3)
@@ -52,7 +53,8 @@ def factorize(matrix: Sparse) -> Factor:
         return _banded(matrix, analysis.band)
     if matrix.n <= _TINY or (analysis.entries or 0) > _FULL * matrix.n**2:
         return matrix.dense().factor()
-    if matrix.n <= _SMALL:
+    # Pivots on the diagonal suit a quasi-definite matrix at any size, and row exchanges would fill it.
+    if matrix.n <= _SMALL and not matrix.pattern.quasi_definite:
         return _SuperLU(matrix, analysis, _RELAXED).solve
     if len(analysis.static_failures) >= 2:
         return _SuperLU(matrix, analysis, _PARTIAL).solve
@@ -103,7 +105,7 @@ class _SuperLU:
         shift = np.where(np.abs(diagonal) < pivoting.shift * sizes, pivoting.shift, _PARTIAL.shift)
         data[layout.diagonal] = diagonal + np.copysign(shift * sizes * layout.jitter, diagonal + 0.0)
         self._weights = None
-        if pivoting.threshold and analysis.has_crowded:
+        if analysis.has_crowded:
             self._weights = np.where(analysis.crowded.take(layout.order), _CROWDED_WEIGHT, 1.0)
             data *= self._weights.take(layout.indices)
         array = csc_array((data, layout.indices.copy(), layout.indptr.copy()), shape=(n, n))

@@ -106,6 +106,14 @@ def test_singular_is_a_value(name, fault, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_chain_of_tiny_pivots_does_not_overflow():
+    n, rng = 700, np.random.default_rng(0)
+    above = sparse.triu(sparse.random_array((n, n), density=2 / n, random_state=rng), 1)
+    array = sparse.coo_array(above + sparse.eye_array(n, k=1) + sparse.eye_array(n, k=1 - n))
+    rhs = array @ np.ones(n)
+    assert_allclose(array @ matrix_of(array).solve(rhs), rhs, atol=1e-8)
+
+
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(170, 800), st.floats(0.8, 1))
 def test_exact_cancellation_neither_crashes_nor_misleads(seed, n, filled):
