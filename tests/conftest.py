@@ -3,12 +3,30 @@ from pathlib import Path
 
 # Test processes run side by side; BLAS threads would only fight them for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
 
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+def _refuse_skip(report):
+    """With MCPSOLVERS_NO_SKIPS=1 a missing corpus, library or extra is a failure."""
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("MCPSOLVERS_NO_SKIPS") == "1":
+        report.outcome, report.longrepr = "failed", f"MCPSOLVERS_NO_SKIPS forbids this: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _refuse_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _refuse_skip((yield))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The AMPL Solver Library (Debian's libamplsolver-dev) as an independent judge of .nl and .sol files."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-INCLUDE = Path("/usr/include/ampl-netlib-solvers")
+INCLUDE = Path(os.environ.get("MCPSOLVERS_ASL_INCLUDE", "/usr/include/ampl-netlib-solvers"))
 
 
 class Verdict(NamedTuple):

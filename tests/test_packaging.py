@@ -1,0 +1,107 @@
+"""What a user installs: a wheel, built from the sdist, in a clean environment outside the checkout."""
+
+import os
+import subprocess
+import sys
+import tarfile
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import nlio
+
+ROOT = Path(__file__).resolve().parents[1]
+EXECUTABLES = ["mcpsolve", "proxi", "semismooth", "smooth", "homotopy", "lmad"]
+SOLUTION = 1 + 1.01**0.5
+
+PYTHON_MODEL = """
+import sys, mcpsolvers, nlio
+assert mcpsolvers.__file__.startswith(sys.prefix) and nlio.__file__.startswith(sys.prefix)
+problem = mcpsolvers.Problem(lambda x: (x - 1) ** 2 - 1.01, [0.0], (0, None))
+mcpsolvers.write_nl(problem, "model.nl")
+print(mcpsolvers.root_mcp(problem.fun, problem.x0, problem.bounds).x[0])
+"""
+PYOMO_MODEL = """
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
+m = pyo.ConcreteModel()
+m.x = pyo.Var(initialize=0)
+m.c = Complementarity(expr=complements(m.x >= 0, (m.x - 1) ** 2 - 1.01 >= 0))
+pyo.assert_optimal_termination(pyo.SolverFactory("proxi").solve(m))
+print(m.x.value)
+"""
+
+
+def run(*command, cwd):
+    """Run a program with nothing on PATH, and nothing that points to the checkout."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment["PATH"] = str(cwd)
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def build(target, source, folder):
+    run(sys.executable, "-m", "hatchling", "build", "-t", target, "-d", folder, cwd=source)
+    (archive,) = folder.iterdir()
+    return archive
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    pytest.importorskip("hatchling")
+    folder = tmp_path_factory.mktemp("build")
+    with tarfile.open(build("sdist", ROOT, folder / "sdist")) as sdist:
+        sdist.extractall(folder / "source", **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+    (source,) = (folder / "source").iterdir()
+    return build("wheel", source, folder / "wheel")
+
+
+@pytest.fixture(scope="module")
+def scripts(wheel, tmp_path_factory):
+    """The scripts of a new environment with the wheel. It borrows our dependencies, to need no network."""
+    if not any((Path(entry) / "pip").is_dir() for entry in sys.path):
+        pytest.skip("needs pip")
+    home = tmp_path_factory.mktemp("environment")
+    venv.create(home, symlinks=os.name == "posix")
+    folder = home / ("bin" if os.name == "posix" else "Scripts")
+    install = ["install", "--no-index", "--no-deps", "--no-compile", wheel]
+    run(sys.executable, "-m", "pip", "--python", home, *install, cwd=home)
+    # Python does not read the .pth files in a borrowed folder, so our own install and hook stay out.
+    borrowed = [entry for entry in sys.path if Path(entry).name in ("site-packages", "dist-packages")]
+    (site,) = home.glob("[Ll]ib/**/site-packages")
+    (site / "borrowed.pth").write_text("\n".join(borrowed))
+    return folder
+
+
+def test_the_wheel_holds_the_source_and_nothing_else(wheel):
+    packages = [ROOT / "mcpsolvers", ROOT / "nlio", *(ROOT / "plugins").glob("mcpsolvers_*/__init__.py")]
+    expected = {"_mcpsolvers_hook.py", "mcpsolvers_hook.pth"}
+    for package in (path if path.is_dir() else path.parent for path in packages):
+        expected |= {path.relative_to(package.parent).as_posix() for path in package.rglob("*.py")}
+        expected.add(f"{package.name}/py.typed")
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {name for name in names if ".dist-info/" not in name} == expected
+    assert not any(name.startswith("plugins") for name in names)
+    assert any(name.endswith("/LICENSE") for name in names)
+    assert wheel.name.endswith("-py3-none-any.whl")
+
+
+def test_python_and_the_executables_solve_from_the_wheel(scripts, tmp_path):
+    assert float(run(scripts / "python", "-c", PYTHON_MODEL, cwd=tmp_path)) == approx(SOLUTION)
+    for name in ("mcpsolve", "proxi"):
+        run(scripts / name, "model", "-AMPL", cwd=tmp_path)
+        answer = nlio.read_sol(tmp_path / "model.sol")
+        assert (answer.code, *answer.x) == approx((0, SOLUTION))
+        (tmp_path / "model.sol").unlink()
+    for name in EXECUTABLES:
+        assert name in run(scripts / name, "-v", cwd=tmp_path)
+
+
+def test_pyomo_solves_from_the_wheel_with_no_import_and_no_executable(scripts, tmp_path):
+    pytest.importorskip("pyomo")
+    assert float(run(scripts / "python", "-c", PYOMO_MODEL, cwd=tmp_path)) == approx(SOLUTION)
