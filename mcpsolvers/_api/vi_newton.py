@@ -6,7 +6,8 @@ step d is taken in full if it lowers |W_c| enough, and otherwise as far as W_c p
 to a root of d . W_c(x + t d). For a gradient map, that is the exact line search on its potential. Where
 Newton's direction does not point against W_c, or is very long, a proximal term is added to the derivative.
 
-Besides the test function, a stall raises c, since W_c is closer to monotone for a larger c.
+A searched step creeps along a curved constraint, so each round of them opens with full Newton steps under a
+watchdog. Besides the test function, a stall raises c, since W_c is closer to monotone for a larger c.
 """
 
 from __future__ import annotations
@@ -34,6 +35,7 @@ _STALL_GROWTH = 10.0
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactPenaltyOptions(PenaltyOptions):
     patience: int = option(10, "Iterations without progress that make a stall.", low=1)
+    watchdog: int = option(6, "Full steps without progress before the search takes over.")
     stalls: int = option(6, "Stalls that are answered with a tenfold c.", high=12)
 
 
@@ -55,7 +57,7 @@ def solve(kkt: Kkt, run: Run, options: ExactPenaltyOptions) -> Status:
     run.offer(*equation.kkt_point(at))
     newton = _Newton(run, equation, options, radius=max(1.0, largest(x0)))
     for _ in range(options.stalls + 1):
-        at = newton.iterate(at)
+        at = newton.iterate(newton.leap(at))
         newton.c *= _STALL_GROWTH
     return Status.STALLED
 
@@ -66,6 +68,21 @@ class _Newton:
     ) -> None:
         self._run, self._equation, self._options, self._radius = run, equation, options, radius
         self.c = options.penalty
+
+    def leap(self, at: Estimate) -> Estimate:
+        """Full Newton steps for as long as |W_c| keeps reaching new lows. Returns the best point."""
+        equation = self._equation
+        point = best = self._trial(at)
+        progress = Progress(self._options.watchdog)
+        while not progress.stalled(point.size):
+            direction = equation.newton(point.at, self.c)(0.0)
+            if direction is None or (reached := equation.estimate(point.at.x + direction)) is None:
+                break
+            point = self._trial(reached)
+            self._run.step(*equation.kkt_point(reached), 1.0, "full", self.c)
+            if point.size < best.size:
+                best = point
+        return best.at
 
     def iterate(self, at: Estimate) -> Estimate:
         """Steps until a stall. Returns the last point."""

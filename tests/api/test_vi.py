@@ -181,7 +181,7 @@ def test_sparse_stays_sparse(method):
     n = 2000
     fun, laplacian, constraints, _ = chain(n)
     tracemalloc.start()
-    result = solve_vi(fun, np.ones(n), constraints, method=method, jac=lambda x: laplacian)
+    result = solve_vi(fun, np.zeros(n), constraints, method=method, jac=lambda x: laplacian)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_kkt(result, fun, constraints)
@@ -245,9 +245,19 @@ def test_the_dense_sparse_and_matrix_free_steps_are_newtons(n, wrap):
 
 
 def test_epdu_raises_a_penalty_that_is_too_small():
-    result = solve_vi(to_3_4, [9, -9], DISC, method="exact_penalty", options={"penalty": 1e-3, "stalls": 0})
+    options = {"penalty": 1e-3, "stalls": 0, "watchdog": 0}
+    result = solve_vi(to_3_4, [9, -9], DISC, method="exact_penalty", options=options)
     doublings = np.log2(result.history[-1].parameter / 1e-3)
     assert result.success and doublings >= 1 and doublings == pytest.approx(round(doublings))
+
+
+def test_full_steps_come_first_unless_the_watchdog_is_off():
+    def notes(watchdog):
+        result = solve_vi(to_3_4, [2, 0], DISC, method="exact_penalty", options={"watchdog": watchdog})
+        assert_kkt(result, to_3_4, [DISC])
+        return [record.note for record in result.history[1:]]
+
+    assert notes(6)[0] == "full" and "full" not in notes(0)
 
 
 def test_a_warm_start_needs_no_iteration():

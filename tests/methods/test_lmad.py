@@ -68,7 +68,13 @@ def test_epdu_doubles_c_as_in_the_appendix():
     assert values_of_c(search=False, penalty_growth=1) == {5}
     assert values_of_c(search=False, penalty=1000) == {1000}
     assert values_of_c(search=False, penalty_growth=3) <= {5, 15, 45, 135}
-    assert values_of_c(search=False, gamma=9) == {5}
+
+
+@pytest.mark.parametrize(("gamma", "c"), [(0.5, 0.75), (8, 1.125)])
+def test_gamma_weighs_the_test_function(gamma, c):
+    # At x = 1 with F = 10, (11) is 1 / c^gamma - (c + 5 / 13)^2, which is positive up to a c below 1.
+    result = run(linear_problem([[1]], [9], x0=1), penalty=0.5, penalty_growth=1.5, gamma=gamma)
+    assert result.history[1].parameter == c
 
 
 @pytest.mark.parametrize(("c", "zeta"), [(5, 0.2), (2, 1.0)])
