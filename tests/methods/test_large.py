@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, spsolve
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve_lcp
 from mcpsolvers._linalg.dense import Dense
+from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.sparse import Layout
 from mcpsolvers._methods.large import guess, reduced
 
@@ -159,6 +160,22 @@ def test_a_warm_start_finishes_at_once(build):
     result = solved(problem)[0]
     assert result.nit <= 2
     assert_allclose(result.x, x, atol=1e-5)
+
+
+def test_relaxation_passes_through_an_indefinite_region():
+    assert solved(problems.bratu(200, lam=10, upper=2))[1] == {"relaxation"}
+
+
+def test_a_singular_operator_is_given_up_at_once():
+    M, q, _, _ = parts(problems.transport(70))
+    products = []
+    jac = Operator(len(q), lambda v: products.append(1) or M @ v, M.T.dot)
+    solver = reduced.ReducedSolver(lambda: None)
+    jac = jac.scaled(1.0 * (np.arange(len(q)) > 0))
+    with np.errstate(all="ignore"):
+        assert solver.solve(jac, np.ones(len(q), dtype=bool), np.eye(len(q))[0]) is None
+    assert not reduced.factorable(jac)
+    assert len(products) < 4000
 
 
 def test_an_indefinite_problem_is_passed_on():

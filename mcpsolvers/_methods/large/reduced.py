@@ -24,9 +24,9 @@ _FILL_FOR_A_CHANGE = 12
 
 def factorable(matrix: Matrix) -> bool:
     """Whether the factors would fit in a few gigabytes, or in as much as the matrix itself takes."""
-    return (
-        isinstance(matrix, Dense) or matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
-    )
+    if isinstance(matrix, Sparse):
+        return matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
+    return isinstance(matrix, Dense)
 
 
 def _fills_heavily(matrix: Matrix) -> bool:

@@ -60,7 +60,8 @@ def _solve_linearized(
 ) -> tuple[Vector, Status]:
     system, x, f = run.system, model.x, model.f
     first = record = system.error(x, f)
-    size, recorded, patience = _size(run, x, f, sweeps.weights), sweeps.count, 500 + 4 * math.sqrt(system.n)
+    size, patience = _size(run, x, f, sweeps.weights), 500 + 4 * math.sqrt(system.n)
+    recorded = promising = sweeps.count
     while True:
         run.check_time()
         x, f = sweeps.block(x, f)
@@ -73,7 +74,9 @@ def _solve_linearized(
             record, recorded = error, sweeps.count
         # The error shrinks by about exp(-damping / 2) in a sweep.
         forecast = 2 * math.log(max(error / max(run.tol, 1e-16 * first), 1.0)) / sweeps.damping
-        costly = sweeps.count > (price if forecast > 15 * price else 25 * price)
+        if forecast <= 15 * price:
+            promising = sweeps.count
+        costly = sweeps.count > min(promising + price, 25 * price)
         if costly or sweeps.count - recorded > patience:
             return x, Status.STALLED if _size(run, x, f, sweeps.weights) < size else Status.DIVERGED
 
