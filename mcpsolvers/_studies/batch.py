@@ -88,7 +88,7 @@ def root_mcp_batch(
     settings = build_options(BatchOptions, options)
     with np.errstate(all="ignore"):
         batch = _Batch(Family(fun, x0, bounds, args, kwargs, jac), tol, settings)
-        batch.solve_chunks()
+        batch.solve_together()
         if settings.fallback:
             batch.solve_stragglers()
         return batch.result()
@@ -98,26 +98,24 @@ class _Batch:
     def __init__(self, family: Family, tol: float | None, options: BatchOptions) -> None:
         self.family, self.tol, self.options = family, tol, options
         aim, self.accept = (AIMED_TOLERANCE, ACCEPTED_TOLERANCE) if tol is None else (tol, tol)
-        self.state = Lockstep(family, aim, options.maxiter, perf_counter() + options.time_limit)
-        # Why a member ended, should it be unsolved. Time is the reason for those that are never reached.
+        chunk = options.chunk_size or max(1, _CHUNK_ENTRIES // family.n**2)
+        self.state = Lockstep(family, aim, options.maxiter, perf_counter() + options.time_limit, chunk)
+        # Why a member ended, should it be unsolved.
         self.reason = np.full(family.size, int(Status.TIME_LIMIT))
         self.method = np.full(family.size, "batch")
         self.suspect = np.zeros(family.size, dtype=bool)
 
-    def solve_chunks(self) -> None:
-        state, size = self.state, self.family.size
-        chunk = self.options.chunk_size or max(1, _CHUNK_ENTRIES // self.family.n**2)
-        for first in range(0, size, chunk):
-            members = np.arange(first, min(first + chunk, size))
-            state.solve(members)
-            self._tidy(members[state.residual[members] <= self.accept])
-            if perf_counter() > state.deadline:
-                return
-            self.reason[members] = np.select(
-                [np.isinf(state.residual[members]), state.nit[members] >= state.maxiter],
+    def solve_together(self) -> None:
+        state = self.state
+        state.solve()
+        if not state.late():
+            self.reason = np.select(
+                [np.isinf(state.residual), state.nit >= state.maxiter],
                 [Status.DOMAIN_ERROR, Status.ITERATION_LIMIT],
                 Status.STALLED,
             )
+        for members in state.chunks((state.residual <= self.accept).nonzero()[0]):
+            self._tidy(members)
 
     def _tidy(self, members: Vector) -> None:
         """Put variables that all but touch a bound on it, in the members that stay solved there."""

@@ -1,61 +1,44 @@
 """Damped Newton methods that advance many small problems at once.
 
-Rows of F are divided by the norms of their gradients, giving G. A reformulation Phi(x, G) = 0 has the
-Newton matrix H = diag(da) + diag(db) G', and each member searches its own projected path for a decrease
-of |Phi|^2. Two passes share the loop:
-
-1. The minimum map mid(x - l, x - u, G), with H d = -Phi. It is cheap and finds the active set exactly.
-2. For the members left, the Fischer-Burmeister function (Fischer 1992), whose merit function is smooth,
-   with the Levenberg-Marquardt step (H'H + mu I) d = -H' Phi, which exists where H is singular.
-   It runs from the best point and then, since that may be a local minimum, from the start.
+Each member searches its own projected path for a decrease of |Phi|^2. One that stalls leaves the pass at
+once, because another direction or another start is cheaper than perseverance. Every pass takes the members
+that are still unsolved in the whole batch, and a chunk is topped up as members leave it, so that few NumPy
+calls are spent on few members.
 
 No member's arithmetic depends on another's, so the answers do not depend on the chunks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .._reformulations.fischer import phi, phi_derivatives
 from .family import Family
+from .stacked import (
+    Points,
+    damped_direction,
+    fischer,
+    fischer_direction,
+    minimum_map,
+    smoothed_direction,
+    squares,
+)
 
 _ARMIJO = 1e-4
-_SHORTENING = 0.4
+_SHORTENING = 0.35
 _OVERSHOOT = 10.0
-
-
-class Points(NamedTuple):
-    """Some members, with one row for each in every array."""
-
-    members: Vector
-    x: Vector
-    f: Vector
-    lower: Vector
-    upper: Vector
-    scale: Vector
-
-    def take(self, rows: Vector) -> Points:
-        return Points(*(array.take(rows, 0) for array in self))
-
-    def where(self, mask: Vector) -> Points:
-        return self if mask.all() else self.take(mask.nonzero()[0])
-
-    def gaps(self) -> Vector:
-        """The natural residual of each pair."""
-        return _minimum_map(self, self.f)
-
-    def residual(self) -> Vector:
-        """The largest residual of each member; infinite where F is undefined."""
-        # An infinite F against a bound has a natural residual of zero, so 0 * F makes it NaN.
-        errors = np.abs(self.gaps()) + 0.0 * self.f
-        # NumPy reduces across long rows many times faster than along short ones.
-        largest = np.ascontiguousarray(errors.T).max(axis=0)
-        return np.where(np.isnan(largest), np.inf, largest)
+# A shortened step that leaves more than this share of the merit is a sign of stalling.
+_SLOW = 0.8
+# The share of its distance to a bound that a variable keeps, once F was undefined at a trial point.
+_KEPT_DISTANCE = 0.1
+_RESTARTS = 24
+# The reach of the restarts in turn, relative to the size of a variable.
+_RADII = (2.0, 1.0, 4.0)
 
 
 class Pass(NamedTuple):
@@ -63,99 +46,70 @@ class Pass(NamedTuple):
     """Phi, given G."""
     direction: Callable[[Points, Vector, Vector], Vector]
     """The step, given Phi and the Jacobians."""
-    rescale: bool
-    """Whether the rows are scaled at every iteration, or only at the first."""
     iterations: int
     trials: int
+    patience: int
+    """The signs of stalling after which a member leaves."""
+    growth: float = 1.0
+    """The factor by which a step may raise the merit."""
+    rescale: bool = True
+    """Whether the rows are scaled at every iteration, or only at the first."""
 
 
-def _minimum_map(points: Points, g: Vector) -> Vector:
-    return np.asarray(np.minimum(np.maximum(g, points.x - points.upper), points.x - points.lower))
-
-
-def _newton_direction(points: Points, value: Vector, jac: Vector) -> Vector:
-    bound = (value == points.x - points.lower) | (value == points.x - points.upper)
-    return _solve_each(_combine(bound, points.scale * ~bound, jac), -value)
-
-
-def _fischer_parts(points: Points, g: Vector) -> tuple[Vector, Vector]:
-    inner = np.where(points.upper < np.inf, -phi(points.upper - points.x, -g), g)
-    return inner, np.where(points.lower > -np.inf, phi(points.x - points.lower, inner), inner)
-
-
-def _fischer(points: Points, g: Vector) -> Vector:
-    return _fischer_parts(points, g)[1]
-
-
-def _slopes(distance: Vector, g: Vector) -> tuple[Vector, Vector]:
-    """The derivatives of phi; at its kink, those along the diagonal."""
-    kink, absent = (distance == 0) & (g == 0), np.isinf(distance)
-    by_distance, by_g = phi_derivatives(distance + kink, g + kink)
-    return np.where(absent, 0.0, by_distance), np.where(absent, 1.0, by_g)
-
-
-def _damped_direction(points: Points, value: Vector, jac: Vector) -> Vector:
-    x, g = points.x, points.scale * points.f
-    inner_x, inner_g = _slopes(points.upper - x, -g)
-    outer_x, outer_g = _slopes(x - points.lower, _fischer_parts(points, g)[0])
-    matrices = _combine(outer_x + outer_g * inner_x, outer_g * inner_g * points.scale, jac)
-    gradient = np.einsum("bij,bi->bj", matrices, value)
-    # A variable that the gradient presses against its bound stays out, lest projection spoil the step.
-    moving = ~(((x == points.lower) & (gradient > 0)) | ((x == points.upper) & (gradient < 0)))
-    matrices *= moving[:, None, :]
-    normal = matrices.transpose(0, 2, 1) @ matrices
-    diagonal = np.einsum("bii->bi", normal)
-    damping = 1e-13 + 1e-4 * np.minimum(_squares(value), 1.0)
-    diagonal += damping[:, None] * diagonal + (diagonal == 0)
-    return _solve_each(normal, -gradient * moving)
-
-
-_QUICK = Pass(_minimum_map, _newton_direction, rescale=True, iterations=25, trials=5)
-_CAREFUL = Pass(_fischer, _damped_direction, rescale=False, iterations=50, trials=12)
-
-
-def _combine(da: Vector, db: Vector, jac: Vector) -> Vector:
-    """diag(da) + diag(db) J, written over J."""
-    jac *= db[:, :, None]
-    diagonal = np.einsum("bii->bi", jac)
-    diagonal += da
-    return jac
-
-
-def _solve_each(matrices: Vector, rhs: Vector) -> Vector:
-    """The solutions, with NaN for a singular matrix."""
-    try:
-        return np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        regular = np.isfinite(np.linalg.slogdet(matrices)[1])
-        steps = np.full(rhs.shape, np.nan)
-        steps[regular] = np.linalg.solve(matrices[regular], rhs[regular, :, None])[:, :, 0]
-        return steps
-
-
-def _squares(rows: Vector) -> Vector:
-    return np.asarray(np.einsum("bi,bi->b", rows, rows))
+_SMOOTHED = Pass(minimum_map, smoothed_direction, iterations=40, trials=6, patience=4)
+_FISCHER = Pass(fischer, fischer_direction, iterations=30, trials=4, patience=5, growth=10.0)
+_DAMPED = Pass(fischer, damped_direction, iterations=40, trials=10, patience=6, rescale=False)
+_RESTART = Pass(fischer, fischer_direction, iterations=20, trials=5, patience=3)
 
 
 class Lockstep:
     """The best point of every member, and the iterations that improve them."""
 
-    def __init__(self, family: Family, aim: float, maxiter: int, deadline: float) -> None:
-        self.family, self.aim, self.maxiter, self.deadline = family, aim, maxiter, deadline
+    def __init__(self, family: Family, aim: float, maxiter: int, deadline: float, chunk: int) -> None:
+        self.family, self.aim, self.maxiter, self.deadline, self._chunk = (
+            family,
+            aim,
+            maxiter,
+            deadline,
+            chunk,
+        )
         self.x = np.clip(family.x0, family.lower, family.upper)
         self.f = np.full(self.x.shape, np.nan)
         self.residual = np.full(family.size, np.inf)
         self.nit = np.zeros(family.size, dtype=int)
+        # In the current pass: the iteration at which a member leaves, and its signs of stalling.
+        self._last, self._stalls = np.zeros((2, family.size), dtype=int)
+        self._interior = np.zeros(family.size, dtype=bool)
 
-    def solve(self, members: Vector) -> None:
-        start = self._start(members)
-        for recipe, resume in ((_QUICK, False), (_CAREFUL, True), (_CAREFUL, False)):
-            start = start.where(self._unfinished(start.members))
-            self._descend(self.best(start.members) if resume else start, recipe)
+    def solve(self) -> None:
+        for members in self.chunks(np.arange(self.family.size)):
+            self._find_start(members)
+            if self.late():
+                return
+        x, members = self.x.copy(), np.isfinite(self.residual).nonzero()[0]
+
+        def start(members: Vector) -> Points:
+            return self.evaluated(self.best(members), x.take(members, 0))
+
+        for recipe, origin in ((_SMOOTHED, self.best), (_FISCHER, start), (_DAMPED, self.best)):
+            members = members[self._unfinished(members)]
+            self._descend(members, origin, recipe)
+        for attempt in range(_RESTARTS):
+            # Half of a member's iterations are saved for the default method.
+            members = members[(self.residual[members] > self.aim) & (2 * self.nit[members] < self.maxiter)]
+            self._descend(members, partial(self._scattered, x, attempt), _RESTART)
+
+    def chunks(self, members: Vector) -> Iterator[Vector]:
+        return (members[first : first + self._chunk] for first in range(0, len(members), self._chunk))
+
+    def late(self) -> bool:
+        return perf_counter() > self.deadline
 
     def best(self, members: Vector) -> Points:
-        x, f, family = self.x.take(members, 0), self.f.take(members, 0), self.family
-        return Points(members, x, f, family.lower[members], family.upper[members], np.ones(x.shape))
+        """A scale of zero stands for none yet."""
+        x, f = self.x.take(members, 0), self.f.take(members, 0)
+        lower, upper = self.family.lower[members], self.family.upper[members]
+        return Points(members, x, f, lower, upper, np.zeros(lower.shape))
 
     def evaluated(self, points: Points, x: Vector) -> Points:
         """The same members at the projection of x."""
@@ -173,8 +127,8 @@ class Lockstep:
     def _unfinished(self, members: Vector) -> Vector:
         return np.asarray((self.residual[members] > self.aim) & (self.nit[members] < self.maxiter))
 
-    def _start(self, members: Vector) -> Points:
-        """The members for which F is defined at the start, or a little further inside the box."""
+    def _find_start(self, members: Vector) -> None:
+        """Evaluate F at the start or, where it is undefined, a little further inside the box."""
         points = self.best(members)
         for margin in (0.0, 1e-2, 1.0):
             gap = np.minimum(margin, 0.25 * (points.upper - points.lower))
@@ -182,43 +136,76 @@ class Lockstep:
             points = points.where(np.isinf(self.residual[points.members]))
             if not len(points.members):
                 break
-        return self.best(members[np.isfinite(self.residual[members])])
 
-    def _descend(self, points: Points, recipe: Pass) -> None:
-        for iteration in range(recipe.iterations):
-            if not len(points.members) or perf_counter() > self.deadline:
-                return
-            jac = self.family.jac(points.x, points.f, points.members)
-            if recipe.rescale or iteration == 0:
-                norms = np.sqrt(np.einsum("bij,bij->bi", jac, jac))
-                scale = 1 / (norms + (norms == 0))
-                if iteration:
-                    # A row that has overshot to where it is steep, as exp is, must go on looking large.
-                    overshot = np.abs(points.scale * points.f) > _OVERSHOOT * (1 + np.abs(points.x))
-                    scale = np.maximum(scale, overshot * points.scale)
-                points = points._replace(scale=scale)
-            value = recipe.value(points, points.scale * points.f)
-            step = recipe.direction(points, value, jac)
-            points = self._search(points, step, _squares(value), recipe)
-            self.nit[points.members] += 1
-            self.keep(points)
-            points = points.where(self._unfinished(points.members))
+    def _scattered(self, starts: Vector, attempt: int, members: Vector) -> Points:
+        """Random points of the box around the starts. Every member gets the same draw."""
+        points, start = self.best(members), starts.take(members, 0)
+        radius = _RADII[attempt % len(_RADII)] * (1 + np.maximum(np.abs(start), np.abs(points.x)))
+        low, high = np.maximum(points.lower, start - radius), np.minimum(points.upper, start + radius)
+        shares = np.random.default_rng(attempt).random(self.family.n)
+        points = self.evaluated(points, low + shares * (high - low))
+        return points.where(np.isfinite(points.residual()))
+
+    def _descend(self, waiting: Vector, origin: Callable[[Vector], Points], recipe: Pass) -> None:
+        self._last[waiting], self._stalls[waiting] = self.nit[waiting] + recipe.iterations, 0
+        points = self.best(waiting[:0])
+        while (len(waiting) or len(points.members)) and not self.late():
+            room = self._chunk - len(points.members)
+            if len(waiting) and 4 * room >= 3 * self._chunk:
+                points, waiting = Points.joined([points, origin(waiting[:room])]), waiting[room:]
+            if len(points.members):
+                points = self._iterate(points, recipe)
+
+    def _iterate(self, points: Points, recipe: Pass) -> Points:
+        """Take a step, and return the members that go on."""
+        jac = self.family.jac(points.x, points.f, points.members)
+        points = points._replace(scale=_row_scales(points, jac, recipe.rescale))
+        value = recipe.value(points, points.scale * points.f)
+        points = self._search(points, recipe.direction(points, value, jac), squares(value), recipe)
+        members = points.members
+        self.nit[members] += 1
+        self.keep(points)
+        hopeful = (self.nit[members] < self._last[members]) & (self._stalls[members] < recipe.patience)
+        return points.where(hopeful & self._unfinished(members))
 
     def _search(self, points: Points, step: Vector, merit: Vector, recipe: Pass) -> Points:
         """The members whose search succeeds, at their new points."""
-        found, length = [], 1.0
-        waiting = np.isfinite(_squares(step))
+        found, length = [], np.ones(len(merit))
+        waiting = np.isfinite(squares(step))
         for _ in range(recipe.trials):
             if not waiting.all():
                 rows = waiting.nonzero()[0]
-                points, step, merit = points.take(rows), step.take(rows, 0), merit[rows]
+                points, step, merit, length = points.take(rows), step.take(rows, 0), merit[rows], length[rows]
             if not len(merit):
                 break
-            trial = self.evaluated(points, points.x + length * step)
-            reached = _squares(recipe.value(trial, trial.scale * trial.f) + 0.0 * trial.f)
-            accepted = reached < (1 - _ARMIJO * length) * merit
-            found.append(trial.where(accepted))
-            waiting, length = ~accepted, length * _SHORTENING
-        if len(found) > 1:
-            return Points(*map(np.concatenate, zip(*found, strict=True)))
-        return found[0] if found else points
+            interior, x = self._interior[points.members], points.x + length[:, None] * step
+            trial = self.evaluated(points, _held_inside(points, x, interior, merit) if interior.any() else x)
+            reached = squares(recipe.value(trial, trial.scale * trial.f) + 0.0 * trial.f)
+            waiting = ~(reached < (1 - _ARMIJO * length) * recipe.growth * merit)
+            found.append(trial.where(~waiting))
+            self._stalls[points.members[~waiting & (reached > np.where(length < 1, _SLOW, 1.0) * merit)]] += 1
+            # F is often undefined just on a bound, as a logarithm is: try the same step short of it.
+            again = np.isnan(reached) & ~interior
+            self._interior[points.members[again]] = True
+            length = np.where(again, length, _SHORTENING * length)
+            if not waiting.any():
+                break
+        return Points.joined(found) if found else points
+
+
+def _row_scales(points: Points, jac: Vector, rescale: bool) -> Vector:
+    norms = np.sqrt(np.einsum("bij,bij->bi", jac, jac))
+    scale = 1 / (norms + (norms == 0))
+    if not rescale:
+        return np.where(points.scale > 0, points.scale, scale)
+    # A row that has overshot to where it is steep, as exp is, must go on looking large.
+    overshot = np.abs(points.scale * points.f) > _OVERSHOOT * (1 + np.abs(points.x))
+    return np.asarray(np.maximum(scale, overshot * points.scale))
+
+
+def _held_inside(points: Points, x: Vector, interior: Vector, merit: Vector) -> Vector:
+    """x, stopped short of the bounds for the `interior` members: the less so, the nearer a solution is."""
+    kept = (interior * _KEPT_DISTANCE * np.minimum(np.sqrt(merit), 1.0))[:, None]
+    # An infinite bound gives NaN, which fmax and fmin pass over.
+    x = np.fmax(x, points.lower + kept * (points.x - points.lower))
+    return np.asarray(np.fmin(x, points.upper - kept * (points.upper - points.x)))

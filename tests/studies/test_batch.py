@@ -1,5 +1,7 @@
 import math
+import runpy
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,16 +108,35 @@ def test_each_member_has_its_own_step_length():
     assert result.nfev[0] == alone.nfev[0]
 
 
-def test_a_straggler_goes_to_the_default_method():
-    def billups(x, c):
-        return (x - 1) ** 2 - c
-
-    x0, c = np.array([[0.0], [3.0]]), np.full((2, 1), 1.01)
-    without = root_mcp_batch(billups, x0, (0, None), args=c, options={"fallback": False})
-    assert without.status.tolist() == [Status.STALLED, Status.SOLVED]
-    result = root_mcp_batch(billups, x0, (0, None), args=c)
-    assert result.method.tolist() == ["auto", "batch"]
+def test_restarts_leave_a_local_minimum():
+    result = root_mcp_batch(lambda x: (x - 1) ** 2 - 1.01, [[0.0]], (0, None), options={"fallback": False})
     np.testing.assert_allclose(result.x, 1 + math.sqrt(1.01), atol=1e-7)
+
+
+def test_a_straggler_goes_to_the_default_method():
+    def plateau(x):
+        """Flat for as far as the restarts reach."""
+        return np.maximum(x - 1000, 0) - 1
+
+    x0 = np.array([[0.0], [1003.0]])
+    without = root_mcp_batch(plateau, x0, options={"fallback": False})
+    assert without.status.tolist() == [Status.STALLED, Status.SOLVED]
+    result = root_mcp_batch(plateau, x0)
+    assert result.method.tolist() == ["auto", "batch"]
+    np.testing.assert_allclose(result.x, 1001, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["barrier", "merit_order", "kojima_shindo", "nonmonotone"])
+def test_hard_families_need_few_steps_and_no_fallback_in_any_chunks(name):
+    family = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "batch.py"))[name]
+    fun, jac, x0, bounds, args = family(np.random.default_rng(0), 200, 5)
+    whole, cut = (
+        root_mcp_batch(fun, x0, bounds, args=args, jac=jac, options={"fallback": False, "chunk_size": size})
+        for size in (200, 30)
+    )
+    assert residuals(whole.x, fun(whole.x, *args), *bounds).max() <= 1.1e-8
+    assert whole.nit.mean() < 12 and whole.nfev.mean() < 20
+    np.testing.assert_allclose(cut.x, whole.x, atol=1e-10)
 
 
 @pytest.mark.parametrize("trouble", ["nan", "inf", "raise", "complex", "singular"])
