@@ -50,10 +50,10 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def tables(page, *first_columns):
+def tables(text, *first_columns):
     """The rows of every table whose header starts so, as cells without their backticks."""
     found = []
-    for table in re.findall(r"(?:^\|.*\n)+", prose(page), re.MULTILINE):
+    for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
         header, _, *rows = ([cell.strip(" `") for cell in row.split("|")[1:]] for row in table.splitlines())
         if tuple(cell.lower() for cell in header[: len(first_columns)]) == first_columns:
             found += rows
@@ -131,25 +131,36 @@ def test_every_benchmark_is_described():
     assert not scripts - set(links(ROOT / "benchmarks" / "README.md"))
 
 
+def options_text(method):
+    """A method has a page, or a section "Options of NAME" in another method's page."""
+    if method == "auto":
+        return prose(DOCS / "methods.md")
+    texts = {}
+    for page in (DOCS / "methods").glob("*.md"):
+        texts[page.stem], *guests = re.split(r"^#+ Options of `?(\w+)`?$", prose(page), flags=re.MULTILINE)
+        texts |= zip(guests[::2], guests[1::2], strict=True)
+    return texts[method]
+
+
 @pytest.mark.parametrize("method", _BUILT_IN)
 def test_a_methods_table_has_its_own_options_and_defaults(method):
-    page = DOCS / "methods.md" if method == "auto" else DOCS / "methods" / f"{method}.md"
     own = defaults(get_method(method).options).items() - defaults(Options).items()
-    assert sorted((name, default) for name, default, *_ in tables(page, "option", "default")) == sorted(own)
+    rows = tables(options_text(method), "option", "default")
+    assert sorted((name, default) for name, default, *_ in rows) == sorted(own)
 
 
 def test_the_table_of_common_options_is_complete():
-    rows = tables(DOCS / "python.md", "option", "default")
+    rows = tables(prose(DOCS / "python.md"), "option", "default")
     assert [(name, default) for name, default, *_ in rows] == list(defaults(Options).items())
 
 
 def test_the_status_table_is_complete():
-    rows = tables(DOCS / "python.md", "status", "code")
+    rows = tables(prose(DOCS / "python.md"), "status", "code")
     assert [(name, int(code)) for name, code, *_ in rows] == [(status.name, status) for status in Status]
 
 
 def test_the_tables_of_arguments_and_fields_are_complete():
-    page = DOCS / "python.md"
-    arguments = {name for cell, *_ in tables(page, "argument") for name in re.findall(r"\w+", cell)}
+    text = prose(DOCS / "python.md")
+    arguments = {name for cell, *_ in tables(text, "argument") for name in re.findall(r"\w+", cell)}
     assert arguments == set(inspect.signature(mcpsolvers.root_mcp).parameters)
-    assert {name for name, *_ in tables(page, "field")} == set(mcpsolvers.solve_lcp([[1]], [-1]))
+    assert {name for name, *_ in tables(text, "field")} == set(mcpsolvers.solve_lcp([[1]], [-1]))
