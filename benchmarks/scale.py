@@ -190,7 +190,7 @@ class Bench:
 def draw(curves, path):
     """Median time against size, with a panel for each problem."""
     from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     columns = min(3, len(curves))
     rows = -(-len(curves) // columns)
@@ -200,7 +200,9 @@ def draw(curves, path):
         for solver, times in solvers.items():
             sizes = sorted(times)
             axes.loglog(sizes, [np.median(times[n]) for n in sizes], "o-", label=solver)
-        for axis in (axes.xaxis, axes.yaxis):
+        for axis, steps, style in ((axes.xaxis, (1, 3), "{x:,.0f}"), (axes.yaxis, (1, 2, 5), "{x:g}")):
+            axis.set_major_locator(LogLocator(subs=steps))
+            axis.set_major_formatter(style)
             axis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
         axes.legend()
@@ -218,7 +220,7 @@ def main():
     add("--threads", type=int, default=1, help="also run ours with this many BLAS threads")
     add("--plot", metavar="PNG", help="draw time against size")
     add("--alone", action="store_true", help="leave out the peers")
-    add("--cpu", action="store_true", help="report CPU time, for a busy machine")
+    add("--cpu", action="store_true", help="report CPU time, for a busy machine; not with --threads")
     add("--limit", type=float, default=30, help="CPU seconds for a peer's solve")
     add("--verbose", action="store_true", help="show every setting that is tried")
     add("--peer-python", default="/usr/bin/python3", help="the Python that has petsc4py and siconos")

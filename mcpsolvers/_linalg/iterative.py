@@ -82,7 +82,9 @@ def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[]
     recycled: list[Any] = []
     first = size = float(np.linalg.norm(b))
     while size > rtol * first:
-        x = gcrotmk(operator, b, x, rtol=rtol, maxiter=_CYCLES, callback=lambda _: pause(), CU=recycled)[0]
+        x, _ = gcrotmk(
+            operator, b, x, rtol=rtol, atol=0.0, maxiter=_CYCLES, callback=lambda _: pause(), CU=recycled
+        )
         before, size = size, float(np.linalg.norm(b - operator @ x))
         if not size < 0.7 * before:
             break
