@@ -20,7 +20,7 @@ from .._core.jacobian import PatternJacobian
 from .._core.system import System
 from .._core.user_system import UserSystem
 from .._linalg.entries import entries_of
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, largest
 from .._linalg.pattern import entry_rows
 from .reduction import Definitions, Restricted, Structure, Substituted
 
@@ -31,6 +31,7 @@ _ROUNDS = 4
 # A constant row this small may be rounding, and then says nothing about its variable.
 _NEGLIGIBLE = 1e-9
 _LEAST_PIVOT = 1e-6
+_DISTANT = 1e4
 
 
 def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[System, Start]:
@@ -39,11 +40,13 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
     system: System = user
     structure = _structure(user, x) if thorough else None
     values = None if structure is None else structure.values(x)
+    size = largest(x)
     for _ in range(_ROUNDS):
         if structure is None or values is None or not system.n:
             break
-        finder = _Finder(system, structure, values, x, f)
-        definitions = finder.definitions()
+        finder = _Finder(system, structure, values, x, _anchor(system, x, f))
+        definitions = finder.definitions(rounding=1e-14 * size * largest(values))
+        size = max(size, largest(definitions.offset))
         if definitions.keep.all():
             break
         smaller = Substituted(system, structure, values, definitions)
@@ -61,6 +64,15 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
     return system, (x, f)
 
 
+def _anchor(system: System, x: Vector, f: Vector) -> Start:
+    """Where to read the constant terms of linear rows. At a distant point rounding swamps them."""
+    if largest(x) > _DISTANT:
+        near = system.project(np.clip(x, -1.0, 1.0))
+        if (value := system.fun(near)) is not None:
+            return near, value
+    return x, f
+
+
 def _structure(user: UserSystem, x: Vector) -> Structure | None:
     jac = user.problem.jac
     if isinstance(jac, PatternJacobian):
@@ -76,8 +88,8 @@ def _structure(user: UserSystem, x: Vector) -> Structure | None:
 class _Finder:
     """One round of the rules."""
 
-    def __init__(self, system: System, structure: Structure, values: Vector, x: Vector, f: Vector) -> None:
-        n, self._system, self._x, self._f = system.n, system, x, f
+    def __init__(self, system: System, structure: Structure, values: Vector, x: Vector, at: Start) -> None:
+        n, self._system, self._x, self._anchor = system.n, system, x, at
         self._fixed = system.lower == system.upper
         live = ~(self._fixed[structure.columns] | (structure.constant & (values == 0)))
         rows, columns, values = structure.rows[live], structure.columns[live], values[live]
@@ -93,32 +105,34 @@ class _Finder:
         self.start = x.copy()
         self.contradiction = False
 
-    def definitions(self) -> Definitions:
+    def definitions(self, rounding: float) -> Definitions:
+        """`rounding` bounds the error in a value of F."""
         n = self._system.n
         found = Definitions(
             ~self._fixed, np.zeros(n, dtype=np.intp), np.zeros(n), self._x.copy(), np.zeros(n)
         )
         alone = found.keep & self._linear_row & (self._row_others == 0)
         if alone.any():
-            self._settle(found, alone)
+            self._settle(found, alone, rounding)
         candidates = found.keep & self._equation & (self._diagonal != 0)
         if candidates.any():
             self._define(found, candidates)
         return found
 
-    def _settle(self, found: Definitions, alone: Vector) -> None:
+    def _settle(self, found: Definitions, alone: Vector, rounding: float) -> None:
         """Rows F = a x + c in their own variable."""
-        system, x, f, slope = self._system, self._x, self._f, self._diagonal
+        system, (x, f), slope = self._system, self._anchor, self._diagonal
         constant = alone & (slope == 0)
         root = np.where(constant, np.where(f > 0, -np.inf, np.inf), x - f / slope)
         value = system.project(root)
         # With a negative slope, a bound may be a second solution.
-        forced = alone & np.where(constant, np.abs(f) > _NEGLIGIBLE, (slope > 0) | self._equation)
+        forced = alone & np.where(constant, np.abs(f) > _NEGLIGIBLE + rounding, (slope > 0) | self._equation)
         impossible = forced & (np.isinf(value) | (self._equation & (value != root)))
-        value = np.where(np.isinf(value) | (constant & (impossible | ~forced)), x, value)
-        missed = impossible & (np.abs(f + slope * (value - x)) > ACCEPTED_TOLERANCE)
+        value = np.where(np.isinf(value) | (constant & (impossible | ~forced)), self._x, value)
+        missed = impossible & (np.abs(f + slope * (value - x)) > ACCEPTED_TOLERANCE + rounding)
         self.contradiction = bool(missed.any())
-        settled = (forced & ~(impossible & constant)) | missed | (constant & (self._column_others == 0))
+        unused = constant & (self._column_others == 0) & (forced | (np.abs(f) <= _NEGLIGIBLE))
+        settled = (forced & ~(impossible & constant)) | missed | unused
         found.keep[settled], found.offset[settled] = False, value[settled]
 
     def _define(self, found: Definitions, candidates: Vector) -> None:
@@ -126,7 +140,8 @@ class _Finder:
         n, x, diagonal = system.n, self._x, self._diagonal
         source = np.bincount(rows, columns, n).astype(np.intp) * (self._row_others == 1)
         slope = -np.bincount(rows, values, n) / diagonal
-        offset = x - self._f / diagonal - slope * x[source]
+        at, f = self._anchor
+        offset = at - f / diagonal - slope * at[source]
         ends = offset + slope * system.lower[source], offset + slope * system.upper[source]
         implied = (np.minimum(*ends) >= system.lower) & (np.maximum(*ends) <= system.upper)
         alias = candidates & self._linear_row & (self._row_others == 1) & implied

@@ -90,6 +90,7 @@ class Substituted(System):
         uses = (keep[rows] & (pivot[columns] != 0)).nonzero()[0]
         self._additions = number[rows[uses]], columns[uses], -values[uses] / pivot[columns[uses]]
         self.structure = self._combined(structure, keep, number)
+        self._drop_rounding(values)
         self.linear = bool(self.structure.constant.all())
         self._last: tuple[bytes, Matrix] | None = None
 
@@ -112,6 +113,12 @@ class Substituted(System):
         keys, self._places = np.unique(keys, return_inverse=True)
         varying = np.bincount(self._places, ~inner.constant[self._entries], len(keys))
         return Structure(*np.divmod(keys, max(self.n, 1)), varying == 0, self._values)
+
+    def _drop_rounding(self, values: Vector) -> None:
+        """Constant entries that cancel become exactly zero, lest a later round take one for a slope."""
+        terms, count = values.take(self._entries) * self._weights, len(self.structure.rows)
+        sums, sizes = np.bincount(self._places, terms, count), np.bincount(self._places, np.abs(terms), count)
+        self._weights[(self.structure.constant & (np.abs(sums) <= 1e-14 * sizes))[self._places]] = 0.0
 
     def _values(self, x: Vector) -> Vector:
         terms = self._inner_values(self._expand(x)).take(self._entries) * self._weights
