@@ -104,6 +104,7 @@ class Fischer:
 
 
 def _off_kink(a: Vector, b: Vector, along_a: Vector, along_b: Vector) -> tuple[Vector, Vector]:
-    # So short a move keeps the direction and leaves no trace of the penalty term.
+    # So short a move keeps the direction and leaves no trace of the penalty term. That term has a kink
+    # of its own at b = 0, where the same move chooses the side.
     kink = (a == 0) & (b == 0)
-    return np.where(kink, 1e-100 * along_a, a), np.where(kink, 1e-100 * along_b, b)
+    return np.where(kink, 1e-100 * along_a, a), np.where(b == 0, 1e-100 * along_b, b)
