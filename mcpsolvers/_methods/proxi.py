@@ -12,16 +12,20 @@ roughly, for each centre y_j in turn. The centres may climb out of a local minim
 method resumes once theta <= 0.99 theta_best. lambda starts at theta_best, and becomes max(0.1, 10 lambda)
 after a subproblem that fails and 0.9 lambda after one that succeeds. The older variant (end of section 6)
 puts F(y) + lambda (y - y_j) in place of F, so that each subproblem is an MCP on the same box.
+
+By default lambda moves faster than that, and a failed run is followed by two restarts: one from a start moved
+into the box, and one whose perturbed steps need not descend.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._core.driver import Run
 from .._core.options import iteration_limit, option
+from .._core.start import defined_start
 from .._core.status import Status
 from .._linalg.matrix import Matrix, Vector
 from .._reformulations.fischer import Fischer
@@ -33,7 +37,12 @@ from .search import Progress, Reformulation, Trial, trial_at
 _ESCAPE, _ETA_DECAY = 0.99, 0.999
 _SUBPROBLEM_STEPS = 20
 _LARGEST_LAMBDA = 1e12
+# The adaptive rule: the cap on the first lambda, its floor after a failure, and its factor after a full step.
 _FIRST_LAMBDA, _LEAST_RAISED, _QUICK_DECAY = 0.1, 1e-4, 0.5
+# Steps that need not descend: the allowed growth of the merit, and the halvings before lambda is raised.
+_GROWTH, _BOLD_HALVINGS = 4.0, 3
+# Inner steps, and escapes, that may pass without a tenth off the merit.
+_INNER_PATIENCE, _OUTER_PATIENCE = 5, 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,12 +55,15 @@ class ProxiOptions(SbdiffOptions):
     )
     initial_lambda: float | None = option(None, "The first lambda; by default theta_best.", kind=float)
     lambda_decay: float = option(0.9, "Factor on lambda after a solved subproblem.", high=1)
-    adaptive: bool = option(True, "Carry lambda between escapes, and let it fall fast after full steps.")
-    eta: float = option(1000.0, "A subproblem is solved to lambda eta / (1 + |y|).")
-    patience: int = option(200, "Centres without a better merit that end an attempt.", low=1)
+    adaptive: bool = option(True, "One step for each centre, and a lambda that carries over and falls fast.")
+    eta: float = option(1000.0, "Unless adaptive, a subproblem is solved to lambda eta / (1 + |y|).")
+    monotone: bool = option(True, "A step on a subproblem must reduce that subproblem's merit.")
+    margin: float = option(0.0, "Move the start this far inside the bounds, in scaled units.")
+    restart_limit: int = option(2, "Restarts: with margin 1, and then not monotone.", high=2)
+    patience: int = option(200, "Subproblems without a better merit that end a run.", low=1)
 
 
-class _Perturbed(NamedTuple):
+class Perturbed(NamedTuple):
     """A reformulation with the proximal term added to it, or to F inside it."""
 
     inner: Reformulation
@@ -69,51 +81,69 @@ class _Perturbed(NamedTuple):
 
 
 def solve(run: Run, options: ProxiOptions) -> Status:
-    base = MinMap(run.system) if options.reformulation == "min" else Fischer(run.system)
-    weighted = RowWeighted(base, options.diagonal_scaling)
-    point, progress = trial_at(weighted, run.x0, run.f0), Progress(15)
-    carried = _FIRST_LAMBDA
-    while not progress.stalled(point.merit):
-        point, _ = descend(run, weighted, point, options.halvings, patience=5)
-        weight = min(point.merit, carried) if options.adaptive else point.merit
-        escaped = _escape(run, weighted, point, options.initial_lambda or weight, options)
-        if escaped is None:
-            break
-        point, carried = escaped
+    _iterate(run, options)
+    restarts = [replace(options, margin=options.margin + 1), replace(options, monotone=not options.monotone)]
+    for settings in restarts[: options.restart_limit]:
+        run.driver.check_solved(run.driver.accept)
+        # A margin changes nothing if the start is far from every bound.
+        if settings.margin == options.margin or (run.system.inward(run.x0, settings.margin) != run.x0).any():
+            _iterate(run, settings)
     return Status.STALLED
 
 
-def _escape(
+def _iterate(run: Run, options: ProxiOptions) -> None:
+    system = run.system
+    base = MinMap(system) if options.reformulation == "min" else Fischer(system)
+    weighted = RowWeighted(base, options.diagonal_scaling)
+    moved = defined_start(system, system.inward(run.x0, options.margin)) if options.margin else None
+    point = trial_at(weighted, *(moved or (run.x0, run.f0)))
+    carried, progress = _FIRST_LAMBDA, Progress(_OUTER_PATIENCE)
+    while not progress.stalled(weighted.level(point)):
+        point, _ = descend(run, weighted, point, options.halvings, _INNER_PATIENCE)
+        weight = min(point.merit, carried) if options.adaptive else point.merit
+        escaped = escape(run, weighted, point, options.initial_lambda or weight, options)
+        if escaped is None:
+            return
+        point, carried = escaped
+
+
+def escape(
     run: Run, reformulation: Reformulation, stuck: Trial, weight: float, options: ProxiOptions
 ) -> tuple[Trial, float] | None:
-    """A point with a merit below that at which the inner method failed, and the next lambda."""
+    """Step 4: a point with a merit below that at which the inner method failed, and the next lambda."""
     centre, eta = stuck, options.eta
     for _ in range(options.patience):
-        subproblem = _Perturbed(reformulation, weight, centre.x, options.perturb == "function")
-        tolerance = weight * eta / (1 + math.sqrt(centre.x.dot(centre.x)))
-        if options.adaptive:
-            tolerance = math.inf
-        solved = _solve_subproblem(run, subproblem, centre, tolerance, options.halvings)
+        subproblem = Perturbed(reformulation, weight, centre.x, options.perturb == "function")
+        tolerance = math.inf if options.adaptive else weight * eta / (1 + math.sqrt(centre.x.dot(centre.x)))
+        solved = _solve_subproblem(run, subproblem, centre, tolerance, options)
         if solved is None:
             weight = max(_LEAST_RAISED if options.adaptive else 0.1, 10 * weight)
             if weight > _LARGEST_LAMBDA * max(1.0, stuck.merit):
                 break
             continue
         centre = trial_at(reformulation, solved.x, solved.f)
-        quick = options.adaptive and solved.length == 1
-        weight, eta = (_QUICK_DECAY if quick else options.lambda_decay) * weight, _ETA_DECAY * eta
+        weight, eta = weight * _lambda_factor(solved.length, options), _ETA_DECAY * eta
         if centre.merit <= _ESCAPE * stuck.merit:
             return centre, weight
     return None
 
 
+def _lambda_factor(length: float, options: ProxiOptions) -> float:
+    """After a subproblem whose last step had this length."""
+    if options.adaptive and length == 1:
+        return _QUICK_DECAY
+    # A step that is cut short even under the lax test shows that lambda is too small.
+    return 1 / _QUICK_DECAY if options.adaptive and not options.monotone else options.lambda_decay
+
+
 def _solve_subproblem(
-    run: Run, problem: _Perturbed, centre: Trial, tolerance: float, halvings: int
+    run: Run, problem: Perturbed, centre: Trial, tolerance: float, options: ProxiOptions
 ) -> Trial | None:
     point = trial_at(problem, centre.x, centre.f)
+    search = (options.halvings, 1.0) if options.monotone else (min(options.halvings, _BOLD_HALVINGS), _GROWTH)
     for _ in range(_SUBPROBLEM_STEPS):
         run.check_time()
-        trial = newton_step(run.system, problem, point, halvings)
+        trial = newton_step(run.system, problem, point, *search)
         if isinstance(trial, Status):
             break
         point = trial

@@ -42,7 +42,7 @@ class RowWeighted:
     def __init__(self, inner: Reformulation, enabled: bool) -> None:
         self._inner, self._enabled = inner, enabled
         self._weights: Vector | None = None
-        self._due = 0
+        self._due, self._conversion = 0, 1.0
 
     def refreshed(self, system: System, point: Trial, nit: int) -> Trial:
         """The point, under new weights if they are due."""
@@ -52,7 +52,14 @@ class RowWeighted:
         diagonal = np.abs(system.jac(point.x).diagonal())
         steep = diagonal > _STEEP
         self._weights = np.where(steep, 10 / diagonal, 1.0) if steep.any() else None
-        return trial_at(self, point.x, point.f)
+        weighted = trial_at(self, point.x, point.f)
+        if 0 < weighted.merit < np.inf and 0 < point.merit < np.inf:
+            self._conversion *= point.merit / weighted.merit
+        return weighted
+
+    def level(self, point: Trial) -> float:
+        """The merit without the jumps that new weights cause, to measure progress by."""
+        return self._conversion * point.merit
 
     def value(self, x: Vector, f: Vector) -> Vector:
         return self._inner.value(x, f if self._weights is None else self._weights * f)
@@ -64,15 +71,17 @@ class RowWeighted:
         return da, db * self._weights
 
 
-def newton_step(system: System, reformulation: Reformulation, point: Trial, halvings: int) -> Trial | Status:
-    """One damped step, or why there is none."""
+def newton_step(
+    system: System, reformulation: Reformulation, point: Trial, halvings: int, growth: float = 1.0
+) -> Trial | Status:
+    """One damped step, or why there is none. A `growth` above 1 lets the merit rise by that factor."""
     jac = system.jac(point.x)
     direction = jac.solve_combined(*reformulation.diagonals(point.x, point.f, jac), -point.value)
     if direction is None:
         return Status.SINGULAR
 
     def accept(trial: Trial) -> bool:
-        return trial.merit < point.merit * (1 - 2 * SIGMA * trial.length)
+        return trial.merit < growth * point.merit * (1 - 2 * SIGMA * trial.length)
 
     trial = backtrack(system, reformulation, point.x, direction, accept, trials=halvings + 1, factor=RHO)
     return Status.STALLED if trial is None else trial
@@ -83,7 +92,7 @@ def descend(
 ) -> tuple[Trial, Status]:
     """Newton steps until one fails: the last point, and why."""
     progress = Progress(patience)
-    while not progress.stalled(point.merit):
+    while not progress.stalled(weighted.level(point)):
         point = weighted.refreshed(run.system, point, run.driver.nit)
         trial = newton_step(run.system, weighted, point, halvings)
         if isinstance(trial, Status):

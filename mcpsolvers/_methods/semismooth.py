@@ -6,7 +6,7 @@ problems" (1999).
 Newton's method on Phi(x) = 0, the penalized Fischer-Burmeister equations, with the merit function
 Psi = |Phi|^2 / 2. A step solves H d = -Phi for an element H of the B-subdifferential, and is searched
 against the largest of a few recent merit values. When it is no descent direction, or its search fails, the
-method returns to its best point and takes a gradient step. A projected-gradient crash comes first, and
+method returns to its best point and takes a gradient step. A projected-gradient crash may come first, and
 three restarts with other settings come last (Table 7).
 
 Two departures are on by default. Trial points are projected onto the box. And since projection can spoil a
@@ -18,15 +18,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._core.driver import Run
 from .._core.options import iteration_limit, option
 from .._core.status import Status
 from .._core.system import Extended
-from .._linalg.matrix import Matrix, Vector
+from .._linalg.matrix import Vector
 from .._reformulations.fischer import Fischer
-from .newton_systems import LinearOptions, newton_direction, singular_direction
+from .newton_systems import LinearOptions, NewtonSystem
 from .registry import Method
 from .search import Progress, Trial, backtrack, trial_at
 
@@ -49,10 +47,13 @@ class SemismoothOptions(LinearOptions):
     nms_initial_reference_factor: float = option(
         1.0, "The memory starts at this times the first merit.", low=1
     )
-    nms_mstep_frequency: int = option(0, "Return to the best point after so many steps; 0 is never.")
+    nms_mstep_frequency: int = option(1, "The watchdog tests the merit at least once in so many steps.")
     restart_limit: int = option(3, "Restarts with other settings.", high=3)
     project: bool = option(True, "Project trial points onto the box.")
     damped_steps: bool = option(True, "Try Levenberg-Marquardt steps before a gradient step.")
+    descent_test: str = option(
+        "relative", "Take a direction's length relative to x, or as it is.", choices=("relative", "absolute")
+    )
     patience: int = option(20, "Iterations without progress that end an attempt.", low=1)
 
 
@@ -79,6 +80,41 @@ def _restarts(options: SemismoothOptions, crash_steps: int) -> list[SemismoothOp
     ]
 
 
+class _Reference:
+    """The non-monotone search's memory of merit values, and its watchdog (4.3.1).
+
+    The watchdog lets up to m - 1 short full steps in a row pass untested. If the step after them cannot get
+    below the reference value, the method goes back to the checkpoint: the last point that did.
+    """
+
+    def __init__(self, point: Trial, options: SemismoothOptions) -> None:
+        self._memory = [options.nms_initial_reference_factor * point.merit] * options.nms_memory_size
+        self._allowance = self._untested = options.nms_mstep_frequency - 1
+        self._radius = max(1.0, _norm(point.x))
+        self.checkpoint = point
+
+    @property
+    def value(self) -> float:
+        return max(self._memory)
+
+    def excuses(self, point: Trial, trial: Trial) -> bool:
+        return self._untested > 0 and trial.length == 1 and _norm(trial.x - point.x) <= self._radius
+
+    def record(self, point: Trial) -> None:
+        if point.merit <= self.value:
+            self._memory[self._memory.index(self.value)] = point.merit
+            self.checkpoint, self._untested = point, self._allowance
+        else:
+            self._untested, self._radius = self._untested - 1, self._radius / 2
+
+    def retreat(self) -> Trial:
+        self._untested = 0
+        return self.checkpoint
+
+    def forget(self, point: Trial) -> None:
+        self._memory = [point.merit] * len(self._memory)
+
+
 class _Descent:
     """One run from the start, with one choice of settings."""
 
@@ -93,67 +129,68 @@ class _Descent:
         options = self._options
         point = trial_at(self._phi, self._run.x0, self._run.f0)
         best = point = self._crash(point) if options.crash_method == "gradient" else point
-        memory = [options.nms_initial_reference_factor * point.merit] * options.nms_memory_size
-        progress, since_best = Progress(options.patience), 0
+        reference, progress = _Reference(point, options), Progress(options.patience)
         while not progress.stalled(best.merit):
-            trial, note = self._newton_step(point, max(memory))
+            trial, note = self._newton_step(point, reference)
+            if trial is None and point is not reference.checkpoint:
+                point, self._label = reference.retreat(), "watchdog"
+                continue
             if trial is None:
                 trial, note = self._gradient_step(best), "gradient"
                 if trial is None:
                     break
-                memory = [trial.merit] * len(memory)
+                reference.forget(trial)
             point = trial
-            memory[memory.index(max(memory))] = point.merit
+            reference.record(point)
             self._report(point, note)
-            best, since_best = (point, 0) if point.merit < best.merit else (best, since_best + 1)
-            if 0 < options.nms_mstep_frequency <= since_best:
-                point, memory, since_best = best, [best.merit] * len(memory), 0
-                self._label = "watchdog"
+            if point.merit < best.merit:
+                best = point
         return Status.STALLED
 
     def _report(self, point: Trial, note: str) -> None:
         self._run.step(point.x, point.f, point.length, f"{note} ({self._label})" if self._label else note)
         self._label = ""
 
-    def _linearize(self, point: Trial) -> tuple[Matrix, Vector, Vector, Vector]:
-        """J, the two diagonals of H, and the gradient of Psi."""
+    def _linearize(self, point: Trial) -> NewtonSystem:
         jac = self._system.jac(point.x)
-        da, db = self._phi.diagonals(point.x, point.f, jac)
-        return jac, da, db, da * point.value + jac.rmatvec(db * point.value)
+        return NewtonSystem(jac, *self._phi.diagonals(point.x, point.f, jac), point.value, self._options)
 
-    def _newton_step(self, point: Trial, reference: float) -> tuple[Trial | None, str]:
-        options = self._options
-        jac, da, db, gradient = self._linearize(point)
-        direction, note = newton_direction(jac, da, db, point.value, options), "newton"
-        if direction is None or not _descends(gradient, direction, point.x):
-            direction = singular_direction(jac.combine(da, db), point.value, point.merit, options.singular)
-            note = options.singular.replace("_", " ")
-        if direction is not None and _descends(gradient, direction, point.x):
-            slope = SIGMA * float(gradient.dot(direction))
+    def _newton_step(self, point: Trial, reference: _Reference) -> tuple[Trial | None, str]:
+        options, model = self._options, self._linearize(point)
+        direction, note = model.direction(), "newton"
+        if direction is None or not self._descends(model.gradient, direction, point.x):
+            if options.singular == "gradient":
+                return None, ""
+            direction, note = model.singular_direction(point.merit), options.singular.replace("_", " ")
+        if direction is not None and self._descends(model.gradient, direction, point.x):
+            limit, slope = reference.value, SIGMA * float(model.gradient.dot(direction))
             trial = backtrack(
                 self._system,
                 self._phi,
                 point.x,
                 direction,
-                lambda t: t.merit <= reference + t.length * slope,
+                lambda t: t.merit <= limit + t.length * slope or reference.excuses(point, t),
                 trials=8 if options.damped_steps else 30,
             )
             if trial is not None:
                 return trial, note
-        if not options.damped_steps:
-            return None, ""
-        return self._damped_step(point, jac.combine(da, db), gradient), "damped"
+        if options.damped_steps and point is reference.checkpoint:
+            return self._damped_step(point, model), "damped"
+        return None, ""
 
-    def _damped_step(self, point: Trial, matrix: Matrix, gradient: Vector) -> Trial | None:
-        system, x = self._system, point.x
+    def _descends(self, gradient: Vector, direction: Vector, x: Vector) -> bool:
+        # The paper's test (4) refuses every long step, even in a model whose variables are all large.
+        size = 1.0 + _norm(x) if self._options.descent_test == "relative" else 1.0
+        return bool(gradient.dot(direction) < -RHO * min(_norm(direction) / size, 1e100) ** POWER)
+
+    def _damped_step(self, point: Trial, model: NewtonSystem) -> Trial | None:
+        system, x, gradient = self._system, point.x, model.gradient
         blocked = ((x <= system.floor) & (gradient > 0)) | ((x >= system.ceiling) & (gradient < 0))
-        matrix = matrix.scaled(np.ones(system.n), 1.0 - blocked)
         accept = _Armijo(point, gradient)
         for _ in range(6):
             self._run.check_time()
-            direction = matrix.least_squares(
-                -point.value, self._damping * min(1.0, math.sqrt(point.merit)) + 1e-20
-            )
+            damping = self._damping * min(1.0, math.sqrt(point.merit)) + 1e-20
+            direction = model.least_squares(damping, ~blocked)
             trial = (
                 None if direction is None else backtrack(system, self._phi, x, direction, accept, trials=3)
             )
@@ -164,14 +201,14 @@ class _Descent:
         return None
 
     def _gradient_step(self, point: Trial) -> Trial | None:
-        gradient = self._linearize(point)[3]
+        gradient = self._linearize(point).gradient
         return backtrack(self._system, self._phi, point.x, -gradient, _Armijo(point, gradient))
 
     def _crash(self, point: Trial) -> Trial:
         trials = math.ceil(-math.log2(_CRASH_TOLERANCE))
         while self.crash_steps < _CRASH_STEPS:
-            gradient = self._linearize(point)[3]
-            accept = _Armijo(point, gradient)
+            gradient = self._linearize(point).gradient
+            accept = _Armijo(point, gradient, _CRASH_TOLERANCE)
             trial = backtrack(self._run.system, self._phi, point.x, -gradient, accept, trials=trials)
             if trial is None:
                 break
@@ -181,22 +218,19 @@ class _Descent:
         return point
 
 
-def _descends(gradient: Vector, direction: Vector, x: Vector) -> bool:
-    # The paper's test refuses every long step, so it is taken relative to the size of x.
-    size = 1.0 + math.sqrt(x.dot(x))
-    length = min(math.sqrt(direction.dot(direction)) / size, 1e100)
-    return bool(gradient.dot(direction) < -RHO * length**POWER)
+def _norm(v: Vector) -> float:
+    return math.sqrt(v.dot(v))
 
 
 class _Armijo:
     """Monotone sufficient decrease along a projected path."""
 
-    def __init__(self, point: Trial, gradient: Vector) -> None:
-        self._point, self._gradient = point, gradient
+    def __init__(self, point: Trial, gradient: Vector, factor: float = SIGMA) -> None:
+        self._point, self._gradient, self._factor = point, gradient, factor
 
     def __call__(self, trial: Trial) -> bool:
         slope = float(self._gradient.dot(trial.x - self._point.x))
-        return trial.merit < self._point.merit + SIGMA * min(slope, 0.0)
+        return trial.merit < self._point.merit + self._factor * min(slope, 0.0)
 
 
 METHOD = Method(solve, SemismoothOptions)
