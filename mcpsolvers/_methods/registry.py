@@ -44,6 +44,7 @@ def register_method(name: str, solver: Any, options: type | None = None) -> None
         scaled problem, and the verdict is ours, on the user's own F.
     options : dataclass type, optional
         The solver's own options, each with a default. By default ``solver.options``, if there is one.
+        The solver gets an instance of this class, or None.
     """
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f"a method's name must be an identifier, not {name!r}")
@@ -61,10 +62,10 @@ def get_method(name: str) -> Method:
         if key in _BUILT_IN:
             solver = import_module(f"{__package__}.{key}").METHOD
         elif key in (installed := _installed()):
-            solver = installed[key].load()
+            solver = _load(key, installed[key])
         else:
             raise ValueError(f"unknown method {name!r}; {suggestion(name, available_methods())}")
-        _methods.setdefault(key, _as_method(solver, None))
+        _methods.setdefault(key, solver)
     return _methods[key]
 
 
@@ -73,10 +74,23 @@ def available_methods() -> list[str]:
     return sorted({*_BUILT_IN, *_methods, *_installed()})
 
 
-def _installed() -> dict[str, Any]:
+def _installed() -> dict[str, list[Any]]:
     from importlib.metadata import entry_points
 
-    return {entry.name.lower(): entry for entry in entry_points(group=ENTRY_POINTS)}
+    found: dict[str, list[Any]] = {}
+    for entry in entry_points(group=ENTRY_POINTS):
+        found.setdefault(entry.name.lower(), []).append(entry)
+    return found
+
+
+def _load(name: str, entries: list[Any]) -> Method:
+    targets = sorted({entry.value for entry in entries})
+    if len(targets) > 1:
+        raise ValueError(f"several installed packages offer the method {name!r}: {', '.join(targets)}")
+    try:
+        return _as_method(entries[0].load(), None)
+    except Exception as error:
+        raise ValueError(f"the method {name!r} cannot be loaded from {targets[0]}: {error}") from error
 
 
 def _as_method(solver: Any, options: type | None) -> Method:
