@@ -55,7 +55,11 @@ def test_proxi_solves_the_papers_example(start, options):
     assert result.success and result.x == pytest.approx(1 + 1.01**0.5)
 
 
-def test_sbdiff_does_not():
+def test_it_takes_as_many_jacobians_as_in_table_2():
+    assert solve(problems.billups(), "proxi", options=PAPER).njev == 22
+
+
+def test_sbdiff_does_not_solve_the_example():
     result = solve(problems.billups(), "sbdiff")
     assert (result.status, result.x[0]) == (Status.STALLED, 0)
 

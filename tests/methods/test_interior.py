@@ -1,0 +1,91 @@
+"""The interior-point method: its path, its finish, and the degenerate problems that it is for."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from mcpsolvers import Problem, problems, solve, solve_lcp
+from support.manual import assert_options_documented
+from support.planted import PAIRS, planted
+from support.problem_checks import residual
+from support.small_models import Recorded
+
+INF = np.inf
+BARE = {"scaling": "none", "presolve": False, "keep_iterates": True}
+SEEDS = st.integers(0, 10**6)
+
+
+def run(problem, **options):
+    return solve(problem, "interior", options=BARE | options)
+
+
+def test_the_options_are_documented():
+    assert_options_documented("interior", "interior.md")
+
+
+def test_iterates_stay_strictly_inside_while_mu_falls():
+    problem = planted(8)[0]
+    result, (lower, upper) = run(problem), problem.bounds
+    assert result.success
+    assert all(np.all((lower < record.x) & (record.x < upper)) for record in result.history[1:])
+    assert result.history[-1].parameter < 1e-3 * result.history[1].parameter
+
+
+@pytest.mark.parametrize(("margin", "moved"), [(1, [1, 0.25]), (0.01, [0.01, 0.01])])
+def test_the_start_keeps_a_margin_of_at_most_a_quarter_of_the_box(margin, moved):
+    fun = Recorded(lambda x: x - 3)
+    run(Problem(fun, [0.0, 0.0], ([0, 0], [INF, 1])), margin=margin)
+    np.testing.assert_array_equal(fun.points[1], moved)
+
+
+def test_the_corrector_saves_iterations():
+    problem = problems.dense_lcp(60)
+    corrected, plain = (run(problem, corrector=corrector, finish=False) for corrector in (True, False))
+    assert corrected.success and plain.success and corrected.nit < plain.nit
+
+
+def test_the_finish_ends_a_linear_problem_early():
+    problem = planted(8, cubic=0)[0]
+    finished, followed = run(problem), run(problem, finish=False)
+    assert followed.success and finished.nit < followed.nit
+    assert finished.residual <= 1e-10 < 1e-8 < finished.history[-1].residual
+
+
+def test_the_iterations_hardly_grow_with_the_size():
+    small, large = (run(problems.obstacle(m)) for m in (25, 75))
+    assert small.success and large.success and large.nit <= 2 * small.nit <= 30
+
+
+@given(SEEDS)
+def test_a_degenerate_monotone_problem_of_low_rank(seed):
+    random = np.random.default_rng(seed)
+    lower, upper, x, f = PAIRS[random.integers(0, 8, 12)].T
+    factor, skew = random.normal(size=(12, 3)), np.triu(random.normal(size=(12, 12))) * (seed % 2)
+    matrix = factor @ factor.T + skew - skew.T
+    q = f * (random.random(12) < 0.6) - matrix @ x
+    result = solve_lcp(matrix, q, (lower, upper), "interior")
+    assert residual(Problem(lambda x: matrix @ x + q, x, (lower, upper)), result.x) <= 1e-6
+
+
+@given(SEEDS)
+def test_a_linear_program_with_a_repeated_row_has_the_value_that_highs_finds(seed):
+    random = np.random.default_rng(seed)
+    rows = random.integers(0, 4, (4, 7))[[0, 1, 2, 3, 3]]
+    rhs, cost = rows @ random.integers(0, 2, 7), random.integers(1, 4, 7)
+    matrix = np.block([[np.zeros((7, 7)), -rows.T], [rows, np.zeros((5, 5))]])
+    result = solve_lcp(matrix, np.append(cost, -rhs), ([0] * 7 + [-INF] * 5, INF), "interior")
+    assert result.success
+    assert cost @ result.x[:7] == pytest.approx(linprog(cost, A_eq=rows, b_eq=rhs).fun, abs=1e-5)
+
+
+def test_an_infinite_derivative_at_the_solution():
+    result = run(Problem(lambda x: np.sqrt(x) + 1, [4.0], (0, INF), jac=lambda x: 0.5 / np.sqrt(x)))
+    assert result.success and result.x[0] == 0
+
+
+def test_patience_ends_an_attempt():
+    problem = Problem(lambda x: -1 - np.sin(x) ** 2, [1.0], (0, INF))
+    brief, long = run(problem, patience=1), run(problem)
+    assert not long.success and brief.nit < long.nit
