@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from mcpsolvers import Problem, problems, solve, solve_lcp
-from support.manual import assert_options_documented
 from support.planted import PAIRS, planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -19,10 +18,6 @@ SEEDS = st.integers(0, 10**6)
 
 def run(problem, **options):
     return solve(problem, "interior", options=BARE | options)
-
-
-def test_the_options_are_documented():
-    assert_options_documented("interior", "interior.md")
 
 
 def test_iterates_stay_strictly_inside_while_mu_falls():

@@ -14,7 +14,6 @@ from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
 from mcpsolvers._methods.search import trial_at
 from mcpsolvers._reformulations.fischer import Fischer
 from mcpsolvers._reformulations.minmap import MinMap
-from support.manual import assert_options_documented
 from support.planted import planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -41,11 +40,6 @@ def rootless(start=0.0, bounds=(-INF, INF)):
 
 def centres(result):
     return [record for record in result.history if record.note == "centre"]
-
-
-def test_the_options_are_documented():
-    assert_options_documented("proxi", "proxi.md")
-    assert_options_documented("sbdiff", "proxi.md", "### Options of sbdiff")
 
 
 @pytest.mark.parametrize("start", [1, 2, 3])

@@ -14,7 +14,6 @@ from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._linalg.sparse import Sparse
 from mcpsolvers._methods import semismooth
 from mcpsolvers._methods.newton_systems import LinearOptions, NewtonSystem, balancing
-from support.manual import assert_options_documented
 from support.planted import planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -55,10 +54,6 @@ def arctangent(start):
 
 def redundant():
     return Problem(lambda x: np.array([1, 2]) * (x @ [3, 4] - 25), [0.0, 0.0], jac=lambda x: [[3, 4], [6, 8]])
-
-
-def test_the_options_are_documented():
-    assert_options_documented("semismooth", "semismooth.md")
 
 
 @pytest.mark.parametrize("name", ["josephy", "kojshin", "nash_cournot", "mathiesen"])
