@@ -9,20 +9,26 @@ from .matrix import Matrix, Vector
 from .sparse import Sparse
 
 
-def entries_of(matrix: Matrix, shortest_row: int | None = None) -> tuple[Vector, Vector, Vector] | None:
-    """Rows, columns and values, in row order.
-
-    None for an operator, and if every row has more entries than `shortest_row`.
-    """
+def entries_of(matrix: Matrix) -> tuple[Vector, Vector, Vector] | None:
+    """Rows, columns and values, in row order. None for an operator."""
     if isinstance(matrix, Dense):
         present = matrix.array != 0
-        if shortest_row is not None and present.sum(1).min(initial=matrix.n) > shortest_row:
-            return None
         rows, columns = present.nonzero()
         return rows, columns, matrix.array[present]
     if not isinstance(matrix, Sparse):
         return None
-    pattern, present = matrix.pattern, matrix.data != 0
-    if shortest_row is not None and np.diff(pattern.indptr).min() > shortest_row + 1:
-        return None
-    return pattern.rows[present], pattern.indices[present], matrix.data[present]
+    present = matrix.data != 0
+    return matrix.pattern.rows[present], matrix.pattern.indices[present], matrix.data[present]
+
+
+def short_lines(matrix: Matrix) -> int:
+    """For how many i the row or the column i has at most one entry off the diagonal."""
+    if isinstance(matrix, Dense):
+        present = matrix.array != 0
+        np.fill_diagonal(present, True)
+        lengths = np.minimum(present.sum(0), present.sum(1))
+    elif isinstance(matrix, Sparse):
+        lengths = np.minimum(np.diff(matrix.pattern.indptr), np.bincount(matrix.pattern.indices))
+    else:
+        return 0
+    return int(np.count_nonzero(lengths <= 2))

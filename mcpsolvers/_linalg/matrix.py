@@ -99,11 +99,10 @@ class Matrix(ABC):
 
     def solve_combined(self, da: Vector, db: Vector, rhs: Vector) -> Vector | None:
         """Solve (diag(da) + diag(db) A) x = rhs, factoring only the rows in which db is not zero."""
-        coupled = db != 0
-        size = np.count_nonzero(coupled)
-        # Under about 25 unknowns, cutting the matrix costs more than the factorization saves.
-        if size == self.n or self.n < 25:
+        # Under about 40 unknowns, cutting the matrix costs more than the factorization saves.
+        if self.n < 40 or (size := np.count_nonzero(db)) == self.n:
             return self.combine(da, db).solve(rhs)
+        coupled = db != 0
         x: Vector = np.where(coupled, 0.0, rhs / da)
         if not finite(x):
             return None

@@ -1,100 +1,100 @@
 """The first stage of the default method on a small problem: as little work as Newton's method allows.
 
 Each iteration tries the full active-set step, that is, Newton on the minimum map, which ends a linear problem
-exactly and is the cheapest step there is. If that does not reduce the residual, it searches along a
-Fischer-Burmeister step. It gives up early, since stronger stages follow.
+exactly and is the cheapest step there is. If that is refused, it searches along a Fischer-Burmeister step.
+Both are judged by the natural residual with scaled rows. It gives up early, since stronger stages follow.
+The time here goes into NumPy's overhead for each call, so the code counts calls, not arithmetic.
 """
 
 from __future__ import annotations
-
-import os
 
 import numpy as np
 
 from .._core.driver import Run
 from .._core.status import Status
-from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
-from .._reformulations.fischer import Fischer
-from .search import Trial, backtrack, trial_at
 
-_PATIENCE, _DECREASE, _TRIALS, _RESC, _FAILS = eval(os.environ.get("OP", "4,0.8,5,0,2"))
-# A step this many times longer than the residual mostly moves along a set of solutions.
-_SUSPECT_LENGTH = 1e3
+_PATIENCE, _DECREASE, _TRIALS, _GROWTH, _REFUSALS = 4, 10.0, 5, 10.0, 2
+# Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
+_SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
+_FAR_BOUND = 1e150
 
-
-class _Weighted:
-    """The Fischer-Burmeister map of F times row weights."""
-
-    def __init__(self, system: System, weights: Vector) -> None:
-        self._phi, self._weights = Fischer(system), weights
-
-    def value(self, x: Vector, f: Vector) -> Vector:
-        return self._phi.value(x, self._weights * f)
-
-    def diagonals(self, x: Vector, f: Vector, jac: Matrix) -> tuple[Vector, Vector]:
-        da, db = self._phi.diagonals(x, self._weights * f, jac)
-        return da, db * self._weights
+# x, F, F with scaled rows, the natural residual of that, and its squared norm.
+_Point = tuple[Vector, Vector, Vector, Vector, float]
 
 
 def solve(run: Run) -> Status:
-    system, x, f = run.system, run.x0, run.f0
-    jac = system.jac(x)
-    norms = jac.row_norms()
-    weights = 1 / np.where(norms > 0, norms, 1.0)
-    phi = None
-    scaled = weights * f
-    residual = system.residual(x, scaled)
-    best = merit = residual.dot(residual)
-    waited, refusals, refused_at = 0, 0, 0.0
+    system = run.system
+    jac = system.jac(run.x0)
+    newton = _Newton(run, jac)
+    point = newton.point(run.x0, run.f0)
+    best, waited, refusals, refused_at = point[4], 0, 0, 0.0
     while True:
-        step = None
-        if refusals < _FAILS or merit < 1e-4 * refused_at:
-            step = _active_set_step(system, jac, x, weights, scaled, residual, merit)
+        merit, step, length, note = point[4], None, 1.0, "active set"
+        if refusals < _REFUSALS or merit < 1e-4 * refused_at:
+            step = newton.active_set_step(point, jac)
             if step is None:
                 refusals, refused_at = refusals + 1, merit
-        if step is not None:
-            x, f, scaled, residual, merit = step
-            run.step(x, f, 1.0, "active set")
-        else:
-            phi = phi or _Weighted(system, weights)
-            trial = _fischer_step(system, phi, jac, x, f)
-            if trial is None:
+        if step is None:
+            (step, length), note = newton.fischer_step(point, jac), "newton"
+            if step is None:
                 return Status.STALLED
-            x, f, scaled = trial.x, trial.f, weights * trial.f
-            residual = system.residual(x, scaled)
-            merit = residual.dot(residual)
-            run.step(x, f, trial.length, "newton")
-        best, waited = (merit, 0) if merit < 0.7 * best else (best, waited + 1)
+        point = step
+        run.step(point[0], point[1], length, note)
+        best, waited = (point[4], 0) if point[4] < 0.7 * best else (best, waited + 1)
         if waited >= _PATIENCE:
             return Status.STALLED
-        jac = system.jac(x)
+        jac = system.jac(point[0])
 
 
-def _active_set_step(
-    system: System, jac: Matrix, x: Vector, weights: Vector, scaled: Vector, residual: Vector, merit: float
-) -> tuple[Vector, Vector, Vector, Vector, float] | None:
-    free = residual == scaled
-    unit, db = 1.0 - free, weights * free
-    backward = jac.solve_combined(unit, db, residual)
-    directions = [] if backward is None else [(backward, _DECREASE)]
-    if merit < 1e-3 and (backward is None or backward.dot(backward) > _SUSPECT_LENGTH**2 * merit):
-        damped = jac.combine(unit, db).least_squares(residual, 1e-3 * merit + 1e-18)
-        if damped is not None:
-            directions.insert(0, (damped, 1e-2 if directions else _DECREASE))
-    for direction, decrease in directions:
-        point = system.project(x - direction)
-        if (f := system.fun(point)) is not None:
-            scaled = weights * f
-            residual = system.residual(point, scaled)
-            if (reached := residual.dot(residual)) <= decrease * merit:
-                return point, f, scaled, residual, reached
-    return None
+class _Newton:
+    def __init__(self, run: Run, jac: Matrix) -> None:
+        self._system, norms = run.system, jac.row_norms()
+        self._weights = 1 / (norms + (norms == 0))
+
+    def point(self, x: Vector, f: Vector) -> _Point:
+        scaled = self._weights * f
+        residual = self._system.residual(x, scaled)
+        return x, f, scaled, residual, residual.dot(residual)
+
+    def _trial(self, x: Vector, backward: Vector | None, bar: float) -> _Point | None:
+        if backward is None:
+            return None
+        x = self._system.project(x - backward)
+        f = self._system.fun(x)
+        return point if f is not None and (point := self.point(x, f))[4] < bar else None
+
+    def active_set_step(self, point: _Point, jac: Matrix) -> _Point | None:
+        x, _, scaled, residual, merit = point
+        db = (residual == scaled).astype(float)
+        da = 1.0 - db
+        db *= self._weights
+        backward = jac.solve_combined(da, db, residual)
+        if merit < _NEAR and (backward is None or backward.dot(backward) > _SUSPECT_LENGTH**2 * merit):
+            shortest = jac.combine(da, db).least_squares(residual, 1e-3 * merit + 1e-18)
+            if (step := self._trial(x, shortest, (0.8 if backward is None else 1e-2) * merit)) is not None:
+                return step
+        return self._trial(x, backward, _DECREASE * merit)
+
+    def fischer_step(self, point: _Point, jac: Matrix) -> tuple[_Point | None, float]:
+        system, (x, _, value, _, merit) = self._system, point
+        if np.count_nonzero(system.has_upper):
+            inner_a, inner_b, value = _fischer(system.upper - x, -value)
+            da, db, value = _fischer(x - system.lower, -value)
+            da, db = da + db * inner_a, db * inner_b
+        else:
+            da, db, value = _fischer(x - system.lower, value)
+        backward = jac.solve_combined(da, db * self._weights, value)
+        for halvings in range(0 if backward is None else _TRIALS):
+            length = 0.5**halvings
+            if (step := self._trial(x, backward * length, _GROWTH * merit)) is not None:
+                return step, length
+        return None, 0.0
 
 
-def _fischer_step(system: System, phi: _Weighted, jac: Matrix, x: Vector, f: Vector) -> Trial | None:
-    point = trial_at(phi, x, f)
-    direction = jac.solve_combined(*phi.diagonals(x, f, jac), -point.value)
-    if direction is None:
-        return None
-    return backtrack(system, phi, x, direction, lambda trial: trial.merit < point.merit, trials=_TRIALS)
+def _fischer(gap: Vector, value: Vector) -> tuple[Vector, Vector, Vector]:
+    """Both derivatives of a + b - sqrt(a^2 + b^2), and from them its value, which an absent bound leaves b."""
+    gap = np.minimum(gap, _FAR_BOUND)
+    norm = np.hypot(gap, value) + 1e-300
+    by_gap, by_value = 1 - gap / norm, 1 - value / norm
+    return by_gap, by_value, by_gap * gap + by_value * value

@@ -38,7 +38,7 @@ class Recipe(NamedTuple):
 _ONCE = {"restart_limit": 0}
 STAGES = (
     Recipe("interior", "full", 150),
-    Recipe("lemke", "full", 60, {"restarts": 0}, "linear"),
+    Recipe("lemke", "full", 2, {"restarts": 0}, "linear"),
     Recipe("relative", "none", 100),
     Recipe("semismooth", "full", 100, _ONCE),
     Recipe("interior", "none", 150),
@@ -48,7 +48,7 @@ STAGES = (
     Recipe("lemke", "full", 60, {"restarts": 0}, "nonlinear"),
     Recipe("semismooth", "none", 300, _ONCE),
     Recipe("interior", "rows", 150),
-    Recipe("proxi", "full", 300),
+    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}),
     Recipe("homotopy", "rows", 600, {"retries": 0}),
     Recipe("lemke", "none", 100),
 )
@@ -151,7 +151,11 @@ class Portfolio:
         budget: float,
         shortcut: Shortcut,
     ) -> None:
-        status = self._run.attempt(name, solver, system=system, start=start, budget=budget, recipe=shortcut)
+        # Under a time limit, a late stage that is slow must leave some time to the others.
+        seconds = np.inf if len(self._driver.stages) < 2 else self._options.time_limit / 4
+        status = self._run.attempt(
+            name, solver, system=system, start=start, budget=budget, seconds=seconds, recipe=shortcut
+        )
         self._driver.check_solved(self._driver.accept)
         if status == Status.INFEASIBLE:
             raise Finished(status)

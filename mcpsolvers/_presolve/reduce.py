@@ -19,7 +19,7 @@ from .._core.driver import ACCEPTED_TOLERANCE, Driver
 from .._core.jacobian import PatternJacobian
 from .._core.system import System
 from .._core.user_system import UserSystem
-from .._linalg.entries import entries_of
+from .._linalg.entries import entries_of, short_lines
 from .._linalg.matrix import Vector, largest
 from .._linalg.pattern import entry_rows
 from .reduction import Definitions, Restricted, Structure, Substituted
@@ -31,7 +31,9 @@ _ROUNDS = 4
 # A constant row this small may be rounding, and then says nothing about its variable.
 _NEGLIGIBLE = 1e-9
 _LEAST_PIVOT = 1e-6
-_DISTANT = 1e4
+# Terms of F above this size leave too much rounding in a constant that is read from F.
+_LARGE_TERM = 1e6
+_LARGE, _LEAST_SHARE = 1000, 0.02
 
 
 def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[System, Start]:
@@ -40,14 +42,16 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
     system: System = user
     structure = _structure(user, x) if thorough else None
     values = None if structure is None else structure.values(x)
-    size = largest(x)
+    size, slope = largest(x), 0.0
     for _ in range(_ROUNDS):
         if structure is None or values is None or not system.n:
             break
-        finder = _Finder(system, structure, values, x, _anchor(system, x, f))
-        definitions = finder.definitions(rounding=1e-14 * size * largest(values))
+        slope = max(slope, largest(values))
+        at = _anchor(system, x, f) if size * slope > _LARGE_TERM else (x, f)
+        finder = _Finder(system, structure, values, x, at)
+        definitions = finder.definitions(rounding=1e-14 * size * slope)
         size = max(size, largest(definitions.offset))
-        if definitions.keep.all():
+        if not (finder.contradiction or _worthwhile(system.n - np.count_nonzero(definitions.keep), system.n)):
             break
         smaller = Substituted(system, structure, values, definitions)
         start = smaller.project(finder.start[definitions.keep])
@@ -64,10 +68,15 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
     return system, (x, f)
 
 
+def _worthwhile(removed: int, n: int) -> bool:
+    """Rebuilding a large system for a handful of variables costs more than it saves."""
+    return removed > (0 if n <= _LARGE else _LEAST_SHARE * n)
+
+
 def _anchor(system: System, x: Vector, f: Vector) -> Start:
-    """Where to read the constant terms of linear rows. At a distant point rounding swamps them."""
-    if largest(x) > _DISTANT:
-        near = system.project(np.clip(x, -1.0, 1.0))
+    """Where to read the constant terms of linear rows. Far from zero, rounding swamps them."""
+    for point in (np.zeros(system.n), np.clip(x, -1.0, 1.0)):
+        near = system.project(point)
         if (value := system.fun(near)) is not None:
             return near, value
     return x, f
@@ -77,8 +86,9 @@ def _structure(user: UserSystem, x: Vector) -> Structure | None:
     jac = user.problem.jac
     if isinstance(jac, PatternJacobian):
         return Structure(entry_rows(jac.indptr), jac.indices, jac.constant, user.entries)
-    # A matrix with no short row offers nothing, and listing a large dense one is slow.
-    listed = entries_of(user.jac(x), shortest_row=2) if user.linear else None
+    # Listing a large matrix is slow, and without short lines it offers nothing.
+    promising = user.linear and _worthwhile(short_lines(user.jac(x)), user.n)
+    listed = entries_of(user.jac(x)) if promising else None
     if listed is None:
         return None
     rows, columns, values = listed

@@ -20,7 +20,7 @@ from .._linalg.matrix import Matrix, Vector
 _VALUE_WEIGHT = 0.1
 # Terms this many powers of two below the fit are rounding or a vanishing factor, not a unit.
 _OUTLIER = 10.0
-_FIT_ITERATIONS = 40
+_FIT_ITERATIONS, _FIT_TOLERANCE = 40, 1e-3
 _SWEEPS = 3
 
 
@@ -124,7 +124,7 @@ def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector
     for _ in range(_FIT_ITERATIONS):
         correction = residual / diagonal
         size = residual @ correction
-        if size < 1e-4 * len(z):
+        if size < _FIT_TOLERANCE * len(z):
             break
         direction = correction + size / previous * direction
         image = gathered(weights * (direction[first] + direction[second]))
