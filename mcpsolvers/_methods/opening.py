@@ -14,7 +14,11 @@ from .._core.driver import Run
 from .._core.status import Status
 from .._linalg.matrix import Matrix, Vector
 
-_PATIENCE, _DECREASE, _TRIALS, _GROWTH, _REFUSALS = 4, 10.0, 5, 10.0, 2
+# A step may multiply the merit by this much: Newton's method often gets there by way of a worse point.
+_GROWTH = 10.0
+_PATIENCE, _TRIALS = 4, 5
+# After so many refused active-set steps, the next waits until the merit has fallen a long way.
+_REFUSALS = 2
 # Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
 _SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
 _FAR_BOUND = 1e150
@@ -74,7 +78,7 @@ class _Newton:
             shortest = jac.combine(da, db).least_squares(residual, 1e-3 * merit + 1e-18)
             if (step := self._trial(x, shortest, (0.8 if backward is None else 1e-2) * merit)) is not None:
                 return step
-        return self._trial(x, backward, _DECREASE * merit)
+        return self._trial(x, backward, _GROWTH * merit)
 
     def fischer_step(self, point: _Point, jac: Matrix) -> tuple[_Point | None, float]:
         system, (x, _, value, _, merit) = self._system, point
@@ -93,7 +97,7 @@ class _Newton:
 
 
 def _fischer(gap: Vector, value: Vector) -> tuple[Vector, Vector, Vector]:
-    """Both derivatives of a + b - sqrt(a^2 + b^2), and from them its value, which an absent bound leaves b."""
+    """Both derivatives of a + b - sqrt(a^2 + b^2), and from them its value: b if there is no bound."""
     gap = np.minimum(gap, _FAR_BOUND)
     norm = np.hypot(gap, value) + 1e-300
     by_gap, by_value = 1 - gap / norm, 1 - value / norm

@@ -75,12 +75,13 @@ class Portfolio:
     def solve(self, first: int, restarts: int) -> Status:
         """Run the stages and then the restarts, from number `first` on."""
         for number in range(first, len(STAGES) + restarts):
-            shortcut = "auto", {"skip": number + 1}
+            shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
                 self._stage(STAGES[number], shortcut)
             else:
                 self._restart(number - len(STAGES) + 1, shortcut)
-            self._resume(shortcut)
+            if self._driver.settle() is not before:
+                self._resume(shortcut)
         return Status.STALLED
 
     def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:

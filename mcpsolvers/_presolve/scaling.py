@@ -74,10 +74,7 @@ def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tup
         return system, (x, f)
     jac = system.jac(x)
     columns = _variable_scales(system, jac, x, f) if kind == "full" else None
-    if columns is None:
-        sizes = jac.row_norms()
-    else:
-        sizes = jac.scaled(np.ones(system.n), columns).row_norms()
+    sizes = (jac if columns is None else jac.scaled(np.ones(system.n), columns)).row_norms()
     # A row that is flat at this point has only its value to go by.
     sizes = np.maximum(sizes, 1e-8 * np.abs(f))
     view = Scaled(system, reciprocal_power(np.clip(sizes, 1e-100 * (sizes > 0), 1e100)), columns)
