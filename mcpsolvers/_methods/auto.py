@@ -16,6 +16,8 @@ from .registry import Method
 
 # Above this size factorizations dominate, and the opening is chosen to save them.
 LARGE = 300
+# Up to this size, a near start is worth a few direct steps, which stay near it even if they are singular.
+_WARM_LIMIT = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,10 +30,10 @@ class AutoOptions(Options):
 
 def solve(run: Run, options: AutoOptions) -> Status:
     large = run.system.n > LARGE
-    if not (large or options.skip):
+    if not options.skip and (not large or (run.system.n <= _WARM_LIMIT and opening.starts_near(run))):
         # Presolve would cost an easy problem more than it saves.
         system = run.system if run.system.equations is None else run.system.freed()
-        run.attempt("newton", opening.solve, system=system, recipe=("auto", {}))
+        run.attempt("newton", opening.solve, system=system, budget=3 if large else 100, recipe=("auto", {}))
     from .portfolio import Portfolio
 
     portfolio = Portfolio(run, options, options.seed)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.driver import Run
 from .._core.status import Status
-from .._linalg.matrix import Matrix, Vector
+from .._linalg.matrix import Matrix, Vector, largest
 
 # A step may multiply the merit by this much: Newton's method often gets there by way of a worse point.
 _GROWTH = 10.0
@@ -49,6 +49,12 @@ def solve(run: Run) -> Status:
         if waited >= _PATIENCE:
             return Status.STALLED
         jac = system.jac(point[0])
+
+
+def starts_near(run: Run) -> bool:
+    """Whether the residual, as a distance, is small beside the start itself."""
+    residual = _Newton(run, run.system.jac(run.x0)).point(run.x0, run.f0)[3]
+    return largest(residual) < 1e-4 * largest(run.x0)
 
 
 class _Newton:

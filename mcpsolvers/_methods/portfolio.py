@@ -21,6 +21,7 @@ from .._linalg.matrix import Vector
 from .._linalg.operator import Operator
 from .._presolve.reduce import Start, reduced
 from .._presolve.scaling import scaled
+from .opening import starts_near
 from .registry import get_method
 
 Shortcut = tuple[str, Mapping[str, Any]]
@@ -32,11 +33,12 @@ class Recipe(NamedTuple):
     budget: int
     options: Mapping[str, Any] = {}
     suits: str = "any"
-    """Or only a "linear" or a "nonlinear" problem."""
+    """Or only a "linear" or a "nonlinear" problem, or a start "near" a solution."""
 
 
 _ONCE = {"restart_limit": 0}
 STAGES = (
+    Recipe("semismooth", "full", 4, _ONCE, "near"),
     Recipe("interior", "full", 150),
     Recipe("lemke", "full", 2, {"restarts": 0}, "linear"),
     Recipe("relative", "none", 100),
@@ -87,6 +89,8 @@ class Portfolio:
     def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
         system = self._system
         if recipe.suits == ("nonlinear" if system.linear else "linear"):
+            return
+        if recipe.suits == "near" and not starts_near(self._run):
             return
         if recipe.method == "lemke" and isinstance(system.jac(self._start[0]), Operator):
             return

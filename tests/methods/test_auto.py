@@ -77,6 +77,16 @@ def test_prices_without_a_numeraire_stay_near_a_near_start(seed):
     np.testing.assert_allclose(result.x, prices, rtol=1e-3)
 
 
+def test_a_near_start_of_a_large_singular_problem_stays_near():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(400, 30))
+    solution = np.maximum(random.normal(size=400), 0)
+    M = A @ A.T
+    result = solve_lcp(M, (solution == 0) - M @ solution, x0=solution + 1e-6 * random.normal(size=400))
+    assert result.success and result.nit <= 2
+    np.testing.assert_allclose(result.x, solution, atol=1e-4)
+
+
 def test_a_zero_jacobian_at_the_start():
     result = root_mcp(lambda x: 1 - x**2, 0.0, (-2, 2), jac=lambda x: np.diag(-2 * x))
     assert result.success and np.abs(result.x[0] - np.array([-1, 1, 2])).min() < 1e-8
@@ -133,7 +143,7 @@ def test_stages_share_the_iteration_limit():
 
 def test_restarts_follow_the_seed():
     def residuals(seed):
-        options = {"seed": seed, "skip": 15, "restarts": 3}
+        options = {"seed": seed, "skip": 16, "restarts": 3}
         return [record.residual for record in root_mcp(lambda x: x**2 + 1, 3.0, options=options).history]
 
     assert residuals(1) == residuals(1) != residuals(2)
