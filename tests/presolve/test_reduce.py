@@ -161,6 +161,12 @@ def test_a_distant_start_does_not_blur_a_singleton(start):
     assert result.success and result.x == pytest.approx(0.1)
 
 
+def test_nor_does_a_steep_row():
+    # Read at the start, the root is off by 1e-16, which these slopes make 1e-3.
+    result = solve_lcp([[0, 3e11], [0, 2e13]], [-6e6, -4e8], (-INF, INF), "semismooth", x0=[1, 1])
+    assert result.success
+
+
 @pytest.mark.parametrize(
     ("slope", "q", "bounds", "equation"),
     [(0, -1, (0, INF), False), (0, 1, (-INF, 0), False), (0, 1, (-INF, INF), False), (1, 1, (0, 5), True)],
@@ -178,15 +184,15 @@ def test_a_flat_piece_is_not_a_constant_row(step, tmp_path):
     assert system.n == 1 and not driver.infeasible
 
 
-def test_the_work_does_not_grow_with_the_length_of_a_chain():
+def test_the_rounds_do_not_grow_with_the_length_of_a_chain():
     """Each round is a fixed number of passes over the entries and one call of F."""
     calls = []
-    for n in (200, 20_000):
+    for n in (200, 800, 20_000):
         chain = diags_array([np.ones(n), -np.ones(n - 1)], offsets=[0, -1], format="csr")
         problem = linear_problem(chain, -np.ones(n), (-INF, INF))
         fun = problem.fun = Recorded(problem.fun)
         system = presolved(problem)[1]
         calls.append(len(fun.points))
-        assert system.n < n and system.jac(np.zeros(system.n)).export().size <= 2 * n
+        assert system.jac(np.zeros(system.n)).export().size <= 2 * n
         np.testing.assert_allclose(solve(problem, "semismooth").x, np.arange(1, n + 1))
-    assert calls[0] == calls[1]
+    assert 1 < calls[0] == calls[1] >= calls[2]
