@@ -5,7 +5,8 @@
 The peers get a zero objective, exact derivatives and the thesis's tolerance, 1e-7, which is HiGHS's
 default. SLSQP gets the same start. Of HiGHS's simplex and interior-point methods the faster counts. Every
 violation is recomputed here, and counts as solved up to 1e-6. Times are CPU seconds. The thesis gives the
-systems' forms but not the distributions; they are uniform here.
+systems' forms but not the distributions, the vector l of (3.35) or the rank of M in (3.37). Here they are
+uniform, all ones, and 10.
 """
 
 from __future__ import annotations
@@ -21,6 +22,9 @@ from scipy.optimize import linprog, minimize
 from mcpsolvers import solve_inequalities
 
 TOLERANCE = 1e-7
+# Rows, variables and density. The thesis has m = n, 2n and 4n, and its best ratios at the first of each list.
+LINEAR = [(2000, 1000, 0.02), (250, 250, 1.0), (500, 250, 1.0), (1000, 250, 1.0)]
+CONVEX = [(210, 400), (800, 400)]
 
 
 def _slacks(rng, size):
@@ -125,18 +129,19 @@ def report(label, peer_name, methods, runs):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="by default 3, and 1 for the sparse system")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on every size")
     parser.add_argument("--methods", nargs="+", default=["auto"])
     parser.add_argument("--only", choices=["linear", "convex"])
     args = parser.parse_args()
-    for m, n, density in [(2000, 1000, 0.02), (500, 250, 1.0), (1000, 250, 1.0)] * (args.only != "convex"):
+    for m, n, density in LINEAR * (args.only != "convex"):
         m, n = round(args.scale * m), round(args.scale * n)
-        runs = [linear_case(m, n, density, seed, args.methods) for seed in range(args.seeds)]
+        seeds = range(args.seeds or (3 if density == 1 else 1))
+        runs = [linear_case(m, n, density, seed, args.methods) for seed in seeds]
         report(f"{'dense' if density == 1 else 'sparse'} {m} by {n}", "HiGHS", args.methods, runs)
-    for m, n in [(210, 400), (800, 400)] * (args.only != "linear"):
+    for m, n in CONVEX * (args.only != "linear"):
         m, n = round(args.scale * m), round(args.scale * n)
-        runs = [convex_case(m, n, seed, args.methods) for seed in range(args.seeds)]
+        runs = [convex_case(m, n, seed, args.methods) for seed in range(args.seeds or 3)]
         report(f"convex {m} by {n}", "SLSQP", args.methods, runs)
 
 

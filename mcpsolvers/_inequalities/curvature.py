@@ -7,6 +7,7 @@ differences, and each model is built from the secants z = (J_after - J_before)'y
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,22 +31,23 @@ class JacobianMemory:
     """The latest steps along which g was seen to bend."""
 
     def __init__(self, length: int) -> None:
-        self._steps: deque[tuple[Array, Matrix, Matrix]] = deque(maxlen=length)
+        self._steps: deque[tuple[Array, Callable[[Array], Array]]] = deque(maxlen=length)
 
     def clear(self) -> None:
         self._steps.clear()
 
     def record(self, step: Array, before: Matrix, after: Matrix, y: Array, noise: float) -> None:
         """Keep the step unless its bend is lost in `noise`, the relative error of a Jacobian."""
-        slopes = before.times(step), after.times(step)
-        if y @ (slopes[1] - slopes[0]) > 100 * noise * (np.abs(step) @ after.term_sizes(y)):
-            self._steps.append((step, before.without_cache(), after.without_cache()))
+        change = after.change_from(before)
+        bend, errors = step @ change(y), 100 * noise * np.abs(step)
+        if bend > errors @ after.rough_term_sizes(y, bend / errors.sum()):
+            self._steps.append((step, change))
 
     def model(self, y: Array) -> Curvature | None:
         """The model for the multipliers y, or None if nothing that they weigh was seen to bend."""
         pairs = []
-        for step, before, after in self._steps:
-            secant = after.transpose_times(y) - before.transpose_times(y)
+        for step, change in self._steps:
+            secant = change(y)
             bend = step @ secant
             if 0 < bend < np.inf:
                 pairs.append((step / np.sqrt(bend), secant / np.sqrt(bend)))

@@ -32,8 +32,10 @@ from .system import Point, System
 METHODS = ("newton", "bfgs", "lbfgs")
 # beta is halved until y'r is at least this share of y'max(r, 0).
 _VIOLATED_SHARE = 0.85
+# After a step that leaves less than this share of the violation, the smoothing is no hindrance and stays.
+_FAST = 0.15
 # The first and the last beta, relative to the largest violation.
-_FIRST_BETA = 0.2
+_FIRST_BETA = 0.1
 _LAST_BETA = 1e-10
 # Iterations in a row that may leave the penalty unchanged but for rounding.
 _PATIENCE = 4
@@ -73,9 +75,9 @@ class Descent:
     def _start(self) -> Point | None:
         """The user's start or, if g or its Jacobian is undefined there, a point beside it."""
         x0 = self._system.x0
-        offset = np.maximum(np.abs(x0), 1.0) * np.random.default_rng(0).uniform(0.5, 1, x0.size)
         for reach in (0.0, 1e-6, -1e-6, 1e-2, -1e-2, 1.0, -1.0):
-            point = self._system.at(x0 + reach * offset)
+            shares = np.random.default_rng(0).uniform(0.5, 1, x0.size) if reach else 0.0
+            point = self._system.at(x0 + reach * shares * np.maximum(np.abs(x0), 1.0))
             if point is None:
                 continue
             if not self._progress.history:
@@ -91,6 +93,8 @@ class Descent:
             return np.ones(point.values.size)
         norms = point.jacobian.row_norms()
         usable = (norms > 1e-150) & (norms < np.inf)
+        if usable.all():
+            return 1 / norms
         return 1 / np.where(usable, norms, np.median(norms[usable]) if usable.any() else 1.0)
 
     def _seek_feasibility(self, point: Point, direction: Direction, stage: str) -> Point:
@@ -100,13 +104,16 @@ class Descent:
         while self._idle < _PATIENCE:
             y = penalty.multipliers(point.values)
             step = direction.propose(point, penalty, y)
-            if -y @ point.jacobian.times(step) < suspicion * (y @ point.values):
+            rate = point.jacobian.times(step)
+            if -y @ rate < suspicion * (y @ point.values):
                 # The step promises little beside y'r: this looks like a minimum with y'r > 0.
                 if self._certify(point, y, penalty.weights):
                     break
                 suspicion *= 0.1 if self._system.linear else 1.0
-            point = self._advance(point, direction, step, penalty, stage)
-            penalty = self._sharper(self._rescaled(penalty, point, direction), point.values)
+            worst = penalty.worst(point.values)
+            point = self._advance(point, direction, step, penalty, stage, (y, rate))
+            fast = penalty.worst(point.values) < _FAST * worst
+            penalty = self._sharper(self._rescaled(penalty, point, direction), point.values, fast)
         return point
 
     def _rescaled(self, penalty: Penalty, point: Point, direction: Direction) -> Penalty:
@@ -120,12 +127,12 @@ class Descent:
         direction.forget()
         return replace(fresh, beta=penalty.beta * (fresh.worst(point.values) / penalty.worst(point.values)))
 
-    def _sharper(self, penalty: Penalty, r: Array) -> Penalty:
+    def _sharper(self, penalty: Penalty, r: Array, fast: bool) -> Penalty:
         worst, growth = penalty.worst(r), self._options.alpha_growth
         if growth is not None:
             return replace(penalty, beta=max(penalty.beta / growth, min(penalty.beta, 1e-6 * worst)))
         penalty = replace(penalty, beta=min(penalty.beta, 100 * worst if self._plus.D1 else worst))
-        while penalty.beta > _LAST_BETA * worst:
+        while not fast and penalty.beta > _LAST_BETA * worst:
             y = penalty.multipliers(r)
             if y @ r >= _VIOLATED_SHARE * (y @ np.maximum(r, 0)):
                 break
@@ -156,20 +163,30 @@ class Descent:
             newton.tighten(penalty.beta / point.violation)
             y = penalty.multipliers(point.values)
             step = newton.propose(point, penalty, y)
-            promised = float(-y @ point.jacobian.times(step))
-            point = self._advance(point, newton, step, penalty, _SECOND_STAGE)
+            rate = point.jacobian.times(step)
+            promised = float(-y @ rate)
+            point = self._advance(point, newton, step, penalty, _SECOND_STAGE, (y, rate))
             if promised <= 0.1 * np.float64(penalty.beta) ** penalty.norm or self._idle >= _PATIENCE:
                 return point, promised
 
     def _advance(
-        self, point: Point, direction: Direction, step: Array, penalty: Penalty, stage: str
+        self,
+        point: Point,
+        direction: Direction,
+        step: Array,
+        penalty: Penalty,
+        stage: str,
+        known: tuple[Array, Array] | None = None,
     ) -> Point:
-        """Search along `step` and record the iteration. Counts the steps in a row that gain nothing."""
-        found = line_search(self._system, point, step, penalty)
+        """Search along `step` and record the iteration. Counts the steps in a row that gain nothing.
+
+        `known` holds the multipliers and J times the step, if they are at hand.
+        """
+        y, rate = known or (penalty.multipliers(point.values), point.jacobian.times(step))
+        found = line_search(self._system, point, step, penalty, y, rate)
         if found is None:
             self._idle += _PATIENCE // 2
-            promised = -penalty.multipliers(point.values) @ point.jacobian.times(step)
-            settled = abs(promised) <= _SETTLED * penalty.value(point.values)
+            settled = abs(y @ rate) <= _SETTLED * penalty.value(point.values)
             # Steps at a minimum are too short to learn the curvature again.
             if not (settled and self._progress.certificate is not None):
                 direction.forget()

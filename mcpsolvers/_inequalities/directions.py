@@ -17,6 +17,8 @@ _FIRST_MU = 1e-2
 # Less damping would let the rounding in the gradient drive x along directions where f is flat.
 _LEAST_MU = 1e-12
 _LEAST_RTOL = 1e-6
+# The first tolerance of a solve. A nonlinear system pays for a Jacobian at every step, so it takes more care.
+_LINEAR_RTOL, _CONVEX_RTOL = 0.1, 0.04
 
 
 class Direction(Protocol):
@@ -40,7 +42,8 @@ class TruncatedNewton:
     def __init__(self, system: System, solver: GramSolver, memory: int) -> None:
         self._system, self._solver = system, solver
         self._memory = JacobianMemory(memory)
-        self._mu, self._most_mu, self._rtol = _FIRST_MU, 1.0, 0.1
+        self._mu, self._most_mu = _FIRST_MU, 1.0
+        self._rtol = _LINEAR_RTOL if system.linear else _CONVEX_RTOL
 
     def propose(self, point: Point, penalty: Penalty, y: Array, shrink: float = 1.0) -> Array:
         """With `shrink` < 1, the tangent step to the minimiser for that multiple of beta."""
@@ -54,7 +57,8 @@ class TruncatedNewton:
     def learn(self, before: Point, after: Point, penalty: Penalty, length: float) -> None:
         factor = 0.1 if length > 0.5 else 3 if length < 0.1 else 1
         self._mu = min(max(self._mu * factor, _LEAST_MU), self._most_mu)
-        if length > 0.5 and penalty.value(after.values) > 0.5 * penalty.value(before.values):
+        little = 0.8 if self._system.linear else 0.5
+        if length > 0.5 and penalty.value(after.values) > little * penalty.value(before.values):
             # A good step with little gain: the truncation may be what holds the iteration back.
             self._rtol = max(0.5 * self._rtol, _LEAST_RTOL)
         if not self._system.linear:

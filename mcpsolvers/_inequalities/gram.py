@@ -7,7 +7,6 @@ factorization would, the factors become the preconditioner for the rest of the r
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,9 @@ _LARGEST_DENSE = 4000
 # Relative shifts of the diagonal that make a singular matrix definite in spite of rounding.
 _SHIFTS = (1e-13, 1e-9, 1e-5)
 _NULL_CURVATURE = 1e-17
+# For this tolerance or a looser one, dense factors keep only the diagonal of the rows that are light.
+_ROUGH = 2e-2
+_LIGHT_SHARE = 0.2
 
 
 class GramSolver:
@@ -59,12 +61,19 @@ class GramSolver:
             if solver.run(min(cost, 200 + 10 * rhs.size)) or cost == np.inf:
                 return solver.solution
             self._factoring = True
-        factor = _sparse_factor if (self._sparse_cost or np.inf) < _dense_cost(J) else _dense_factor
-        inverse = factor(J.data, D, diagonal) if J.has_entries else None
+        inverse = self._inverse(J, D, diagonal, rtol) if J.has_entries else None
         if inverse is not None:
             solver = _ConjugateGradients(product, diagonal, inverse, rhs, rtol)
         solver.run(50)
         return solver.solution
+
+    def _inverse(self, J: Matrix, D: Array, diagonal: Array, rtol: float) -> Product | None:
+        if J.dense and rtol >= _ROUGH:
+            weights = D * J.row_norms() ** 2
+            heavy = ~(weights < _LIGHT_SHARE * weights.mean())
+            return _dense_factor(J.data[heavy], D[heavy], diagonal)
+        factor = _sparse_factor if (self._sparse_cost or np.inf) < _dense_cost(J) else _dense_factor
+        return factor(J.data, D, diagonal)
 
 
 class _ConjugateGradients:
@@ -102,7 +111,7 @@ class _ConjugateGradients:
 
 
 def _iteration_cost(J: Matrix) -> float:
-    return float(_CALL_COST + 2 * J.data.size * (_DENSE_ENTRY_COST if isinstance(J.data, np.ndarray) else 1))
+    return float(_CALL_COST + 2 * J.size * (_DENSE_ENTRY_COST if J.dense else 1))
 
 
 def _gram_terms(J: Any) -> float:
@@ -115,13 +124,13 @@ def _dense_cost(J: Matrix) -> float:
     m, n = J.shape
     if not J.has_entries or n > _LARGEST_DENSE:
         return np.inf
-    forming = m * n * n * _DENSE_FLOP_COST if isinstance(J.data, np.ndarray) else 5 * _gram_terms(J.data)
+    forming = m * n * n * _DENSE_FLOP_COST if J.dense else 5 * _gram_terms(J.data)
     return (forming + n**3 / 3 * _DENSE_FLOP_COST + 3 * n * n) / _iteration_cost(J)
 
 
 def _sparse_cost(J: Matrix) -> float:
     """The cost of a sparse factorization in iterations, judged by the envelope of J'J after reordering."""
-    if not J.has_entries or isinstance(J.data, np.ndarray) or _gram_terms(J.data) > _MOST_ENTRIES:
+    if not J.has_entries or J.dense or _gram_terms(J.data) > _MOST_ENTRIES:
         return np.inf
     from scipy.sparse import csr_array, eye_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -140,7 +149,8 @@ def _sparse_cost(J: Matrix) -> float:
 
 def _dense_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     """The inverse of J' diag(D) J with its diagonal replaced, or None if it is not definite."""
-    from scipy.linalg import LinAlgError, cho_factor, cho_solve
+    from scipy.linalg import LinAlgError, cho_factor
+    from scipy.linalg.blas import dtrsv
 
     scaled = J * np.sqrt(D)[:, None]
     gram = scaled.T @ scaled
@@ -148,11 +158,14 @@ def _dense_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     for shift in _SHIFTS:
         np.fill_diagonal(gram, (1 + shift) * diagonal)
         try:
-            factors = cho_factor(gram, check_finite=False)
+            lower = cho_factor(gram.T, lower=True, check_finite=False)[0]
         except LinAlgError:
             continue
-        return partial(cho_solve, factors, check_finite=False)
-    return None
+        break
+    else:
+        return None
+    # For one right side this is several times faster than cho_solve.
+    return lambda v: np.asarray(dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1))
 
 
 def _sparse_factor(J: Any, D: Array, diagonal: Array) -> Product | None:

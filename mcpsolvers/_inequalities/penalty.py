@@ -6,7 +6,7 @@ function. These are (3.2) and (3.3) of Chen's thesis, the second halved.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,25 +20,28 @@ class Penalty:
     norm: int
     beta: float
     weights: Array
+    _latest: dict[str, tuple[Array, Array]] = field(default_factory=dict, init=False, repr=False)
+
+    def _smoothed(self, formula: str, r: Array) -> Array:
+        """p or a derivative at w r. An iteration asks for them at one r many times, and never changes r."""
+        if formula not in self._latest or self._latest[formula][0] is not r:
+            self._latest[formula] = r, getattr(self.plus, formula)(self.weights * r, self.beta)
+        return self._latest[formula][1]
 
     def value(self, r: Array) -> float:
-        p = self.plus.value(self.weights * r, self.beta)
+        p = self._smoothed("value", r)
         return float(p.sum() if self.norm == 1 else 0.5 * (p @ p))
 
     def multipliers(self, r: Array) -> Array:
         """The gradient y >= 0 of f in r. The gradient in x is J'y."""
-        scaled = self.weights * r
-        y = self.weights * self.plus.derivative(scaled, self.beta)
-        return y if self.norm == 1 else y * self.plus.value(scaled, self.beta)
+        y = self.weights * self._smoothed("derivative", r)
+        return y if self.norm == 1 else y * self._smoothed("value", r)
 
     def curvatures(self, r: Array) -> Array:
         """The diagonal of the Hessian of f in r."""
-        scaled = self.weights * r
-        second = self.plus.second_derivative(scaled, self.beta)
+        second = self._smoothed("second_derivative", r)
         if self.norm == 2:
-            second = (
-                second * self.plus.value(scaled, self.beta) + self.plus.derivative(scaled, self.beta) ** 2
-            )
+            second = second * self._smoothed("value", r) + self._smoothed("derivative", r) ** 2
         return self.weights**2 * second
 
     def worst(self, r: Array) -> float:

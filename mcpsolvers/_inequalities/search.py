@@ -18,6 +18,8 @@ _ROUNDING = 4 * float(np.finfo(float).eps)
 # The search on a linearisation ends when the slope has shrunk by this factor.
 _FLAT = 0.05
 _TRIALS = 60
+# Errors below this share of the slope need no careful estimate.
+_NEGLIGIBLE = 1e-6
 
 
 class Step(NamedTuple):
@@ -27,18 +29,23 @@ class Step(NamedTuple):
     """Whether f fell by more than its rounding error."""
 
 
-def line_search(system: System, point: Point, direction: Array, penalty: Penalty) -> Step | None:
-    """A step along `direction` to a point that is no worse, if there is one."""
-    y, rate = penalty.multipliers(point.values), point.jacobian.times(direction)
-    slope, terms = float(y @ rate), point.jacobian.term_sizes(y)
+def line_search(
+    system: System, point: Point, direction: Array, penalty: Penalty, y: Array, rate: Array
+) -> Step | None:
+    """A step along `direction` to a point that is no worse, if there is one.
+
+    y holds the multipliers at `point`, and `rate` is J times the direction.
+    """
+    slope, extent = float(y @ rate), np.abs(direction).sum() + np.abs(point.x).sum()
+    terms = point.jacobian.rough_term_sizes(y, -_NEGLIGIBLE * slope / (system.noise * extent))
     # A slope within its own error would send x far along a direction in which f is flat.
     if not -np.inf < slope < -system.noise * (terms @ np.abs(direction)):
         return None
-    length = _linear_minimum(point.values, rate, penalty, slope, system.linear)
     value = penalty.value(point.values)
+    length = _linear_minimum(point.values, rate, penalty, slope, system.linear)
     # Near a point of least violation the gradient still falls after f has stopped changing.
     rounding = _ROUNDING * (
-        value + terms @ np.abs(point.x) + y @ np.nan_to_num(np.abs(system.bound), posinf=0)
+        value + terms @ np.abs(point.x) + y @ np.where(system.bound < np.inf, np.abs(system.bound), 0.0)
     )
     for trial in range(_TRIALS):
         x = point.x + length * direction
@@ -75,14 +82,18 @@ def _extend(
 def _linear_minimum(r: Array, rate: Array, penalty: Penalty, slope: float, may_extend: bool) -> float:
     """Roughly the t that minimises f(r + t rate), by bracketing the zero of its increasing slope."""
     low, low_slope, high, high_slope, length = 0.0, slope, np.inf, np.inf, 1.0
+    previous = slope
     for _ in range(_TRIALS):
         current = float(penalty.multipliers(r + length * rate) @ rate)
         if abs(current) <= -_FLAT * slope:
             return length
+        # The Illinois rule: halve the slope at an end that stays put, lest the other end creep.
+        stale = 0.5 if (current < 0) == (previous < 0) else 1.0
+        previous = current
         if current < 0:
-            low, low_slope = length, current
+            low, low_slope, high_slope = length, current, stale * high_slope
         else:
-            high, high_slope = length, current
+            high, high_slope, low_slope = length, current, stale * low_slope
         if high == np.inf:
             if not may_extend:
                 return length

@@ -14,12 +14,14 @@ from .._core.inputs import as_vector, require_finite
 from .._core.jacobian import is_operator
 from .._core.problem import Problem
 from .._core.user_system import is_domain_error
-from .matrix import Array, Matrix, Operator
+from .matrix import Array, Matrix, Operator, Patched
 
 _EPS = sys.float_info.epsilon
 _UNDEFINED = object()
 # Stands in for r = -inf, so that a multiplier of zero times r is zero.
 _FAR_INSIDE = -1e100
+# Below this many entries, copying a Jacobian is cheaper than sharing its constant rows.
+_LEAST_SHARED = 20_000
 # The relative step of each difference scheme, and the relative error of its Jacobian.
 _SCHEMES = {
     "2-point": (_EPS ** (1 / 2),) * 2,
@@ -116,6 +118,7 @@ class ConvexSystem(System):
         self._fun, self._jac, self.x0 = problem.fun, problem.jac, problem.x0
         self._b = 0.0 if b is None else b
         self._size: int | None = None
+        self._base: Matrix | None = None
         self.bound = np.zeros(0)
         if isinstance(self._jac, str):
             self.noise = _SCHEMES[self._jac][1]
@@ -152,7 +155,20 @@ class ConvexSystem(System):
         self.njev += 1
         shape = (point.fun.size, point.x.size)
         value = _guarded(self._differences if isinstance(self._jac, str) else self._jac, point.x)
-        return None if value is _UNDEFINED else _as_matrix(value, "the Jacobian", shape)
+        if value is _UNDEFINED:
+            return None
+        base = self._base
+        if base is not None and type(value) is np.ndarray and (value.shape, value.dtype) == (shape, float):
+            rows = np.flatnonzero((value != base.data).any(axis=1))
+            if 2 * rows.size <= shape[0]:
+                entries = value[rows]
+                return Patched(base, rows, entries) if np.isfinite(entries).all() else None
+            self._base = None
+        matrix = _as_matrix(value, "the Jacobian", shape)
+        if self.njev == 1 and matrix is not None and matrix.dense and matrix.size >= _LEAST_SHARED:
+            # A row whose squares overflow would spoil the products even after it is replaced.
+            self._base = matrix if np.isfinite(matrix.row_norms()).all() else None
+        return matrix
 
     def _differences(self, x: Array) -> Array:
         """Column by column, and from one side where g is undefined on the other."""

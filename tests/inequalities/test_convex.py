@@ -44,6 +44,30 @@ def test_the_system_of_the_thesis_is_solved(method, options):
     assert g(result.x).max() <= 1e-8
 
 
+@pytest.mark.parametrize("room", [0.5, -0.5])
+def test_a_mostly_linear_system_may_reuse_one_buffer_while_its_curved_rows_change(room):
+    """Row 1 has the same gradient at the first points as at the start, and bends only later."""
+    rng = np.random.default_rng(0)
+    buffer, unit = rng.normal(size=(300, 80)), np.eye(80)[0]
+    A, b = buffer.copy(), 10 + np.abs(buffer[:, 0])
+
+    def g(x):
+        return np.r_[(x - unit) @ (x - unit) - room, max(1.5 - x[0], 0) ** 2 - 9, A[2:] @ x - b[2:]]
+
+    def jac(x):
+        buffer[:2] = 2 * (x - unit), -2 * max(1.5 - x[0], 0) * unit
+        return buffer
+
+    x0 = 3 + rng.random(80)
+    shared = solve_inequalities(g, x0=x0, jac=jac)
+    plain = solve_inequalities(g, x0=x0, jac=lambda x: sparse.csr_array(jac(x)))
+    assert shared.status is plain.status is (Status.SOLVED if room > 0 else Status.INFEASIBLE)
+    assert g(shared.x).max() <= max(-room, 0) + 1e-8
+    np.testing.assert_allclose(
+        *([step.residual for step in r.history[:4]] for r in (shared, plain)), rtol=1e-6
+    )
+
+
 def test_methods_and_memory_change_the_iterates():
     g, jacobian = convex_system(60, 30)
     variants = [("newton", 10), ("newton", 1), ("bfgs", 10), ("lbfgs", 10), ("lbfgs", 1)]
