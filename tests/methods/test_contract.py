@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, available_methods, problems, root_mcp, solve, solve_lcp
 from mcpsolvers._core import driver
+from mcpsolvers._methods.registry import get_method
 from support.planted import planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -230,7 +231,7 @@ def test_an_unsolvable_problem_is_never_reported_solved(method, name):
 
 def test_a_method_gives_up_by_itself(method):
     result = root_mcp(lambda x: x**2 + 1, [1.0], method=method, jac=lambda x: 2 * x)
-    assert not result.success and result.nit < 5000
+    assert not result.success and result.nit < get_method(method).options().maxiter / 2
 
 
 def test_a_wrong_jacobian_cannot_give_a_wrong_answer(method):
