@@ -32,8 +32,6 @@ from .system import Point, System
 METHODS = ("newton", "bfgs", "lbfgs")
 # beta is halved until y'r is at least this share of y'max(r, 0).
 _VIOLATED_SHARE = 0.85
-# After a step that leaves less than this share of the violation, the smoothing is no hindrance and stays.
-_FAST = 0.15
 # The first and the last beta, relative to the largest violation.
 _FIRST_BETA = 0.1
 _LAST_BETA = 1e-10
@@ -110,10 +108,8 @@ class Descent:
                 if self._certify(point, y, penalty.weights):
                     break
                 suspicion *= 0.1 if self._system.linear else 1.0
-            worst = penalty.worst(point.values)
             point = self._advance(point, direction, step, penalty, stage, (y, rate))
-            fast = penalty.worst(point.values) < _FAST * worst
-            penalty = self._sharper(self._rescaled(penalty, point, direction), point.values, fast)
+            penalty = self._sharper(self._rescaled(penalty, point, direction), point.values)
         return point
 
     def _rescaled(self, penalty: Penalty, point: Point, direction: Direction) -> Penalty:
@@ -127,12 +123,12 @@ class Descent:
         direction.forget()
         return replace(fresh, beta=penalty.beta * (fresh.worst(point.values) / penalty.worst(point.values)))
 
-    def _sharper(self, penalty: Penalty, r: Array, fast: bool) -> Penalty:
+    def _sharper(self, penalty: Penalty, r: Array) -> Penalty:
         worst, growth = penalty.worst(r), self._options.alpha_growth
         if growth is not None:
             return replace(penalty, beta=max(penalty.beta / growth, min(penalty.beta, 1e-6 * worst)))
         penalty = replace(penalty, beta=min(penalty.beta, 100 * worst if self._plus.D1 else worst))
-        while not fast and penalty.beta > _LAST_BETA * worst:
+        while penalty.beta > _LAST_BETA * worst:
             y = penalty.multipliers(r)
             if y @ r >= _VIOLATED_SHARE * (y @ np.maximum(r, 0)):
                 break

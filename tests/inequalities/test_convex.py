@@ -60,7 +60,7 @@ def test_a_mostly_linear_system_may_reuse_one_buffer_while_its_curved_rows_chang
 
     x0 = 3 + rng.random(80)
     shared = solve_inequalities(g, x0=x0, jac=jac)
-    plain = solve_inequalities(g, x0=x0, jac=lambda x: sparse.csr_array(jac(x)))
+    plain = solve_inequalities(g, x0=x0, jac=lambda x: jac(x).tolist())
     assert shared.status is plain.status is (Status.SOLVED if room > 0 else Status.INFEASIBLE)
     assert g(shared.x).max() <= max(-room, 0) + 1e-8
     np.testing.assert_allclose(
