@@ -91,6 +91,8 @@ class Driver:
         self.aim = AIMED_TOLERANCE if tol is None else tol
         self.accept = ACCEPTED_TOLERANCE if tol is None else tol
         self.deadline = perf_counter() + options.time_limit
+        if options.time_limit < math.inf:
+            user.calls.check_time = self.check_time
         self.nit = 0
         self.history = History()
         self.stages: list[Stage] = []

@@ -59,11 +59,13 @@ class System(ABC):
         return largest(residual if self.equations is None else np.where(self.equations, f, residual))
 
     def project(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(x, self.floor), self.ceiling)
+        nearest: Vector = np.minimum(np.maximum(x, self.floor), self.ceiling)
+        return nearest
 
     def residual(self, x: Vector, f: Vector) -> Vector:
         """The natural residual, in the form in which a large x cannot swallow a small F."""
-        return np.minimum(np.maximum(f, x - self.upper), x - self.lower)
+        middle: Vector = np.minimum(np.maximum(f, x - self.upper), x - self.lower)
+        return middle
 
     @cached_property
     def has_lower(self) -> Vector:
@@ -85,7 +87,7 @@ class System(ABC):
     def inward(self, x: Vector, margin: float | Vector) -> Vector:
         """x moved at least `margin` from each face of the box, or a quarter of the way across."""
         gap = np.minimum(margin, 0.25 * (self.ceiling - self.floor))
-        return np.minimum(np.maximum(x, self.floor + gap), self.ceiling - gap)
+        return np.asarray(np.minimum(np.maximum(x, self.floor + gap), self.ceiling - gap))
 
 
 class View(System):

@@ -39,12 +39,18 @@ class Evaluator:
         self.nfev = self.njev = 0
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
         self._last: tuple[bytes, Vector] | None = None
-        self._reader = MatrixReader(len(lower))
+        self.check_time: Callable[[], None] = lambda: None
+        """Called within differences and matrix-free products, of which one iteration may take very many."""
+        self._reader = MatrixReader(len(lower), lambda: self.check_time())
         self._differences: Differences | None = None
         if isinstance(self._jac, str):
             from .differences import Differences
 
-            self._differences = Differences(self.fun, self._jac, lower, upper, problem.jac_sparsity)
+            self._differences = Differences(self._timed_fun, self._jac, lower, upper, problem.jac_sparsity)
+
+    def _timed_fun(self, x: Vector) -> Vector | None:
+        self.check_time()
+        return self.fun(x)
 
     def fun(self, x: Vector) -> Vector | None:
         self.nfev += 1

@@ -85,7 +85,8 @@ class _Interior:
         if state is None:
             return Status.STALLED
         memory, progress = [state.merit] * _MEMORY, Progress(self._options.patience)
-        guess, tried, first = None, None, state.merit
+        guess, first = state.z > state.gaps, state.merit
+        tried: tuple[Vector, float] | None = None
         while not progress.stalled(state.merit):
             step = self._step(state, max(memory))
             if step is None:
@@ -94,7 +95,7 @@ class _Interior:
             memory = [*memory[1:], state.merit]
             self._run.step(state.x, state.f, length, "barrier", _mean(state.gaps * state.z))
             previous, guess = guess, state.z > state.gaps
-            settled = previous is not None and np.array_equal(previous, guess) and state.merit < 1e-2 * first
+            settled = np.array_equal(previous, guess) and state.merit < 1e-2 * first
             fresh = tried is None or not np.array_equal(tried[0], guess) or state.merit < 1e-3 * tried[1]
             if self._options.finish and settled and fresh and len(guess):
                 tried = guess, state.merit

@@ -95,7 +95,9 @@ class _Newton:
         else:
             da, db, value = _fischer(x - system.lower, value)
         backward = jac.solve_combined(da, db * self._weights, value)
-        for halvings in range(0 if backward is None else _TRIALS):
+        if backward is None:
+            return None, 0.0
+        for halvings in range(_TRIALS):
             length = 0.5**halvings
             if (step := self._trial(x, backward * length, _GROWTH * merit)) is not None:
                 return step, length

@@ -16,8 +16,8 @@ from .._core.driver import Finished, Run
 from .._core.options import Options, build_options
 from .._core.start import defined_start
 from .._core.status import Status
-from .._core.system import System
-from .._linalg.matrix import Vector
+from .._core.system import System, View
+from .._linalg.matrix import Matrix, Vector
 from .._linalg.operator import Operator
 from .._presolve.reduce import Start, reduced
 from .._presolve.scaling import scaled
@@ -58,6 +58,20 @@ STAGES = (
 _PROMISING = 1e-3
 
 
+class _Explicit(View):
+    """The entries of a matrix-free Jacobian of modest size. Krylov solvers fail on degenerate problems."""
+
+    _last: tuple[Matrix, Matrix] | None = None
+
+    def jac(self, x: Vector) -> Matrix:
+        from .basis import explicit
+
+        operator = self.inner.jac(x)
+        if self._last is None or self._last[0] is not operator:
+            self._last = operator, explicit(operator)
+        return self._last[1]
+
+
 class Portfolio:
     def __init__(self, run: Run, options: Options, seed: int) -> None:
         self._run, self._options, self._seed, self._driver = run, options, seed, run.driver
@@ -76,6 +90,12 @@ class Portfolio:
 
     def solve(self, first: int, restarts: int) -> Status:
         """Run the stages and then the restarts, from number `first` on."""
+        jac = self._system.jac(self._start[0])
+        if isinstance(jac, Operator):
+            from .basis import can_pivot
+
+            if can_pivot(jac):
+                self._system = _Explicit(self._system)
         for number in range(first, len(STAGES) + restarts):
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
@@ -175,4 +195,4 @@ def _scattered(system: System, x: Vector, random: np.random.Generator) -> Vector
     mirrored = np.where(system.project(point) == point, point, -point)
     width = system.ceiling - system.floor
     across = np.where(np.isfinite(width), system.floor + width * random.random(len(x)), point)
-    return np.where(system.project(mirrored) == mirrored, mirrored, across)
+    return np.asarray(np.where(system.project(mirrored) == mirrored, mirrored, across))

@@ -51,7 +51,7 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
         finder = _Finder(system, structure, values, x, at)
         definitions = finder.definitions(rounding=1e-14 * size * slope)
         size = max(size, largest(definitions.offset))
-        if not (finder.contradiction or _worthwhile(system.n - np.count_nonzero(definitions.keep), system.n)):
+        if not (finder.contradiction or _worthwhile(system.n - int(definitions.keep.sum()), system.n)):
             break
         smaller = Substituted(system, structure, values, definitions)
         start = smaller.project(finder.start[definitions.keep])

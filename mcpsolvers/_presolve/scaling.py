@@ -120,7 +120,7 @@ def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector
     direction, previous = np.zeros(len(z)), 1.0
     for _ in range(_FIT_ITERATIONS):
         correction = residual / diagonal
-        size = residual @ correction
+        size = float(residual @ correction)
         if size < _FIT_TOLERANCE * len(z):
             break
         direction = correction + size / previous * direction

@@ -49,7 +49,7 @@ class Fischer:
         self._low, self._high = _selection(system.has_lower), _selection(system.has_upper)
         self._lower, self._upper = system.lower[self._low], system.upper[self._high]
         self._inner_weight: Weight = None if weight == 1 else weight
-        self._outer_weight = self._inner_weight
+        self._outer_weight: Weight = None if weight == 1 else weight
         if weight != 1 and self._high is not None and self._low is not None:
             self._outer_weight = np.where(system.has_upper[self._low], 1.0, weight)
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import linprog
+from scipy.sparse.linalg import aslinearoperator
 
 import mcpsolvers
 from mcpsolvers import Problem, Status, problems, root_mcp, solve, solve_lcp
@@ -117,6 +118,12 @@ def test_copies_of_a_degenerate_linear_program(copies):
     np.testing.assert_allclose(
         result.x.reshape(copies, 11)[:, :6] @ cost, linprog(cost, -A, -b).fun, atol=1e-6
     )
+
+
+def test_a_degenerate_problem_given_as_an_operator():
+    problem = problems.transport(100, 400)
+    M, q = problem.jac(problem.x0), problem.fun(problem.x0)
+    assert residual(problem, solve_lcp(aslinearoperator(M), q).x) <= 1e-8
 
 
 def test_prices_that_start_just_off_a_pole():
