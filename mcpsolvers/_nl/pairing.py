@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._core.driver import ACCEPTED_TOLERANCE
 from .matching import Graph, augmented, heaviest_edges, inverse
-from .names import Labels, listed
-from .refusal import INFEASIBLE, ModelError, check_supported, entry_rows, not_square
+from .names import Labels
+from .refusal import check_supported, constant_rows_differ, entry_rows, not_square
 
 if TYPE_CHECKING:
     from nlio import Model
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
 # Any pairing states the same problem, so the search for a good one is cut off to keep it linear.
 _LEAST_PHASES = 2
 _SEARCH_BUDGET = 200_000  # phases times edges
-# Well under the default tolerance, and above the rounding in a sum of fixed values.
-_CONSTANT_ROW_TOLERANCE = 1e-9
 
 
 class Pairing(NamedTuple):
@@ -34,6 +33,8 @@ class Pairing(NamedTuple):
     """Inequalities without a partner."""
     settled_rows: Indices
     """Equations that hold whatever the variables do."""
+    settled_gap: float
+    """The largest difference between the two sides of those."""
 
 
 def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) -> Pairing:
@@ -52,9 +53,11 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
     unknowns = np.flatnonzero((row_of < 0) & ~fixed)
     spare = np.flatnonzero((row_of < 0) & fixed)
 
-    settled_rows = equations[:0]
+    if side_rows.size:  # a violated constant is refused here, where the message can be plain
+        _settled_rows(model, labels, side_rows)
+    settled_rows, gap = equations[:0], 0.0
     if equations.size > unknowns.size:
-        settled_rows = _settled_rows(model, labels, equations)
+        settled_rows, gap = _settled_rows(model, labels, equations)
         equations = np.setdiff1d(equations, settled_rows, assume_unique=True)
     if not unknowns.size <= equations.size <= unknowns.size + spare.size:
         raise not_square(model, labels, equations, unknowns.size, side_rows.size)
@@ -69,26 +72,24 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
         row_of[unknowns[column_of[matched]]] = equations[matched]
         left_over = equations[~matched]
         row_of[np.concatenate([unknowns[row_of[unknowns] < 0], spare])[: left_over.size]] = left_over
-    return Pairing(row_of, side_rows, settled_rows)
+    return Pairing(row_of, side_rows, settled_rows, gap)
 
 
-def _settled_rows(model: Model, labels: Labels, equations: Indices) -> Indices:
-    """The equations without a variable that can move; each must hold already."""
+def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices, float]:
+    """Those of `rows` without a variable that can move, and their largest violation, which must be small."""
     varies = np.zeros(len(model.partners), dtype=bool)
     varies[entry_rows(model)[(model.lower != model.upper)[model.indices]]] = True
-    constant = equations[~varies[equations]]
-    if constant.size:
-        wanted = model.row_lower[constant]
-        errors = model.evaluate(np.clip(model.x0, model.lower, model.upper))[constant] - wanted
-        violated = ~(np.abs(errors) <= _CONSTANT_ROW_TOLERANCE)
-        if violated.any():
-            raise ModelError(
-                "The model is infeasible: every variable is fixed or absent in "
-                f"{listed(labels.rows, constant[violated])}, and the two sides differ "
-                f"by {np.abs(errors[violated]).max():g}.",
-                INFEASIBLE,
-            )
-    return constant
+    constant = rows[~varies[rows]]
+    if not constant.size:
+        return constant, 0.0
+    bodies = model.evaluate(np.clip(model.x0, model.lower, model.upper))[constant]
+    with np.errstate(invalid="ignore"):
+        errors = np.abs(bodies - np.clip(bodies, model.row_lower[constant], model.row_upper[constant]))
+    # Variables are often fixed at an earlier solution, which met these rows only to the tolerance.
+    violated = ~(errors <= ACCEPTED_TOLERANCE)
+    if violated.any():
+        raise constant_rows_differ(labels, constant[violated], errors[violated].max())
+    return constant, float(errors.max())
 
 
 def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:

@@ -53,7 +53,10 @@ def check_supported(model: Model, labels: Labels) -> None:
     if claims.max() > 1:
         variable = int(claims.argmax())
         rows = listed(row_names, np.flatnonzero(model.partners == variable))
-        raise ModelError(f"The variable {names[variable]} is the partner of more than one row: {rows}.")
+        raise ModelError(
+            f"The variable {names[variable]} is the partner of more than one row: {rows}. Pair each "
+            "further row with a new variable, and add an equation that makes the two variables equal."
+        )
     for which, lower, upper, checked in (
         (names, model.lower, model.upper, True),
         (row_names, model.row_lower, model.row_upper, ~paired),
@@ -66,6 +69,15 @@ def check_supported(model: Model, labels: Labels) -> None:
                 f"lower bound {lower[first]:g} and upper bound {upper[first]:g}.",
                 CROSSED_BOUNDS,
             )
+
+
+def constant_rows_differ(labels: Labels, rows: NDArray[np.intp], gap: float) -> ModelError:
+    verdict = f"the two sides differ by {gap:g}" if np.isfinite(gap) else "it cannot be evaluated"
+    return ModelError(
+        f"The model is infeasible: every variable is fixed or absent in {listed(labels.rows, rows)}, "
+        f"and {verdict}.",
+        INFEASIBLE,
+    )
 
 
 def not_square(

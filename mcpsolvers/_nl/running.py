@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO, cast
 from .._api.solve import solve_problem
 from .._core.status import Status
 from .names import listed
-from .refusal import INFEASIBLE, ModelError
+from .refusal import INFEASIBLE, ModelError, constant_rows_differ
 
 if TYPE_CHECKING:
     from .._core.outcome import Outcome
@@ -27,6 +27,7 @@ _CODES = {
     Status.ITERATION_LIMIT: 400,
     Status.TIME_LIMIT: 402,
     Status.INTERRUPTED: INTERRUPTED,
+    Status.ERROR: 501,
     Status.DOMAIN_ERROR: 503,
 }
 
@@ -38,7 +39,9 @@ def result_code(status: Status) -> int:
 
 def apply_settings(problem: ModelProblem, settings: Settings) -> None:
     """Add the notices about options to the problem's. Raises ModelError if an option forbids the model."""
-    sides = problem.pairing.side_rows
+    sides, gap = problem.pairing.side_rows, problem.pairing.settled_gap
+    if settings.tol is not None and gap > settings.tol:
+        raise constant_rows_differ(problem.labels, problem.pairing.settled_rows, gap)
     if sides.size and settings.sideineq in (2, 3):
         raise ModelError(
             f"These inequalities have no partner, which sideineq={settings.sideineq} forbids: "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -35,7 +36,7 @@ _OTHER_PATH_OPTIONS = """
     nms_maximum_watchdogs nms_memory_size nms_mstep_frequency nms_searchtype preprocess
     proximal_perturbation restart_limit return_best_point sqwarn statusfile
 """
-_PATH_ONLY_VALUES = ("pnewton", "normal")
+_PATH_ONLY_VALUES = {("crash_method", "pnewton"), ("merit_function", "normal"), ("restart_limit", "3")}
 _OTHER_SPELLINGS = {"timelimit": "time_limit", "max_iter": "maxiter", "verbose": "outlev"}
 _SWITCH = {"yes": 2, "true": 2, "on": 2, "1": 2, "no": 0, "false": 0, "off": 0, "0": 0}
 
@@ -77,7 +78,7 @@ class Settings:
             elif not name:
                 ignored[key] = None
             else:
-                self._set(name, value)
+                self._set_from(place, name, value)
         if ignored:
             self.notices.append(f"These options of PATH have no effect here: {', '.join(ignored)}.")
         build_options(self.options_class, self.options)
@@ -91,13 +92,23 @@ class Settings:
         if key in PATH_EQUIVALENTS:
             return PATH_EQUIVALENTS[key]
         is_paths = key in _PATH_NAMES.values() or _abbreviated(key).startswith("out_")
-        if key in self._own and is_paths and str(value).lower() in _PATH_ONLY_VALUES:
+        if key in self._own and (key, str(value).lower()) in _PATH_ONLY_VALUES:
             return ""
         return key if key in self._own or key in DOOR_OPTIONS else "" if is_paths else None
 
     def _names(self, key: str) -> set[str]:
         """Candidates for a misspelt key."""
-        return {*DOOR_OPTIONS, *self._own, *(name for name in PATH_EQUIVALENTS if name[:2] == key[:2])}
+        similar = (name for name in PATH_EQUIVALENTS if name[:2] == key[:2])
+        return {*DOOR_OPTIONS, *self._own, *similar} - {"equations"}
+
+    def _set_from(self, place: str, name: str, value: Any) -> None:
+        """Set an option; a bad value in a file is reported with its place."""
+        try:
+            self._set(name, value)
+            if place and name in self._own:
+                build_options(self.options_class, {self._own[name]: value})
+        except ValueError as error:
+            raise ValueError(f"{place}: {error}" if place else str(error)) from None
 
     def _set(self, name: str, value: Any) -> None:
         if name == "tol":
@@ -157,7 +168,8 @@ def _option_file(path: str | os.PathLike[str]) -> Iterator[tuple[str, Any, str]]
         if not line or line[0] in "*#":
             continue
         key = line.replace("=", " ").split(maxsplit=1)[0] if line[0] != "=" else line
-        value = line[len(key) :].lstrip().removeprefix("=").split(" #")[0].strip().rstrip("; \t").strip("\"'")
+        value = re.split(r"[\s;][#*]", line[len(key) :].lstrip().removeprefix("="))[0]
+        value = value.strip().rstrip("; \t").strip("\"'")
         if key.lower() == "optfile":
             raise ValueError(f"{path}, line {number}: one option file cannot name another")
         yield key.lower().rstrip(";"), value, f"{path}, line {number}"

@@ -133,9 +133,10 @@ def _notices(model: Model, labels: Labels, pairing: Pairing) -> list[str]:
     if model.n_objectives:
         notices.append("The objective is ignored: the model is solved as a complementarity problem.")
     if (settled := pairing.settled_rows).size:
+        gap = f" The two sides differ by up to {pairing.settled_gap:.1e}." if pairing.settled_gap else ""
         notices.append(
             f"Dropped {counted(settled.size, 'equation')} that no variable can disturb: "
-            f"{listed(labels.rows, settled)}."
+            f"{listed(labels.rows, settled)}.{gap}"
         )
     return notices
 

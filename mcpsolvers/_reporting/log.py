@@ -109,7 +109,8 @@ class Log:
         if Pairs(self._user, outcome.x, outcome.fun, self._driver.accept).binding().any():
             yield (
                 "F need not be zero where a variable is at a bound. For rows that must be zero even there,\n"
-                'pass options={"equations": mask}, or in AMPL and Pyomo state them as plain equations.'
+                'pass options={"equations": mask}; in AMPL, Pyomo and solve_vi, state them as equality\n'
+                "constraints instead."
             )
 
     def _failure(self, outcome: Outcome) -> Iterator[str]:

@@ -69,8 +69,11 @@ class Command:
 
     def read_assignments(self) -> None:
         words = _words(self._inherited)
-        for argument in self._given:
-            words += _argument_words(argument)
+        for argument, following in zip(self._given, [*self._given[1:], ""], strict=False):
+            if argument.endswith("=") and "=" in following:  # as from tol=$TOL with the variable unset
+                words += [*_words(argument), ""]
+            else:
+                words += _argument_words(argument)
         self.assignments = _assignments(words)
         wantsol = {key.lower(): value for key, value in self.assignments}.get("wantsol", "")
         self.write_sol |= wantsol.isdecimal() and int(wantsol) % 2 == 1
@@ -78,8 +81,7 @@ class Command:
     def clear_sol(self) -> None:
         """Remove an earlier answer, which could pass for this run's, and make sure of a place for ours."""
         path = self.sol_path
-        if os.path.realpath(path) == os.path.realpath(self.nl_path):
-            raise Failure(f"the solution would overwrite the model {self.nl_path}")
+        self.protect_input(path, "solution")
         try:
             if os.path.isfile(path):
                 os.remove(path)
@@ -89,6 +91,15 @@ class Command:
         if os.path.exists(self.nl_path) and (os.path.isdir(path) or not writable):
             reason = "it is a directory" if writable else "its directory is missing or read-only"
             raise Failure(f"cannot write {path}: {reason}", CANNOT_WRITE)
+
+    def protect_input(self, path: str, what: str) -> None:
+        """Refuse to write `what` to a file that this run reads."""
+        stub = self.nl_path[:-3]
+        inputs = {self.nl_path: "the model", f"{stub}.row": "the names in", f"{stub}.col": "the names in"}
+        inputs |= {value: "the options in" for key, value in self.assignments if key.lower() == "optfile"}
+        for source, contents in inputs.items():
+            if os.path.isfile(path) and os.path.isfile(source) and os.path.samefile(path, source):
+                raise Failure(f"the {what} would overwrite {contents} {source}")
 
     def _read_flag(self, flag: str) -> None:
         if flag in _ACTIONS:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from time import perf_counter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,6 +40,7 @@ class Job:
     def __init__(self, name: str, command: Command, console: Console) -> None:
         self._title = f"{name} {__version__}"
         self._command, self._console = command, console
+        self._began = perf_counter()
         given = [(key, value) for key, value in command.assignments if key.lower() != "version"]
         try:
             self._settings = Settings(name, [(key, value) for key, value in given if value != "?"])
@@ -86,6 +89,8 @@ class Job:
 
     def solve(self, interrupts: Interrupts) -> None:
         command, settings = self._command, self._settings
+        if settings.logfile is not None:
+            command.protect_input(settings.logfile, "log")
         model = self._read()
         for_person = not command.from_ampl and settings.wantsol is None
         on_screen = settings.outlev if settings.outlev is not None else for_person
@@ -111,6 +116,8 @@ class Job:
         try:
             return nlio.read(path)
         except OSError as error:
+            if not os.path.exists(path) and os.path.isfile(stub := path[:-3]):
+                raise Failure(f"{stub} is not a .nl file; in AMPL, 'write gmodel;' makes model.nl") from None
             raise Failure(f"cannot read {error.filename or path}: {error.strerror}") from None
         except nlio.NLError as error:
             raise Failure(str(error) if path in str(error) else f"{path}: {error}") from None
@@ -136,6 +143,9 @@ class Job:
                 )
             log.lines(lines)
             return _Answer(error.code, lines)
+        options = self._settings.options
+        if "time_limit" in options:  # the caller's clock has been running while the file was read
+            options["time_limit"] = max(0.0, float(options["time_limit"]) - (perf_counter() - self._began))
         try:
             with interrupts.raising():
                 outcome = solve_logged(problem, self._settings, log, interruptible=True)

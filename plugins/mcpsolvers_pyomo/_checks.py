@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from math import isfinite, nan
+from math import inf, isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyomo.core.expr import identify_variables, replace_expressions
-from pyomo.core.expr.numvalue import value
+from pyomo.core.expr import identify_variables
 
+from mcpsolvers._core.status import Status
 from mcpsolvers._nl.names import listed
+from mcpsolvers._nl.refusal import entry_rows
 from mcpsolvers._reporting.names import counted
+
+from ._statement import Pair, Row
+from ._values import value_at
+from ._writer import writer_is_sound
 
 if TYPE_CHECKING:
     from mcpsolvers._core.outcome import Outcome
@@ -19,6 +24,56 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 1e-6
 _SHOWN = 3
+# Walking a large model's expressions once more would take longer than solving it.
+_CHECKED_ROWS = 2000
+# Two evaluators add a row's terms in different orders; this is relative to the terms' size.
+_ROUNDING = 1e-12
+
+
+def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
+    """`outcome`, or a failure if its point solves the compiled rows but not the model's own expressions."""
+    if not outcome.success:
+        return outcome
+    problem, model = translation.problem, translation.model
+    rows = np.arange(len(translation.sources))
+    if rows.size > _CHECKED_ROWS and writer_is_sound():
+        rows = np.sort(np.random.default_rng(0).choice(rows, _CHECKED_ROWS, replace=False))
+    point = _point(translation, outcome)
+    errors = np.array([_error(translation, row, point) for row in rows.tolist()])
+    # NaN passes: the writer rightly drops a term such as 0 * log(x), which Pyomo cannot evaluate.
+    excess = errors - max(_TOLERANCE, 2 * outcome.residual)
+    if (excess > 0).any():
+        x = outcome.x[: len(model.x0)]
+        with np.errstate(all="ignore"):
+            terms = np.nan_to_num(np.abs(model.jacobian_values(x) * x[model.indices]))
+        excess -= _ROUNDING * np.bincount(entry_rows(model), terms, len(translation.sources))[rows]
+    if not (unmet := excess > 0).any():
+        return outcome
+    message = (
+        f"Not solved: the point solves the model as it was compiled, but the model's own expressions miss "
+        f"{listed(problem.labels.rows, rows[unmet])} by up to {errors[unmet].max():.2g}. Either rounding "
+        "decides there, as at the jump of an Expr_if, or the translation is at fault. An earlier error in "
+        "Pyomo's .nl writer can cause that; solve again in a new Python process."
+    )
+    return outcome._replace(
+        success=False, status=Status.ERROR, message=message, residual=float(errors[unmet].max())
+    )
+
+
+def _point(translation: Translation, outcome: Outcome) -> dict[int, float]:
+    return dict(zip(map(id, translation.variables), outcome.x.tolist(), strict=False))
+
+
+def _error(translation: Translation, row: int, point: dict[int, float]) -> float:
+    """The natural residual of a pair, or else how far the row is outside its bounds."""
+    source = translation.sources[row]
+    body = value_at(source.body, point)
+    if isinstance(source, Pair):
+        column, x = translation.model.partners[row], point[id(source.variable)]
+        lower, upper = (float(bounds[column]) for bounds in translation.problem.bounds)
+        return abs(min(max(body - source.offset, x - upper), x - lower))
+    low, high = (source.lower, source.upper) if isinstance(source, Row) else (source.lb, source.ub)
+    return float(max((-inf if low is None else low) - body, body - (inf if high is None else high)))
 
 
 def declared_bound_warnings(translation: Translation, outcome: Outcome) -> list[str]:
@@ -56,19 +111,19 @@ def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
     ]
 
 
-def released_warnings(translation: Translation, outcome: Outcome, loaded: bool) -> list[str]:
+def released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     """Name the conditions that fixing a variable has switched off and that the answer does not meet."""
     released, dropped = translation.statement.released, translation.dropped
     if not (released or dropped):
         return []
-    values = {} if loaded else dict(zip(map(id, translation.variables), outcome.x.tolist(), strict=False))
+    values = _point(translation, outcome)
     unmet = []
     for pair in released:
-        f, x = _evaluate(pair.body, values) - pair.offset, _evaluate(pair.variable, {})
+        f, x = value_at(pair.body, values) - pair.offset, value_at(pair.variable, {})
         if not (isfinite(f) and abs(min(max(f, x - pair.upper), x - pair.lower)) <= _TOLERANCE):
             unmet.append((pair.condition, f))
     for row in dropped:
-        if not abs(f := _evaluate(row.body, values)) <= _TOLERANCE:
+        if not abs(f := value_at(row.body, values)) <= _TOLERANCE:
             unmet.append((row.condition, f))
     if not unmet:
         return []
@@ -77,15 +132,6 @@ def released_warnings(translation: Translation, outcome: Outcome, loaded: bool) 
         f"A fixed variable releases its condition, and the solution does not meet "
         f"{counted(len(unmet), 'such condition')}: {shown}{', ...' if len(unmet) > _SHOWN else '.'}"
     ]
-
-
-def _evaluate(expression: Any, values: dict[int, float]) -> float:
-    """The value, with `values` in place of the variables' own; NaN if there is none."""
-    try:
-        result = value(replace_expressions(expression, values) if values else expression, exception=False)
-        return nan if result is None else float(result)
-    except (ArithmeticError, ValueError, TypeError):
-        return nan
 
 
 def undefined_constant(expression: Any) -> str:
@@ -100,6 +146,6 @@ def undefined_constant(expression: Any) -> str:
             continue
         if any(True for _ in identify_variables(part, include_fixed=False)):
             parts.extend(part.args if part.is_expression_type() else ())
-        elif not isfinite(_evaluate(part, {})):
+        elif not isfinite(value_at(part, {})):
             return f"{part} has no finite value"
     return ""

@@ -20,6 +20,8 @@ class Components(NamedTuple):
 
 def active_components(model: Any) -> Components:
     """Collect from `model` and its blocks; raise on an active component that we would have to ignore."""
+    if isinstance(model, Block) and model.is_indexed():
+        raise TypeError(f"{model.name} is an indexed block; solve one of its members, or its parent.")
     if not isinstance(model, BlockData):
         raise TypeError(
             f"Expected a pyomo.environ ConcreteModel or Block, not {type(model).__name__}; "

@@ -19,6 +19,7 @@ _ENDINGS = {
     201: (TerminationCondition.infeasible, SolutionStatus.infeasible),
     400: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
     402: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit),
+    501: (TerminationCondition.error, SolutionStatus.error),
     503: (TerminationCondition.error, SolutionStatus.error),
 }
 

@@ -16,11 +16,11 @@ import numpy as np
 from pyomo.core import Param
 from pyomo.core.expr import identify_mutable_parameters
 
-from ._checks import _evaluate
 from ._components import Components
 from ._sides import read_side
 from ._statement import Pair, Row, Statement
 from ._translation import Translation
+from ._values import value_at
 
 
 class MovedModel:
@@ -73,7 +73,7 @@ class MovedModel:
             self._params = list({id(p): p for item in items for p in _members(model, item)}.values())
         if not self._params:
             raise ValueError(f"{model.name} has no Param to differentiate by; declare it with mutable=True.")
-        self.start = np.array([_evaluate(param, {}) for param in self._params])
+        self.start = np.array([value_at(param, {}) for param in self._params])
         for k in (~np.isfinite(self.start)).nonzero()[0]:
             if params is not None:
                 raise ValueError(f"{self._params[k].name} is not a finite number, so it has no derivative.")
@@ -133,8 +133,8 @@ class MovedModel:
         for _, source in rows:
             now = stated.get(_key(source), source) if isinstance(source, (Pair, Row)) else source
             side = now.offset if isinstance(now, Pair) else now.upper if now.lower is None else now.lower
-            constant = _evaluate(side, {})
-            values.append(_evaluate(source.body, {}) - (0.0 if abs(constant) == inf else constant))
+            constant = value_at(side, {})
+            values.append(value_at(source.body, {}) - (0.0 if abs(constant) == inf else constant))
         return np.array(values)
 
 

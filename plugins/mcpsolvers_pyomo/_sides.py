@@ -12,9 +12,11 @@ from pyomo.core.expr import (
     RangedExpression,
     SumExpression,
 )
-from pyomo.core.expr.numvalue import is_fixed, native_logical_types, native_numeric_types, value
+from pyomo.core.expr.numvalue import is_fixed, native_logical_types, native_numeric_types
 
 from mcpsolvers._nl.refusal import INFEASIBLE, ModelError
+
+from ._values import value_at
 
 # The forms of a side.
 BARE, AT_LEAST, AT_MOST, RANGE, EQUATION, TRUE = range(6)
@@ -46,9 +48,9 @@ def read_side(side: Any, condition: Any) -> Side:
         left, right = side.args
         # A fixed variable is no bound: it must stay on the side where it would be when free.
         if not _can_vary(left):
-            return Side(AT_LEAST, _number(left, condition), right, inf)
+            return Side(AT_LEAST, _number(left, condition, inf), right, inf)
         if not _can_vary(right):
-            return Side(AT_MOST, -inf, left, _number(right, condition))
+            return Side(AT_MOST, -inf, left, _number(right, condition, -inf))
         return Side(AT_LEAST, 0.0, difference(right, left), inf)
     if side.__class__ is EqualityExpression:
         left, right = side.args
@@ -57,9 +59,9 @@ def read_side(side: Any, condition: Any) -> Side:
         lower, body, upper = side if side.__class__ is tuple else side.args
         return Side(
             RANGE,
-            -inf if lower is None else _number(lower, condition),
+            -inf if lower is None else _number(lower, condition, inf),
             body,
-            inf if upper is None else _number(upper, condition),
+            inf if upper is None else _number(upper, condition, -inf),
         )
     return _read_other(side, condition)
 
@@ -98,17 +100,24 @@ def _can_vary(expression: Any) -> bool:
     return bool(expression.is_potentially_variable())
 
 
-def _number(bound: Any, condition: Any) -> float:
-    if bound.__class__ not in native_numeric_types:
-        if not is_fixed(bound):
-            raise ModelError(
-                f"The bound {bound} in {condition.name} depends on a variable that is not fixed; "
-                "state that limit as a condition of its own, with a multiplier."
-            )
-        bound = value(bound)
-    if isnan(bound):
-        raise ModelError(f"A bound in {condition.name} is NaN.")
-    return float(bound)
+def _number(bound: Any, condition: Any, unreachable: float) -> float:
+    """A bound's value; `unreachable` is the infinity that nothing could satisfy on its side."""
+    if bound.__class__ in native_numeric_types:
+        number = float(bound)
+    elif is_fixed(bound):
+        number = value_at(bound, {})
+    else:
+        raise ModelError(
+            f"The bound {bound} in {condition.name} depends on a variable that is not fixed; "
+            "state that limit as a condition of its own, with a multiplier."
+        )
+    if isnan(number):
+        raise ModelError(f"The bound {bound} in {condition.name} is NaN or has no value.")
+    if number == unreachable:
+        raise ModelError(
+            f"The model is infeasible: nothing can meet the bound {number} in {condition.name}.", INFEASIBLE
+        )
+    return number
 
 
 def negated(expression: Any) -> Any:

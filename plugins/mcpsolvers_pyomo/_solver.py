@@ -113,7 +113,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
     def _solve(self, model: Any, settings: Any, log: Any, load_solutions: bool, report_timing: bool) -> Any:
         from mcpsolvers._nl.running import apply_settings, solve_logged
 
-        from ._checks import declared_bound_warnings, equation_hints, released_warnings
+        from ._checks import confirmed, declared_bound_warnings, equation_hints, released_warnings
         from ._results import load, make_results
         from ._translation import translate, using_pyomo
 
@@ -127,6 +127,9 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         times.append(perf_counter())
 
         remarks = [] if outcome.success else equation_hints(translation, outcome)
+        claimed, outcome = outcome, confirmed(translation, outcome)
+        if outcome is not claimed:
+            log.lines([outcome.message])
         with using_pyomo():
             results = make_results(self.type, translation, outcome, " ".join([outcome.message, *remarks]))
             if load_solutions:
@@ -134,7 +137,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         warnings = []
         if outcome.success:
             warnings += declared_bound_warnings(translation, outcome)
-            warnings += released_warnings(translation, outcome, load_solutions)
+            warnings += released_warnings(translation, outcome)
         log.lines(remarks + warnings)
         warnings += log.failures
         results.solver.message = " ".join([outcome.message, *remarks, *warnings, *problem.notices])

@@ -82,6 +82,15 @@ class Statement:
         """Give a model whose variables are all fixed the one variable that a .nl file needs."""
         self.pairs.append(Pair(_Placeholder, self._scratch.auxiliary.add(), 0.0, 0.0, 0.0, 0.0))
 
+    def pair_unused_partners(self, used: list[Any]) -> bool:
+        """Pair with F = 0 each limited variable that is in no row, so that its limit holds; True if any."""
+        seen, before = set(map(id, used)), len(self.pairs)
+        for limit in self.limits:
+            if id(limit.partner) not in seen:
+                seen.add(id(limit.partner))
+                self.pairs.append(Pair(limit.condition, limit.partner, limit.lower, limit.upper, 0.0, 0.0))
+        return len(self.pairs) > before
+
     def auxiliary_ids(self) -> set[int]:
         return set(map(id, self._scratch.auxiliary.values()))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -15,7 +14,6 @@ from numpy.typing import NDArray
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import ConcreteModel, ConstraintList, ObjectiveList
 from pyomo.core.expr import RangedExpression, identify_variables
-from pyomo.repn.plugins.nl_writer import NLWriter
 
 import nlio
 from mcpsolvers._nl.names import Labels, LazyNames, listed
@@ -25,6 +23,7 @@ from mcpsolvers._nl.square import ModelProblem
 from ._checks import undefined_constant
 from ._components import active_components
 from ._statement import Pair, Row, Statement
+from ._writer import compiled
 
 _NOT_STRICT = (False, False)
 _PYOMO_IN_USE = threading.RLock()
@@ -46,13 +45,15 @@ def translate(block: Any) -> Translation:
         components = active_components(block)
         if not (components.conditions or components.constraints):
             what = "is an optimisation model, not an MCP: it " if components.objectives else ""
-            raise ModelError(f"{block.name} {what}has no active Complementarity or Constraint.")
+            name = "The model" if block.name == "unknown" else block.name  # Pyomo's name for a nameless one
+            raise ModelError(f"{name} {what}has no active Complementarity or Constraint.")
         statement = Statement(components)
-        if statement.optional_rows:
-            reduced = Translation(statement, drop_optional=True)
-            if reduced.determines(statement.optional_rows):
-                return reduced
-        return Translation(statement, drop_optional=False)
+        translation = Translation(statement, drop_optional=bool(statement.optional_rows))
+        if translation.dropped and not translation.determines(translation.dropped):
+            translation = Translation(statement, drop_optional=False)
+        if statement.limits and statement.pair_unused_partners(translation.variables):
+            translation = Translation(statement, drop_optional=bool(translation.dropped))
+        return translation
 
 
 class Translation:
@@ -134,21 +135,13 @@ class Translation:
             add(constraint.expr)
         for objective in statement.components.objectives:
             scratch.objectives.add(objective.expr, sense=objective.sense)
-        stream = io.StringIO()
         try:
-            written = NLWriter().write(
-                scratch,
-                stream,
-                linear_presolve=False,
-                scale_model=False,
-                skip_trivial_constraints=False,
-                export_nonlinear_variables=[pair.variable for pair in statement.pairs],
-            )
+            text, written = compiled(scratch, [pair.variable for pair in statement.pairs])
         except (ValueError, ArithmeticError):
             self._refuse_undefined_constants()
             raise
         order = np.array([row.index() - 1 for row in written.constraints], dtype=np.intp)
-        return stream.getvalue(), list(written.variables), order
+        return text, list(written.variables), order
 
     def _parse(self, text: str) -> nlio.Model:
         try:

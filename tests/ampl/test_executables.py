@@ -199,3 +199,38 @@ def test_places_that_cannot_be_written(capsys, model):
     assert "missing/m.log" in refusal(capsys, ["m", "logfile=missing/m.log"], 2)
     model.with_suffix(".sol").mkdir()
     assert "is a directory" in refusal(capsys, ["m", "-AMPL"], 2)
+
+
+@pytest.mark.parametrize("name", ["m.nl", "m.row", "m.col", "m.opt"])
+@pytest.mark.parametrize("way", ["-o{}", "logfile={}"])
+def test_no_output_replaces_an_input(name, way, tmp_path, capsys):
+    (tmp_path / "m.opt").write_text("tol 1e-7\n")
+    before = (tmp_path / name).read_bytes()
+    assert mcpsolve(["m", "optfile=m.opt", way.format(f"./{name}")]) == 1
+    assert "would overwrite" in capsys.readouterr().err
+    assert (tmp_path / name).read_bytes() == before
+
+
+def test_reading_the_file_counts_towards_the_time_limit(monkeypatch):
+    clock = iter([0.0, 100.0])
+    monkeypatch.setattr("mcpsolvers_ampl._job.perf_counter", lambda: next(clock))
+    assert answer("time_limit=60").code == 402
+
+
+def test_an_option_file_of_paths_defaults_with_comments(tmp_path):
+    (tmp_path / "p.opt").write_text("restart_limit 3 * the default\nmajor_iteration_limit 0;\t# at once\n")
+    assert answer("method=proxi", "optfile=p.opt").code == 400
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["m", "optfile=p.opt"], "p.opt, line 2: option maxiter must be an integer"),
+        (["m", "tol=", "maxiter=3"], "option tol must be"),
+        (["p.opt"], "p.opt is not a .nl file"),
+    ],
+)
+def test_a_slip_is_reported_where_it_was_made(arguments, message, tmp_path, capsys):
+    (tmp_path / "p.opt").write_text("* limits\nmajor_iteration_limit 1,000\n")
+    assert mcpsolve(arguments) == 1
+    assert message in capsys.readouterr().err

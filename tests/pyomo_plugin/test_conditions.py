@@ -268,3 +268,48 @@ def test_the_asl_finds_the_same_solution_in_an_export(tmp_path, asl, binary):
     assert (verdict.code, verdict.residual) == (0, approx(0, abs=1e-7))
     assert np.sort(verdict.x) == approx([0.4, 0.8, 2, 3])
     assert "region[south].plant.c[2]" in path.with_suffix(".row").read_text().splitlines()
+
+
+def test_an_inequality_on_a_partner_that_is_in_no_row_holds_too():
+    m = model(x={"initialize": -3})
+    m.c = C(m.y == 1, pyo.inequality(2, m.x, 4))
+    solved(m)
+    assert (m.x.value, m.y.value) == approx((2, 1))
+
+
+@pytest.mark.parametrize(
+    "bound", [lambda m: (m.p - 2) ** 0.5, lambda m: 1 / m.p, lambda m: m.unset, lambda m: math.inf]
+)
+def test_a_bound_without_a_usable_value_names_its_condition(bound):
+    m = model()
+    m.p, m.unset = pyo.Param(initialize=0, mutable=True), pyo.Param(mutable=True)
+    m.supply = C(m.x >= 0, m.x >= bound(m))
+    with pytest.raises(ValueError, match=r"bound .* in supply"):
+        solve(m)
+
+
+def test_variables_fixed_at_an_earlier_solution_leave_their_equation_satisfied():
+    m = model()
+    m.y.fix(2 + 1e-8)
+    m.earlier = pyo.Constraint(expr=m.y**2 == 4)
+    m.c = C(m.x >= 0, m.x >= m.y)
+    assert "differ by up to 4.0e-08" in solved(m).solver.message
+    assert m.x.value == approx(2)
+    with pytest.raises(ValueError, match="earlier, and the two sides differ by 4e-08"):
+        solve(m, options={"tol": 1e-10})
+
+
+def test_a_violated_inequality_in_fixed_variables_is_named():
+    m = model()
+    m.y.fix(4)
+    m.cap = pyo.Constraint(expr=m.y <= 1)
+    m.c = C(m.x >= 0, m.x >= 2)
+    with pytest.raises(ValueError, match="in cap, and the two sides differ by 3"):
+        solve(m)
+
+
+def test_an_indexed_block_is_told_what_to_solve():
+    m = model()
+    m.regions = pyo.Block([1, 2])
+    with pytest.raises(TypeError, match="regions is an indexed block"):
+        solve(m.regions)
