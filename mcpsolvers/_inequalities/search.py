@@ -44,7 +44,7 @@ def line_search(
     value = penalty.value(point.values)
     length = _linear_minimum(point.values, rate, penalty, slope, system.linear)
     # Near a point of least violation the gradient still falls after f has stopped changing.
-    rounding = _ROUNDING * (
+    rounding = _ROUNDING * float(
         value + terms @ np.abs(point.x) + y @ np.where(system.bound < np.inf, np.abs(system.bound), 0.0)
     )
     for trial in range(_TRIALS):

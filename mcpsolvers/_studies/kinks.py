@@ -49,7 +49,7 @@ def _remaining_error(point: Linearization) -> Vector:
     f = point.system.fun(point.system.project(point.x + first))
     if f is None:
         # The bound itself is outside the domain, so only `tol` can speak for what the first step misses.
-        return np.abs(np.where(point.free, first, linear)) + point.tol
+        return np.asarray(np.abs(np.where(point.free, first, linear)) + point.tol)
     second = _correction(point, f)
     in_f = np.abs(f - point.f) + np.abs(point.jac.matvec(second))
     return np.where(point.free, np.abs(first) + np.abs(second), in_f)

@@ -36,7 +36,7 @@ _OVERSHOOT = 10.0
 _SLOW = 0.8
 # The share of its distance to a bound that a variable keeps, once F was undefined at a trial point.
 _KEPT_DISTANCE = 0.1
-_RESTARTS = 24
+_RESTARTS = 64
 # The reach of the restarts in turn, relative to the size of a variable.
 _RADII = (2.0, 1.0, 4.0)
 
