@@ -124,6 +124,7 @@ def performance_ratios(results, measure):
 def draw_profile(results, measure, path):
     """The performance profile of Dolan and Moré (Mathematical Programming 91, 2002)."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     ratios = performance_ratios(results, measure)
     finite = {solver: [ratio for ratio in row if ratio < math.inf] for solver, row in ratios.items()}
@@ -140,6 +141,7 @@ def draw_profile(results, measure, path):
         axes.step([1, *row, right], shares, style, where="post", label=label.replace("$", r"\$"))
     axes.set(xscale="log", xlim=(1, max(right, 10)), ylim=(0, 101), ylabel=f"% of {total} instances solved")
     axes.set_xlabel(f"within this factor of the best solver's {MEASURES[measure]}")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right < 2000 else (1,)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
