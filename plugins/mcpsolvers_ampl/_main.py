@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
 
@@ -50,6 +51,9 @@ def _dispatch(name: str, command: Command, console: Console, interrupts: Interru
         print(_version(name), file=console)
 
     if command.own_process:
+        if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+            # More BLAS threads gain little here, and spin against each other when solves run side by side.
+            os.environ["OMP_NUM_THREADS"] = "1"
         gc.disable()
     from ._job import Job
 
