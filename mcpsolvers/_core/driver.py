@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, finite
 from .options import Options
 from .start import defined_start
 from .status import Status
@@ -83,6 +84,11 @@ class _StageEnded(BaseException):
         self.run, self.status = run, status
 
 
+def _check_deadline(deadline: float) -> None:
+    if perf_counter() > deadline:
+        raise Finished(Status.TIME_LIMIT)
+
+
 class Driver:
     """The state that all stages of a solve share."""
 
@@ -92,7 +98,8 @@ class Driver:
         self.accept = ACCEPTED_TOLERANCE if tol is None else tol
         self.deadline = perf_counter() + options.time_limit
         if options.time_limit < math.inf:
-            user.calls.check_time = self.check_time
+            # Not a bound method: that cycle would keep large matrices alive after the solve.
+            user.calls.watch(partial(_check_deadline, self.deadline))
         self.nit = 0
         self.history = History()
         self.stages: list[Stage] = []
@@ -123,7 +130,7 @@ class Driver:
         """The true residual at the projection of the user's x, which becomes the best point if it is."""
         user = self.user
         x = user.project(x)
-        f = user.fun(x) if not np.count_nonzero(x - x) else None
+        f = user.fun(x) if finite(x) else None
         if f is None:
             return math.inf
         residual = user.error(x, f)
@@ -146,8 +153,7 @@ class Driver:
         self.check_time()
 
     def check_time(self) -> None:
-        if perf_counter() > self.deadline:
-            raise Finished(Status.TIME_LIMIT)
+        _check_deadline(self.deadline)
 
     def offer(self, system: System, x: Vector, estimate: float) -> bool:
         """Keep a point if it is the best, and say whether the solve has reached its aim."""

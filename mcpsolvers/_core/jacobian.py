@@ -94,8 +94,9 @@ class MatrixReader:
     Equal patterns share their analysis, and equal values give the very same object.
     """
 
-    def __init__(self, n: int, on_product: Callable[[], None] = lambda: None) -> None:
-        self._n, self._on_product = n, on_product
+    def __init__(self, n: int) -> None:
+        self._n = n
+        self.on_product: Callable[[], None] = lambda: None
         self._structure: tuple[Vector, Vector, Layout] | None = None
         self._last: tuple[Vector, Matrix] | None = None
 
@@ -128,7 +129,7 @@ class MatrixReader:
     def _operator(self, operator: Any) -> Matrix | None:
         from .._linalg.operator import Operator
 
-        on_product = self._on_product
+        on_product = self.on_product
 
         def forward(v: Vector) -> Vector:
             on_product()

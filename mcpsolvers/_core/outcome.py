@@ -11,7 +11,6 @@ from .._linalg.matrix import Vector
 from .driver import ACCEPTED_TOLERANCE, Driver, Iteration, Point, Stage
 from .inputs import label
 from .status import Status
-from .user_system import UserSystem
 
 REASONS = {
     Status.ITERATION_LIMIT: "the iteration limit was reached",
@@ -65,9 +64,7 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     x, f = best.x, best.f
     mask = (x - user.upper >= f).astype(int)
     mask[x - user.lower <= f] = -1
-    message = (
-        _success_message(driver, best, mask) + remark if success else _failure_message(user, best, status)
-    )
+    message = _success_message(driver, best, mask) + remark if success else f"Not solved: {REASONS[status]}."
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
         x, f, success, status, message, *counts, best.residual, mask, method, driver.stages, driver.history
@@ -109,19 +106,3 @@ def _success_message(driver: Driver, best: Point, mask: Vector) -> str:
     if binding:
         return f"{message}. {binding} of {len(mask)} pairs: variable at a bound with F nonzero."
     return message + "."
-
-
-def _failure_message(user: UserSystem, best: Point, status: Status) -> str:
-    message, problem = f"Not solved: {REASONS[status]}.", user.problem
-    if not math.isfinite(best.residual):
-        causes = problem.explain(best.x)[:3] if problem.explain is not None else []
-        return " ".join([message, *(cause.rstrip(".") + "." for cause in causes)])
-    errors = user.residual(best.x, best.f)
-    if user.equations is not None:
-        errors = np.where(user.equations, best.f, errors)
-    i = int(np.abs(errors).argmax())
-    return (
-        f"{message} The largest residual, {best.residual:.1e}, is where {label(problem.names, i)} = "
-        f"{best.x[i]:.6g} in [{user.lower[i]:g}, {user.upper[i]:g}] has "
-        f"{label(problem.row_names, i, 'F')} = {best.f[i]:.6g}."
-    )

@@ -39,17 +39,20 @@ class Evaluator:
         self.nfev = self.njev = 0
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
         self._last: tuple[bytes, Vector] | None = None
-        self.check_time: Callable[[], None] = lambda: None
-        """Called within differences and matrix-free products, of which one iteration may take very many."""
-        self._reader = MatrixReader(len(lower), lambda: self.check_time())
+        self._check_time: Callable[[], None] = lambda: None
+        self._reader = MatrixReader(len(lower))
         self._differences: Differences | None = None
         if isinstance(self._jac, str):
             from .differences import Differences
 
             self._differences = Differences(self._timed_fun, self._jac, lower, upper, problem.jac_sparsity)
 
+    def watch(self, check_time: Callable[[], None]) -> None:
+        """Call this within differences and matrix-free products, of which one iteration may take many."""
+        self._check_time = self._reader.on_product = check_time
+
     def _timed_fun(self, x: Vector) -> Vector | None:
-        self.check_time()
+        self._check_time()
         return self.fun(x)
 
     def fun(self, x: Vector) -> Vector | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mcpsolvers import Problem, Status
+from mcpsolvers import Problem, Status, root_mcp
 from mcpsolvers._api.solve import solve_problem
 from mcpsolvers._core.driver import Finished
 from mcpsolvers._methods.registry import Method
@@ -123,3 +123,15 @@ def test_an_interrupt_keeps_the_best_point_only_where_that_is_asked_for():
     assert (outcome.status, outcome.x[0]) == (Status.INTERRUPTED, 2)
     with pytest.raises(KeyboardInterrupt):
         scripted(script)
+
+
+def test_the_time_limit_interrupts_a_differenced_jacobian(monkeypatch):
+    calls = []
+    monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: len(calls))
+
+    def fun(x):
+        calls.append(x)
+        return x**3 - 8
+
+    result = root_mcp(fun, np.ones(200), options={"time_limit": 10})
+    assert result.status == Status.TIME_LIMIT and len(calls) < 20
