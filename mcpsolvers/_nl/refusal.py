@@ -109,6 +109,11 @@ def not_square(
         )
     elif too_few and not model.n_objectives:
         lines.append("Give each surplus variable a condition or an equation, or fix it.")
+    elif not too_few:
+        lines.append(
+            "Remove a redundant equation, or unfix a variable. With a numeraire fixed, Walras's law makes "
+            "one market's equation redundant."
+        )
     return ModelError("\n".join(lines))
 
 

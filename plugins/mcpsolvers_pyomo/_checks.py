@@ -6,7 +6,6 @@ from math import inf, isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyomo.core.expr import identify_variables
 
 from mcpsolvers._core.status import Status
 from mcpsolvers._nl.names import listed
@@ -14,7 +13,7 @@ from mcpsolvers._nl.refusal import entry_rows
 from mcpsolvers._reporting.names import counted
 
 from ._statement import Pair, Row
-from ._values import value_at
+from ._values import parts, value_at
 from ._writer import writer_is_sound
 
 if TYPE_CHECKING:
@@ -136,16 +135,19 @@ def released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
 
 def undefined_constant(expression: Any) -> str:
     """Why a part of `expression` that no variable can change has no value; '' if every such part has one."""
-    for variable in identify_variables(expression):
-        if variable.fixed and variable.value is None:
-            return f"{variable.name} is fixed but has no value"
-    parts = [expression]
-    while parts:
-        part = parts.pop()
-        if isinstance(part, str):
-            continue
-        if any(True for _ in identify_variables(part, include_fixed=False)):
-            parts.extend(part.args if part.is_expression_type() else ())
-        elif not isfinite(value_at(part, {})):
+    varying: set[int] = set()
+    constants = [expression]
+    for part in parts([expression]):
+        if part.is_variable_type():
+            if not part.fixed:
+                varying.add(id(part))
+            elif part.value is None:
+                return f"{part.name} is fixed but has no value"
+        elif part.is_expression_type() and not varying.isdisjoint(map(id, part.args)):
+            varying.add(id(part))
+            constants += part.args
+    known: dict[int, float] = {}
+    for part in constants:
+        if id(part) not in varying and not isinstance(part, str) and not isfinite(value_at(part, known)):
             return f"{part} has no finite value"
     return ""

@@ -12,11 +12,11 @@ from pyomo.core.expr import (
     RangedExpression,
     SumExpression,
 )
-from pyomo.core.expr.numvalue import is_fixed, native_logical_types, native_numeric_types
+from pyomo.core.expr.numvalue import native_logical_types, native_numeric_types
 
 from mcpsolvers._nl.refusal import INFEASIBLE, ModelError
 
-from ._values import value_at
+from ._values import free_variables, value_at
 
 # The forms of a side.
 BARE, AT_LEAST, AT_MOST, RANGE, EQUATION, TRUE = range(6)
@@ -104,7 +104,7 @@ def _number(bound: Any, condition: Any, unreachable: float) -> float:
     """A bound's value; `unreachable` is the infinity that nothing could satisfy on its side."""
     if bound.__class__ in native_numeric_types:
         number = float(bound)
-    elif is_fixed(bound):
+    elif not free_variables([bound]):
         number = value_at(bound, {})
     else:
         raise ModelError(

@@ -116,6 +116,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         from ._checks import confirmed, declared_bound_warnings, equation_hints, released_warnings
         from ._results import load, make_results
         from ._translation import translate, using_pyomo
+        from ._values import free_variables
 
         times = [perf_counter()]
         log.lines([f"{self.type} {__version__}"])
@@ -142,7 +143,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         warnings += log.failures
         results.solver.message = " ".join([outcome.message, *remarks, *warnings, *problem.notices])
         results.solver.time = times[2] - times[1]
-        if any(not objective.is_fixed() for objective in translation.statement.components.objectives):
+        if free_variables(objective.expr for objective in translation.statement.components.objectives):
             warnings.insert(0, problem.notices[0])
         for warning in settings.notices + warnings:
             _logger.warning("%s: %s", self.type, warning)

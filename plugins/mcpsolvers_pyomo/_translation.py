@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import ConcreteModel, ConstraintList, ObjectiveList
-from pyomo.core.expr import RangedExpression, identify_variables
+from pyomo.core.expr import RangedExpression
 
 import nlio
 from mcpsolvers._nl.names import Labels, LazyNames, listed
@@ -23,6 +23,7 @@ from mcpsolvers._nl.square import ModelProblem
 from ._checks import undefined_constant
 from ._components import active_components
 from ._statement import Pair, Row, Statement
+from ._values import free_variables
 from ._writer import compiled
 
 _NOT_STRICT = (False, False)
@@ -115,8 +116,7 @@ class Translation:
             _ = self.problem
         except ModelError:
             return False
-        wanted = (v for row in rows for v in identify_variables(row.body, include_fixed=False))
-        return all(id(variable) in self._column for variable in wanted)
+        return all(id(variable) in self._column for variable in free_variables(row.body for row in rows))
 
     def _write(self) -> tuple[str, list[Any], NDArray[np.intp]]:
         """The .nl text, its variables, and the place in the statement of each of its rows."""

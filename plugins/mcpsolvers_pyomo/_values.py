@@ -1,11 +1,13 @@
-"""The value of a Pyomo expression at a given point, by Pyomo's own arithmetic.
+"""The value of a Pyomo expression at a given point, by Pyomo's own arithmetic, and its parts.
 
 `pyomo.environ.value` will not do: it needs the point loaded, raises in the branch of an `Expr_if`
-that is not taken, and evaluates a named expression again at each use.
+that is not taken, and evaluates a named expression again at each use. Like Pyomo's other walkers it
+therefore takes exponential time on a recurrence that uses each state twice.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from math import nan
 from typing import Any
 
@@ -39,6 +41,25 @@ def value_at(expression: Any, known: dict[int, float]) -> float:
             known[id(node)] = result
         stack.pop()
         stack[-1][2].append(result)
+
+
+def parts(expressions: Iterable[Any]) -> Iterator[Any]:
+    """Each node that is not a plain number, once, and after its operands."""
+    seen: dict[int, Any] = {}  # holds the nodes, or a temporary one's id could come again
+    stack = [(expression, False) for expression in expressions]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node.__class__ not in native_types and id(node) not in seen:
+            seen[id(node)] = node
+            stack.append((node, True))
+            if node.is_expression_type():
+                stack.extend((operand, False) for operand in node.args)
+
+
+def free_variables(expressions: Iterable[Any]) -> list[Any]:
+    return [part for part in parts(expressions) if part.is_variable_type() and not part.fixed]
 
 
 def _leaf(operand: Any) -> float:

@@ -313,3 +313,12 @@ def test_an_indexed_block_is_told_what_to_solve():
     m.regions = pyo.Block([1, 2])
     with pytest.raises(TypeError, match="regions is an indexed block"):
         solve(m.regions)
+
+
+def test_a_numeraire_among_plain_constraints_is_told_of_walras_law():
+    m = model()
+    m.y.fix(1)
+    m.corn = pyo.Constraint(expr=m.y / m.x == 2)
+    m.iron = pyo.Constraint(expr=2 * m.x / m.y == 1)
+    with pytest.raises(ValueError, match=r"(?s)rows: corn, iron.*Walras"):
+        solve(m)

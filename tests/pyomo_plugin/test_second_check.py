@@ -91,6 +91,23 @@ def test_rounding_in_large_terms_is_no_fault():
     assert results.solver.id != 501
 
 
+def test_a_recurrence_that_uses_each_state_twice_is_walked_once():
+    m = model()
+    m.state = pyo.Expression(range(60))
+    for t in m.state:
+        m.state[t] = (pyo.sin(m.state[t - 1]) + m.state[t - 1]) / 2 if t else m.x
+    m.y.fix(0)
+    m.c = C(m.x >= 0, m.state[59] + m.x + 1 >= 0)
+    m.released = C(m.state[59] == 0, m.y)
+    m.goal = pyo.Objective(expr=m.state[59])
+    solved(m)
+    assert m.x.value == 0
+    m.y.value = None
+    m.broken = pyo.Constraint(expr=m.state[59] <= pyo.exp(m.y))
+    with pytest.raises(ValueError, match="y is fixed but has no value"):
+        solve(m)
+
+
 def test_a_named_expression_is_evaluated_once():
     from mcpsolvers_pyomo._values import value_at
 
