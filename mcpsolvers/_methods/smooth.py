@@ -50,7 +50,7 @@ _FAILURES = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmoothOptions(Options):
-    plus_function: Any = option(  # noqa: RUF009
+    plus_function: Any = option(
         "chks",
         "The smooth plus function, or an object of your own.",
         choices=tuple(PLUS_FUNCTIONS),

@@ -52,7 +52,7 @@ def _remaining_error(point: Linearization) -> Vector:
         return np.asarray(np.abs(np.where(point.free, first, linear)) + point.tol)
     second = _correction(point, f)
     in_f = np.abs(f - point.f) + np.abs(point.jac.matvec(second))
-    return np.where(point.free, np.abs(first) + np.abs(second), in_f)
+    return np.asarray(np.where(point.free, np.abs(first) + np.abs(second), in_f))
 
 
 def _reach(point: Linearization, terms: Vector) -> Vector:
