@@ -107,7 +107,7 @@ class _Batch:
 
     def solve_together(self) -> None:
         state = self.state
-        state.solve()
+        state.solve(self.accept)
         if not state.late():
             self.reason = np.select(
                 [np.isinf(state.residual), state.nit >= state.maxiter],

@@ -81,7 +81,8 @@ class Lockstep:
         self._last, self._stalls = np.zeros((2, family.size), dtype=int)
         self._interior = np.zeros(family.size, dtype=bool)
 
-    def solve(self) -> None:
+    def solve(self, accept: float) -> None:
+        """A member whose residual is within `accept` is not worth a restart."""
         for members in self.chunks(np.arange(self.family.size)):
             self._find_start(members)
             if self.late():
@@ -96,7 +97,7 @@ class Lockstep:
             self._descend(members, origin, recipe)
         for attempt in range(_RESTARTS):
             # Half of a member's iterations are saved for the default method.
-            members = members[(self.residual[members] > self.aim) & (2 * self.nit[members] < self.maxiter)]
+            members = members[(self.residual[members] > accept) & (2 * self.nit[members] < self.maxiter)]
             self._descend(members, partial(self._scattered, x, attempt), _RESTART)
 
     def chunks(self, members: Vector) -> Iterator[Vector]:
