@@ -11,6 +11,9 @@ from pyomo.mpec.complementarity import Complementarity, ComplementarityData
 
 from mcpsolvers._nl.refusal import ModelError
 
+# The constraints that the mpec transformations put inside a condition.
+_ADDED_BY_PYOMO = frozenset({"c", "e", "ve", "bc", "ccon", "ccon_l", "ccon_u"})
+
 
 class Components(NamedTuple):
     conditions: list[Any]
@@ -47,6 +50,8 @@ def active_components(model: Any) -> Components:
                         continue
                     if isinstance(member, ComplementarityData):
                         conditions[id(member)] = member
+                        if member._decl:  # nearly always empty, and far quicker to ask than to search
+                            found[Constraint].update((id(row), row) for row in _own_constraints(member))
                     elif id(member) not in visited:
                         visited.add(id(member))
                         blocks.append(member)
@@ -60,6 +65,12 @@ def active_components(model: Any) -> Components:
         list(found[Constraint].values()),
         list(found[Objective].values()),
     )
+
+
+def _own_constraints(condition: Any) -> list[Any]:
+    """What the modeller has put inside a condition, which is a block."""
+    inside = condition.component_data_objects(Constraint, active=True, descend_into=False)
+    return [row for row in inside if row.parent_component().local_name not in _ADDED_BY_PYOMO]
 
 
 def _constrains(component: Any) -> bool:

@@ -322,3 +322,20 @@ def test_a_numeraire_among_plain_constraints_is_told_of_walras_law():
     m.iron = pyo.Constraint(expr=2 * m.x / m.y == 1)
     with pytest.raises(ValueError, match=r"(?s)rows: corn, iron.*Walras"):
         solve(m)
+
+
+def test_a_constraint_inside_a_condition_counts():
+    m = model()
+    m.c = C(m.x >= 0, m.x >= m.y)
+    m.c.demand = pyo.Constraint(expr=m.y == 2)
+    solved(m)
+    assert m.x.value == approx(2)
+
+
+@pytest.mark.parametrize("transformation", ["mpec.standard_form", "mpec.simple_nonlinear"])
+def test_the_constraints_that_pyomo_puts_inside_a_box_condition_do_not(transformation):
+    m = model()
+    m.c = C(m.x - 7, pyo.inequality(0, 2 * m.x, 5))
+    pyo.TransformationFactory(transformation).apply_to(m)
+    assert solved(m).problem.number_of_constraints == 2
+    assert m.x.value == approx(2.5)
