@@ -145,6 +145,8 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         results.solver.time = times[2] - times[1]
         if free_variables(objective.expr for objective in translation.statement.components.objectives):
             warnings.insert(0, problem.notices[0])
+        if doubt := outcome.message.partition(" Warning: ")[2]:  # few read the message of an optimal result
+            warnings.insert(0, doubt)
         for warning in settings.notices + warnings:
             _logger.warning("%s: %s", self.type, warning)
         if report_timing:

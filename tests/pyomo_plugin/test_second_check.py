@@ -116,3 +116,10 @@ def test_a_named_expression_is_evaluated_once():
     for t in m.e:
         m.e[t] = m.e[t - 1] + m.e[t - 1] if t else m.x
     assert value_at(m.e[199], {id(m.x): 3.0}) == 3 * 2.0**199
+
+
+def test_a_doubtful_success_is_logged(caplog):
+    m = model(x={"initialize": 1e-9})
+    m.c = C(m.x >= 0, 1 / m.x >= 0)
+    solved(m)
+    assert "distance of x to its bound" in caplog.text
