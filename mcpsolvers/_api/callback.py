@@ -6,7 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from .._core.driver import Driver, Finished, Iteration, Observer, Point
+from .._core.boundary import Point
+from .._core.driver import Driver, Finished, Iteration, Observer
 from .._core.status import Status
 
 

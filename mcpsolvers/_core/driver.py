@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector, finite
+from .boundary import Point, examined
 from .options import Options
 from .start import defined_start
 from .status import Status
@@ -25,6 +26,8 @@ AIMED_TOLERANCE = 1e-8
 ACCEPTED_TOLERANCE = 1e-6
 # Iterations granted to halve a residual that is already acceptable.
 _POLISH_PATIENCE = 12
+# Stages granted to find a sound solution once a fragile one is in hand; a large problem gets one.
+_FRAGILE_PATIENCE = 8
 
 
 class Iteration(NamedTuple):
@@ -59,14 +62,6 @@ class Stage(NamedTuple):
 
     def __repr__(self) -> str:
         return f"<{self.name}: {self.status.name} after {self.nit} iterations>"
-
-
-class Point(NamedTuple):
-    """A point of the user's box with the user's F there."""
-
-    x: Vector
-    f: Vector
-    residual: float
 
 
 Observer = Callable[[Iteration, Point], None]
@@ -104,6 +99,9 @@ class Driver:
         self.history = History()
         self.stages: list[Stage] = []
         self.best: Point | None = None
+        self.fragile: Point | None = None
+        """A solution that passes only by the tolerance. It is returned if no other turns up."""
+        self.fragile_points = self._last_stage = 0
         self.infeasible = False
         """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
         # The most promising point that has not been judged yet: its estimate, system and coordinates.
@@ -116,7 +114,8 @@ class Driver:
         start = defined_start(self.user, self.user.x0)
         if start is None:
             raise Finished(Status.DOMAIN_ERROR)
-        best = self.best = Point(*start, self.user.error(*start))
+        best = Point(*start, self.user.error(*start))
+        best = self.best = examined(self.user, best, self.aim) if best.residual <= self.accept else best
         self._promise = best.residual
         self._record(Iteration(0, "start", best.residual), self.user, best.x)
         if best.residual <= self.aim:
@@ -126,17 +125,24 @@ class Driver:
         self.check_time()
         return best
 
-    def judge(self, x: Vector) -> float:
-        """The true residual at the projection of the user's x, which becomes the best point if it is."""
+    def judge(self, x: Vector) -> None:
+        """Evaluate the projection of the user's x, which becomes the best point if it is."""
         user = self.user
         x = user.project(x)
         f = user.fun(x) if finite(x) else None
         if f is None:
-            return math.inf
-        residual = user.error(x, f)
-        if self.best is None or residual < self.best.residual:
-            self.best = Point(x, f, residual)
-        return residual
+            return
+        point = Point(x, f, user.error(x, f))
+        if point.residual <= self.accept:
+            point = examined(user, point, self.aim)
+        if point.fragile:
+            if self.fragile is None:
+                self._last_stage = len(self.stages) + (_FRAGILE_PATIENCE if user.n <= 1000 else 1)
+            if self.fragile is None or self.fragile.residual > max(point.residual, self.aim):
+                self.fragile = point
+            self.fragile_points += 1
+        elif self.best is None or point.residual < self.best.residual:
+            self.best = point
 
     def settle(self) -> Point | None:
         """The best point so far, after judging the one that still waits."""
@@ -149,6 +155,8 @@ class Driver:
     def check_solved(self, tolerance: float) -> None:
         """Between stages: end the solve if the best point is good enough."""
         if self._promise <= tolerance and (best := self.settle()) is not None and best.residual <= tolerance:
+            raise Finished(Status.SOLVED)
+        if self.fragile is not None and len(self.stages) > self._last_stage:
             raise Finished(Status.SOLVED)
         self.check_time()
 
@@ -204,6 +212,7 @@ class Run:
         self._parent: Run | None = None
         self._last_iteration = self._deadline = self._patience = math.inf
         self._progress = (math.inf, driver.nit)
+        self._fragile_limit = driver.fragile_points + _POLISH_PATIENCE
 
     def step(
         self, x: Vector, f: Vector, length: float = 1.0, note: str = "", parameter: float = math.nan
@@ -243,7 +252,8 @@ class Run:
         nit = self.driver.nit
         if self.least < 0.9 * self._progress[0]:
             self._progress = self.least, nit
-        if nit - self._progress[1] >= self._patience:
+        collapsed = self._parent is not None and self.driver.fragile_points > self._fragile_limit
+        if collapsed or nit - self._progress[1] >= self._patience:
             raise _StageEnded(self, Status.STALLED)
         if nit >= self._last_iteration:
             raise _StageEnded(self, Status.ITERATION_LIMIT)

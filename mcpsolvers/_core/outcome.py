@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .driver import ACCEPTED_TOLERANCE, Driver, Iteration, Point, Stage
-from .inputs import label
+from .boundary import Point
+from .driver import ACCEPTED_TOLERANCE, Driver, Iteration, Stage
 from .status import Status
 
 REASONS = {
@@ -26,8 +26,6 @@ REASONS = {
     Status.INTERRUPTED: "the solve was interrupted",
     Status.ERROR: "the scenario raised an exception, or its worker was lost",
 }
-# Distance to the bound times F, above which a small residual deserves a warning.
-_SUSPECT_PRODUCT = 1e-3
 
 
 class Outcome(NamedTuple):
@@ -53,9 +51,10 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     user, best = driver.user, driver.settle()
     if best is None:
         best = Point(user.project(user.x0), np.full(user.n, np.nan), math.inf)
+    if driver.fragile is not None and best.residual > driver.accept:
+        best = driver.fragile
     success = best.residual <= driver.accept
     if success:
-        best, remark = _tidied(driver, best)
         status = Status.SOLVED if best.residual <= driver.aim else Status.ACCEPTABLE
     elif driver.infeasible and driver.accept <= ACCEPTED_TOLERANCE and status < Status.CALLBACK:
         status = Status.INFEASIBLE
@@ -64,31 +63,12 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     x, f = best.x, best.f
     mask = (x - user.upper >= f).astype(int)
     mask[x - user.lower <= f] = -1
-    message = _success_message(driver, best, mask) + remark if success else f"Not solved: {REASONS[status]}."
+    message = (
+        _success_message(driver, best, mask) + best.warning if success else f"Not solved: {REASONS[status]}."
+    )
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
         x, f, success, status, message, *counts, best.residual, mask, method, driver.stages, driver.history
-    )
-
-
-def _tidied(driver: Driver, best: Point) -> tuple[Point, str]:
-    """The solution with variables that all but touch a bound put on it, if it is still a solution there."""
-    user, (x, f, residual) = driver.user, best
-    gap = user.residual(x, f)
-    gap[gap == f] = 0.0
-    if not np.count_nonzero(gap):
-        return best, ""
-    snapped = np.where(gap > 0, user.lower, np.where(gap < 0, user.upper, x))
-    value = user.fun(snapped)
-    if value is not None and (error := user.error(snapped, value)) <= max(residual, driver.aim):
-        return Point(snapped, value, error), ""
-    products = np.abs(gap * f)
-    i = int(products.argmax())
-    if products[i] <= _SUSPECT_PRODUCT:
-        return best, ""
-    return best, (
-        f" Warning: the residual is small, but the distance of {label(user.problem.names, i)} to its bound "
-        f"times F is {products[i]:.2g}; F may be unbounded there, and the model may have no exact solution."
     )
 
 
@@ -96,7 +76,7 @@ def _success_message(driver: Driver, best: Point, mask: Vector) -> str:
     message = f"Solved: residual {best.residual:.1e}"
     if best.residual > driver.aim:
         message += f", within {driver.accept:g} though {driver.aim:g} was out of reach"
-    if len(driver.stages) > 1:
+    if len(driver.stages) > 1 and not best.fragile:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name}); "
         message += f"method={last.method!r}, options={dict(last.options)!r} goes straight there"

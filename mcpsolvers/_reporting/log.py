@@ -10,7 +10,8 @@ from typing import TextIO
 
 import numpy as np
 
-from .._core.driver import Driver, Iteration, Point, Stage
+from .._core.boundary import Point
+from .._core.driver import Driver, Iteration, Stage
 from .._core.outcome import Outcome
 from .._core.status import Status
 from .failure import extent, failed_pairs, next_steps, reason

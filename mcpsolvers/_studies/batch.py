@@ -12,9 +12,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.solve import check_tolerance, solve_problem
+from .._core.boundary import SUSPECT_PRODUCT
 from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE
 from .._core.options import build_options, option
-from .._core.outcome import _SUSPECT_PRODUCT, REASONS
+from .._core.outcome import REASONS
 from .._core.status import Status
 from .._linalg.matrix import Vector
 from .._methods.auto import AutoOptions
@@ -133,7 +134,7 @@ class _Batch:
     def _note_suspects(self, members: Vector) -> None:
         points = self.state.best(members)
         gaps = points.gaps()
-        self.suspect[members] = ((gaps != points.f) & (np.abs(gaps * points.f) > _SUSPECT_PRODUCT)).any(1)
+        self.suspect[members] = ((gaps != points.f) & (np.abs(gaps * points.f) > SUSPECT_PRODUCT)).any(1)
 
     def solve_stragglers(self) -> None:
         state, family = self.state, self.family

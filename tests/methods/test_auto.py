@@ -175,3 +175,40 @@ def test_everything_small_that_path_solves(corpus):
     for name in names:
         problem = mcpsolvers.read_nl(corpus / "nl" / f"{name}.nl")
         assert residual(problem, solve(problem).x) <= 1e-6, name
+
+
+def two_sector_economy():
+    """Activities, goods prices, wage, rent and income, with no numeraire. Rent over wage is 9 / 11."""
+    capital_share, spending, endowment = np.array([0.3, 0.6]), np.array([0.5, 0.5]), 100.0
+
+    def fun(x):
+        output, prices, (wage, rent, income) = x[:2], x[2:4], x[4:]
+        cost = wage ** (1 - capital_share) * rent**capital_share
+        used = [output @ ((1 - capital_share) * cost) / wage, output @ (capital_share * cost) / rent]
+        markets = output - spending * income / prices
+        return np.r_[cost - prices, markets, endowment - np.array(used), income - endowment * (wage + rent)]
+
+    return Problem(fun, np.ones(7), (0, None))
+
+
+def test_prices_that_collapse_to_zero_do_not_pass_for_an_equilibrium():
+    result = solve(two_sector_economy())
+    assert result.success and "Warning" not in result.message
+    assert result.x[5] / result.x[4] == pytest.approx(9 / 11, rel=1e-4)
+
+
+def test_a_collapsed_point_is_returned_only_with_a_warning():
+    economy = two_sector_economy()
+    economy.x0 = np.array([1, 1, 1e-12, 1e-12, 1e-12, 1e-12, 1e-13])
+    result = solve(economy)
+    assert residual(economy, result.x) <= 1e-8 and "only by the tolerance" in result.message
+
+
+def test_a_lone_variable_may_approach_a_bound_where_f_is_only_a_limit():
+    result = root_mcp(lambda x: 1 + x * np.log(x), 0.1, (0, None))
+    assert result.success and result.x[0] <= 1e-8 and "Warning" not in result.message
+
+
+def test_a_tiny_root_is_found_rather_than_taken_for_the_bound():
+    result = root_mcp(lambda x: np.log(x / 1e-10), 1e-3, (0, None), jac=lambda x: np.diag(1 / x))
+    assert result.x[0] == pytest.approx(1e-10, rel=1e-3, abs=0)

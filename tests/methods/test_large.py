@@ -14,7 +14,7 @@ from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.sparse import Layout
 from mcpsolvers._methods.large import guess, reduced
 
-OPENING = {"relaxation", "active set", "interior"}
+OPENING = {"newton", "relaxation", "active set", "interior"}
 
 
 def affine(M, q, bounds, x0):
