@@ -101,6 +101,27 @@ class Model:
             x = self._point(x)
         return self._evaluate(x)
 
+    def evaluate_in_order(self, x: ArrayLike, rows: ArrayLike) -> Array:
+        """Compute some row bodies slowly, one operation at a time, so that they round as in the ASL.
+
+        It is a second opinion on rows for which `evaluate` gives a finite value.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+        rows : array_like of int
+
+        Returns
+        -------
+        ndarray
+            One value for each of `rows`.
+        """
+        from ._in_order import evaluate_in_order
+
+        return evaluate_in_order(
+            self._contents, self._point(x), np.arange(len(self.partners))[np.asarray(rows)]
+        )
+
     def jacobian_values(self, x: ArrayLike) -> Array:
         """Compute the exact derivatives of the row bodies.
 

@@ -167,7 +167,8 @@ def test_attributes_of_a_problem_and_a_model():
         "bounds equations explain fun jac jac_sparsity names notices row_names x0"
     )
     assert attributes(nlio.build([("x", 0)], x0=[1.0])[0]) == (
-        "constant_entries duals evaluate explain indices indptr integer jacobian jacobian_values lower "
+        "constant_entries duals evaluate evaluate_in_order explain indices indptr integer jacobian "
+        "jacobian_values lower "
         "n_logical n_objectives partner_flags partners replace row_lower row_names row_upper suffixes "
         "upper variable_names x0"
     )

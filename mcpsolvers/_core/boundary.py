@@ -29,7 +29,7 @@ class Point(NamedTuple):
     residual: float
     warning: str = ""
     fragile: bool = False
-    """It may pass only by the tolerance: on the bounds that it all but touches, it is no solution."""
+    """It may pass only by the tolerance or by rounding, so another solution is preferred."""
 
 
 def examined(user: UserSystem, point: Point, aim: float) -> Point:

@@ -17,6 +17,7 @@ import numpy as np
 from .._linalg.matrix import Vector, finite
 from .boundary import Point, examined
 from .options import Options
+from .rounding import cross_checked
 from .start import defined_start
 from .status import Status
 from .system import System
@@ -134,8 +135,8 @@ class Driver:
             return
         point = Point(x, f, user.error(x, f))
         if point.residual <= self.accept:
-            point = examined(user, point, self.aim)
-        if point.fragile:
+            point = cross_checked(user, examined(user, point, self.aim), max(self.accept, ACCEPTED_TOLERANCE))
+        if point.fragile and point.residual <= self.accept:
             if self.fragile is None:
                 self._last_stage = len(self.stages) + (_FRAGILE_PATIENCE if user.n <= 1000 else 1)
             if self.fragile is None or self.fragile.residual > max(point.residual, self.aim):

@@ -46,6 +46,8 @@ class Problem:
     notices: tuple[str, ...] = ()
     # Sentences that name the row and operation that cannot be evaluated at x.
     explain: Callable[[Vector], list[str]] | None = None
+    # The given rows of F at x by another evaluator, which rounds differently.
+    _recheck: Callable[[Vector, Vector], Vector] | None = None
 
     def __init__(
         self,

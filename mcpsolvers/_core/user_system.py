@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from .._linalg.entries import stored_values
 from .._linalg.matrix import Matrix, Vector, finite
+from .._linalg.pattern import entry_rows
 from .._linalg.sparse import Layout
 from .inputs import as_bounds, as_mask, as_vector, require_finite
 from .jacobian import ConstantJacobian, MatrixReader, PatternJacobian, repaired
@@ -181,6 +183,26 @@ class UserSystem(System):
                 values = self._nearby(self.calls.entries, x)
             self._last_entries = key, np.zeros(len(self.problem.jac.indices)) if values is None else values
         return self._last_entries[1]
+
+    def errors(self, x: Vector, f: Vector) -> Vector:
+        """The size of each pair's residual."""
+        residual = self.residual(x, f)
+        return np.asarray(
+            np.abs(residual if self.equations is None else np.where(self.equations, f, residual))
+        )
+
+    def term_sizes(self, x: Vector, negligible: float) -> Vector | None:
+        """|J| |x| by the latest Jacobian. None if there is none, or if no term is above `negligible`."""
+        if self._last_entries is not None:
+            values, jac = self._last_entries[1], self.problem.jac
+            if values.dot(values) * x.dot(x) < negligible**2:
+                return None
+            return np.bincount(entry_rows(jac.indptr), np.abs(values * x[jac.indices]), self.n)
+        if self._last_jac is None or (stored := stored_values(self._last_jac[1])) is None:
+            return None
+        if stored.dot(stored) * x.dot(x) < negligible**2:
+            return None
+        return self._last_jac[1].scaled(np.ones(self.n), x).row_norms(1)
 
     def _nearby(self, derivatives: Callable[[Vector, bool], T | None], x: Vector) -> T | None:
         """A stand-in at a point such as 0 for sqrt(x): the derivatives just inside, or just beside."""

@@ -32,3 +32,14 @@ def short_lines(matrix: Matrix) -> int:
     else:
         return 0
     return int(np.count_nonzero(lengths <= 2))
+
+
+def stored_values(matrix: Matrix) -> Vector | None:
+    """All stored entries, without a copy. None for an operator."""
+    return (
+        matrix.array.ravel()
+        if isinstance(matrix, Dense)
+        else matrix.data
+        if isinstance(matrix, Sparse)
+        else None
+    )

@@ -58,7 +58,7 @@ class ModelProblem(Problem):
         )
         self.side_notice = _side_notice(labels, sides)
         self.notices = tuple(filter(None, [*_notices(model, labels, pairing), self.side_notice]))
-        self.explain = functions.explain
+        self.explain, self._recheck = functions.explain, functions.recheck
 
     def current_model(self) -> Model:
         """The model with this problem's start and bounds, which the user may have changed."""
@@ -101,6 +101,12 @@ class _Rows:
         f = np.append(self.model.evaluate(x[: self.n]), 0.0)[self.rows] - self.right_sides
         f[self.n :] -= x[self.n :]
         return f
+
+    def recheck(self, x: Vector, which: Indices) -> Any:
+        rows = self.rows[which]
+        bodies = np.zeros(len(rows))
+        bodies[rows >= 0] = self.model.evaluate_in_order(x[: self.n], rows[rows >= 0])
+        return bodies - self.right_sides[which] - np.where(which >= self.n, x[which], 0.0)
 
     def slopes(self, x: Vector) -> Vector:
         if not self.extended:

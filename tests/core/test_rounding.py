@@ -1,0 +1,51 @@
+"""Solutions in which rounding could decide the verdict."""
+
+import numpy as np
+import pytest
+
+import nlio
+from mcpsolvers import read_nl, root_mcp, solve
+
+
+def steep_power(path, seed):
+    """x^p = c with c near 1e10, where one bit of the result is 2e-6."""
+    random = np.random.default_rng(seed)
+    power, target = random.uniform(1.2, 4), random.uniform(1e10, 1.5e10)
+    row = ("-", ("^", ("x", 0), power), target)
+    nlio.write(nlio.build([row], x0=[1.01 * target ** (1 / power)])[0], path)
+    return read_nl(path)
+
+
+def test_a_success_at_the_edge_of_rounding_holds_for_the_asl_too(asl, tmp_path):
+    path, successes = tmp_path / "steep.nl", 0
+    for seed in range(60):
+        result = solve(steep_power(path, seed), "sbdiff")
+        successes += result.success
+        if result.success:
+            assert np.abs(asl.evaluate(path, [result.x]).bodies[0]).max() <= 1e-6
+    assert successes
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_evaluation_in_order_has_the_bits_of_the_asl(asl, tmp_path, seed):
+    random = np.random.default_rng(seed)
+
+    def row(j):
+        power = ("^", ("x", j), float(random.choice([2, 3, -2, 0.5, random.uniform(-4, 4)])))
+        choice = ("if", ("<", ("x", j), 5.0), ("log", ("x", 0)), ("max", ("x", 1), 4.0, ("exp", ("x", 2))))
+        return ("sum", ("*", 0.1, ("*", 0.7, power)), choice, ("*", 0.3, ("x", 3)))
+
+    model = nlio.build([row(j) for j in range(30)], x0=random.uniform(0.1, 9, 30))[0]
+    nlio.write(model, tmp_path / "m.nl")
+    expected = asl.evaluate(tmp_path / "m.nl", [model.x0]).bodies[0]
+    np.testing.assert_array_equal(model.evaluate_in_order(model.x0, range(30)), expected)
+
+
+def test_a_root_that_only_rounding_makes_comes_with_a_warning():
+    # The rows differ by 1, which is lost beside 1e17.
+    result = root_mcp(
+        lambda x: [x[0] - x[1], x[0] + 1 - x[1], x[2] - 1],
+        [1e17, 1e17, 0],
+        jac=lambda x: [[1, -1, 0], [1, -1, 0], [0, 0, 1]],
+    )
+    assert "rounding could hide" in result.message
