@@ -233,7 +233,8 @@ class Run:
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
         )
-        self._check_budget()
+        if self._parent is not None:
+            self._check_budget()
         return residual
 
     def offer(self, x: Vector, f: Vector) -> None:
@@ -253,13 +254,12 @@ class Run:
         nit = self.driver.nit
         if self.least < 0.9 * self._progress[0]:
             self._progress = self.least, nit
-        collapsed = self._parent is not None and self.driver.fragile_points > self._fragile_limit
-        if collapsed or nit - self._progress[1] >= self._patience:
+        if self.driver.fragile_points > self._fragile_limit or nit - self._progress[1] >= self._patience:
             raise _StageEnded(self, Status.STALLED)
         if nit >= self._last_iteration:
             raise _StageEnded(self, Status.ITERATION_LIMIT)
-        if self._parent is not None:
-            self._parent._check_budget()
+        if (parent := self._parent) is not None and parent._parent is not None:
+            parent._check_budget()
 
     def attempt(
         self,

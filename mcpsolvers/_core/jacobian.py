@@ -28,6 +28,8 @@ class PatternJacobian:
         self.indptr, self.indices, self.values = indptr, indices, values
         self.constant = np.zeros(len(indices), dtype=bool) if constant is None else constant
         self.linear = bool(self.constant.all())
+        # A dense layout never changes, so solves can share it. A sparse one gathers a solve's analysis.
+        self.layout = Layout.of_csr(indptr, indices) if len(indptr) - 1 <= DENSE_LIMIT else None
 
     def __call__(self, x: Any) -> Any:
         from scipy.sparse import csr_array

@@ -61,18 +61,16 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     elif status <= Status.ACCEPTABLE:
         status = Status.STALLED
     x, f = best.x, best.f
-    mask = (x - user.upper >= f).astype(int)
+    mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
     mask[x - user.lower <= f] = -1
-    message = (
-        _success_message(driver, best, mask) + best.warning if success else f"Not solved: {REASONS[status]}."
-    )
+    message = _success_message(driver, best) + best.warning if success else f"Not solved: {REASONS[status]}."
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
         x, f, success, status, message, *counts, best.residual, mask, method, driver.stages, driver.history
     )
 
 
-def _success_message(driver: Driver, best: Point, mask: Vector) -> str:
+def _success_message(driver: Driver, best: Point) -> str:
     message = f"Solved: residual {best.residual:.1e}"
     if best.residual > driver.aim:
         message += f", within {driver.accept:g} though {driver.aim:g} was out of reach"
@@ -80,9 +78,9 @@ def _success_message(driver: Driver, best: Point, mask: Vector) -> str:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name}); "
         message += f"method={last.method!r}, options={dict(last.options)!r} goes straight there"
-    binding = np.count_nonzero(
-        (np.abs(best.f * mask) > driver.accept) & (driver.user.lower < driver.user.upper)
-    )
+    user = driver.user
+    pressed = np.abs(best.f) > driver.accept
+    binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)
     if binding:
-        return f"{message}. {binding} of {len(mask)} pairs: variable at a bound with F nonzero."
+        return f"{message}. {binding} of {user.n} pairs: variable at a bound with F nonzero."
     return message + "."

@@ -24,6 +24,8 @@ class System(ABC):
     floor, ceiling
         The box in which F may be evaluated, and onto which `project` maps. It differs from the
         bounds only in a view from `freed` or `Extended`.
+    capped
+        False if no variable has an upper bound, which saves NumPy calls.
     equations
         None, or a mask of rows that must be zero even at a bound.
     linear
@@ -34,6 +36,7 @@ class System(ABC):
         self.n = len(lower)
         self.lower = self.floor = lower
         self.upper = self.ceiling = upper
+        self.capped = bool(len(upper)) and upper[upper.argmin()] < np.inf
         self.equations = equations
         self.linear = linear
 
@@ -64,7 +67,7 @@ class System(ABC):
 
     def residual(self, x: Vector, f: Vector) -> Vector:
         """The natural residual, in the form in which a large x cannot swallow a small F."""
-        middle: Vector = np.minimum(np.maximum(f, x - self.upper), x - self.lower)
+        middle: Vector = np.minimum(np.maximum(f, x - self.upper) if self.capped else f, x - self.lower)
         return middle
 
     @cached_property

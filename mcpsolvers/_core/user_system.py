@@ -70,7 +70,7 @@ class Evaluator:
             f: Vector | None = value.copy()
         else:
             f = self._converted(value, complex_step=x.dtype.kind == "c")
-        if f is None or not finite(f.view(float)):
+        if f is None or not finite(f if f.dtype is _FLOAT else f.view(float)):
             return None
         self._last = x.tobytes(), f
         return f
@@ -138,7 +138,8 @@ class Evaluator:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout.of_csr(self._jac.indptr, self._jac.indices)
+        shared: Layout | None = self._jac.layout
+        return shared or Layout.of_csr(self._jac.indptr, self._jac.indices)
 
 
 class UserSystem(System):

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+import sys
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -52,24 +55,29 @@ class Dense(Matrix):
         return Dense(array)
 
     def solve(self, rhs: Vector) -> Vector | None:
+        x: Vector
+        if self.n and "scipy.linalg" in sys.modules:
+            # The same routine as NumPy's, whose checks take longer than a small solve.
+            _, _, x, info = _lapack().dgesv(self.array, rhs)
+            return x if not info and finite(x) else None
         try:
-            x: Vector = np.linalg.solve(self.array, rhs)
+            x = np.linalg.solve(self.array, rhs)
         except np.linalg.LinAlgError:
             return None
         return x if finite(x) else None
 
     def factor(self) -> Factor:
         # NumPy keeps no factors, but on a small matrix factoring again is cheaper than importing SciPy.
-        if self.n <= DENSE_LIMIT // 2:
+        if not self.n or (self.n <= DENSE_LIMIT // 2 and "scipy.linalg" not in sys.modules):
             return self.solve
-        from scipy.linalg.lapack import dgetrf, dgetrs
-
-        factors, pivots, info = dgetrf(self.array.T)
+        # The transpose needs no reordering, but a small matrix is to round alike on both routes.
+        transposed = self.n > DENSE_LIMIT // 2
+        factors, pivots, info = _lapack().dgetrf(self.array.T if transposed else self.array)
         if info:
             return singular
 
         def solve(rhs: Vector) -> Vector | None:
-            x: Vector = dgetrs(factors, pivots, rhs, trans=1)[0]
+            x: Vector = _lapack().dgetrs(factors, pivots, rhs, transposed)[0]
             return x if finite(x) else None
 
         return solve
@@ -87,6 +95,13 @@ class Dense(Matrix):
 
     def export(self) -> Vector:
         return self.array
+
+
+@cache
+def _lapack() -> Any:
+    from scipy.linalg import lapack
+
+    return lapack
 
 
 def _norms(array: Vector, order: float, axis: int) -> Vector:

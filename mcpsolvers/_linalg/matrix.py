@@ -19,7 +19,7 @@ DENSE_LIMIT = 120
 
 def finite(values: Vector) -> bool:
     """Whether every entry is finite. One dot product settles the usual case."""
-    flat = values.ravel()
+    flat = values if values.ndim == 1 else values.ravel()
     return math.isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
 
 

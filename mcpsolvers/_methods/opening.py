@@ -16,7 +16,7 @@ from .._linalg.matrix import Matrix, Vector, largest
 
 # A step may multiply the merit by this much: Newton's method often gets there by way of a worse point.
 _GROWTH = 10.0
-_PATIENCE, _TRIALS = 4, 5
+_PATIENCE, _TRIALS = 6, 8
 # After so many refused active-set steps, the next waits until the merit has fallen a long way.
 _REFUSALS = 2
 # Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
@@ -88,7 +88,7 @@ class _Newton:
 
     def fischer_step(self, point: _Point, jac: Matrix) -> tuple[_Point | None, float]:
         system, (x, _, value, _, merit) = self._system, point
-        if np.count_nonzero(system.has_upper):
+        if system.capped:
             inner_a, inner_b, value = _fischer(system.upper - x, -value)
             da, db, value = _fischer(x - system.lower, -value)
             da, db = da + db * inner_a, db * inner_b
