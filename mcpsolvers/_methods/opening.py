@@ -21,6 +21,9 @@ _PATIENCE, _TRIALS = 6, 8
 _REFUSALS = 2
 # Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
 _SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
+# Newton's method leaves this share of the merit at each step towards a multiple root, or down a steep power.
+# Nearly twice the step is then better; twice could land on the singular point itself.
+_CREEPING, _STRETCH, _STRETCHED_SHARE = (0.058, 0.11), 1.9, 0.02
 _FAR_BOUND = 1e150
 
 # x, F, F with scaled rows, the natural residual of that, and its squared norm.
@@ -44,6 +47,7 @@ def solve(run: Run) -> Status:
             if step is None:
                 return Status.STALLED
         point = step
+        newton.stretched |= length == 1 and _CREEPING[0] * merit < point[4] < _CREEPING[1] * merit
         run.step(point[0], point[1], length, note)
         best, waited = (point[4], 0) if point[4] < 0.7 * best else (best, waited + 1)
         if waited >= _PATIENCE:
@@ -61,6 +65,7 @@ class _Newton:
     def __init__(self, run: Run, jac: Matrix) -> None:
         self._system, norms = run.system, jac.row_norms()
         self._weights = 1 / (norms + (norms == 0))
+        self.stretched = False
 
     def point(self, x: Vector, f: Vector) -> _Point:
         scaled = self._weights * f
@@ -84,6 +89,10 @@ class _Newton:
             shortest = jac.combine(da, db).least_squares(residual, 1e-3 * merit + 1e-18)
             if (step := self._trial(x, shortest, (0.8 if backward is None else 1e-2) * merit)) is not None:
                 return step
+        if self.stretched and backward is not None:
+            if (step := self._trial(x, _STRETCH * backward, _STRETCHED_SHARE * merit)) is not None:
+                return step
+            self.stretched = False
         return self._trial(x, backward, _GROWTH * merit)
 
     def fischer_step(self, point: _Point, jac: Matrix) -> tuple[_Point | None, float]:

@@ -20,7 +20,7 @@ from .._linalg.matrix import Matrix, Vector
 _VALUE_WEIGHT = 0.1
 # Terms this many powers of two below the fit are rounding or a vanishing factor, not a unit.
 _OUTLIER = 10.0
-_FIT_ITERATIONS, _FIT_TOLERANCE = 40, 1e-3
+_FIT_ITERATIONS, _FIT_TOLERANCE = 40, 1e-2
 _SWEEPS = 3
 
 

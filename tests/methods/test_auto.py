@@ -212,3 +212,8 @@ def test_a_lone_variable_may_approach_a_bound_where_f_is_only_a_limit():
 def test_a_tiny_root_is_found_rather_than_taken_for_the_bound():
     result = root_mcp(lambda x: np.log(x / 1e-10), 1e-3, (0, None), jac=lambda x: np.diag(1 / x))
     assert result.x[0] == pytest.approx(1e-10, rel=1e-3, abs=0)
+
+
+def test_a_double_root_takes_far_fewer_steps_than_halving_would():
+    result = root_mcp(lambda x: (x - 1) ** 2, 2.0, jac=lambda x: np.diag(2 * (x - 1)))
+    assert abs(result.x[0] - 1) <= 1e-4 and result.nit <= 5
