@@ -46,6 +46,8 @@ def solve(run: Run) -> Status:
             (step, length), note = newton.fischer_step(point, jac), "newton"
             if step is None:
                 return Status.STALLED
+        if step[4] == merit:
+            return Status.STALLED
         point = step
         newton.stretched |= length == 1 and _CREEPING[0] * merit < point[4] < _CREEPING[1] * merit
         run.step(point[0], point[1], length, note)

@@ -25,6 +25,7 @@ from .search import trial_at
 _TO_BOUND = 0.9
 _NEAR = 1e-4
 _RAISES = 12
+_STATIONARY = 1e-12
 
 
 class Settings(NamedTuple):
@@ -77,6 +78,9 @@ def solve(run: Run, settings: Settings) -> Status:
                     break
             damping = min(5 * max(damping, 1e-8), 1e10)
         else:
+            return Status.STALLED
+        # A stationary point stays one however far the damping decays.
+        if largest((moved - x) / columns) <= _STATIONARY * math.sqrt(point.merit) / max(damping, 1.0):
             return Status.STALLED
         x, f, damping = moved, value, damping / settings.decay
         run.step(x, f, note="relative", parameter=damping)
