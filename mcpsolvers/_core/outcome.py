@@ -63,11 +63,15 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     x, f = best.x, best.f
     mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
     mask[x - user.lower <= f] = -1
-    message = _success_message(driver, best) + best.warning if success else f"Not solved: {REASONS[status]}."
+    message = _success_message(driver, best) + best.warning if success else reason(status)
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
         x, f, success, status, message, *counts, best.residual, mask, method, driver.stages, driver.history
     )
+
+
+def reason(status: Status) -> str:
+    return f"Not solved: {REASONS[status]}."
 
 
 def _success_message(driver: Driver, best: Point) -> str:

@@ -58,8 +58,12 @@ class System(ABC):
 
     def error(self, x: Vector, f: Vector) -> float:
         """The residual in the user's units, as far as it can be told without evaluating F."""
+        return largest(self.violations(x, f))
+
+    def violations(self, x: Vector, f: Vector) -> Vector:
+        """The natural residual, but F itself in the rows that must be zero."""
         residual = self.residual(x, f)
-        return largest(residual if self.equations is None else np.where(self.equations, f, residual))
+        return residual if self.equations is None else np.where(self.equations, f, residual)
 
     def project(self, x: Vector) -> Vector:
         nearest: Vector = np.minimum(np.maximum(x, self.floor), self.ceiling)
@@ -86,6 +90,10 @@ class System(ABC):
             view.upper = np.where(self.equations, np.inf, self.upper)
             view.has_lower, view.has_upper = view.lower > -np.inf, view.upper < np.inf
         return view
+
+    def readings(self) -> list[System]:
+        """The views to try in turn: `equations` rows as plain equations, then paired with their bounds."""
+        return [self] if self.equations is None else [self.freed(), self]
 
     def inward(self, x: Vector, margin: float | Vector) -> Vector:
         """x moved at least `margin` from each face of the box, or a quarter of the way across."""

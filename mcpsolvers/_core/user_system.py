@@ -187,10 +187,7 @@ class UserSystem(System):
 
     def errors(self, x: Vector, f: Vector) -> Vector:
         """The size of each pair's residual."""
-        residual = self.residual(x, f)
-        return np.asarray(
-            np.abs(residual if self.equations is None else np.where(self.equations, f, residual))
-        )
+        return np.asarray(np.abs(self.violations(x, f)))
 
     def term_sizes(self, x: Vector, negligible: float) -> Vector | None:
         """|J| |x| by the latest Jacobian. None if there is none, or if no term is above `negligible`."""

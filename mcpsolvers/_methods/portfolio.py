@@ -80,7 +80,7 @@ class Portfolio:
         self._driver.check_solved(self._driver.aim)
         if not self._system.n:
             raise Finished(Status.STALLED)
-        self._scaled: dict[tuple[bool, str], tuple[System, Start]] = {}
+        self._scaled: dict[tuple[int, str], tuple[System, Start]] = {}
         self._mark = run.driver.history[0].residual
 
     def open_large(self) -> None:
@@ -117,13 +117,12 @@ class Portfolio:
         kind = self._scaling(recipe.scaling)
         if recipe.method != "relative":
             shortcut = recipe.method, {**recipe.options, "scaling": kind}
-        # Rows that must be zero are first plain equations. Pairing them with their bounds is the second try.
-        for freed in (False,) if system.equations is None else (True, False):
-            if (freed, kind) not in self._scaled:
-                self._scaled[freed, kind] = scaled(system.freed() if freed else system, *self._start, kind)
+        for index, view in enumerate(system.readings()):
+            if (index, kind) not in self._scaled:
+                self._scaled[index, kind] = scaled(view, *self._start, kind)
             solver = self._solver(recipe.method, recipe.options)
             self._attempt(
-                f"{recipe.method}/{kind}", solver, *self._scaled[freed, kind], recipe.budget, shortcut
+                f"{recipe.method}/{kind}", solver, *self._scaled[index, kind], recipe.budget, shortcut
             )
 
     def _restart(self, number: int, shortcut: Shortcut) -> None:

@@ -17,8 +17,7 @@ def run_prepared(run: Run, name: str, method: Method, options: Options) -> Statu
     if not system.n:
         return Status.STALLED
     kinds = method.scalings if options.scaling == "auto" else (options.scaling,)
-    # Rows that must be zero are first plain equations. Pairing them with their bounds is the second try.
-    views = [system] if system.equations is None else [system.freed(), system]
+    views = system.readings()
     attempts = [(kind, view) for kind in kinds for view in views]
     failures = []
     for index, (kind, view) in enumerate(attempts):

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._core.driver import ACCEPTED_TOLERANCE
+from .._linalg.pattern import entry_rows
 from .matching import Graph, augmented, heaviest_edges, inverse
 from .names import Labels
-from .refusal import check_supported, constant_rows_differ, entry_rows, not_square
+from .refusal import check_supported, constant_rows_differ, not_square
 
 if TYPE_CHECKING:
     from nlio import Model
@@ -78,7 +79,7 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
 def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices, float]:
     """Those of `rows` without a variable that can move, and their largest violation, which must be small."""
     varies = np.zeros(len(model.partners), dtype=bool)
-    varies[entry_rows(model)[(model.lower != model.upper)[model.indices]]] = True
+    varies[entry_rows(model.indptr)[(model.lower != model.upper)[model.indices]]] = True
     constant = rows[~varies[rows]]
     if not constant.size:
         return constant, 0.0
@@ -94,7 +95,7 @@ def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices,
 
 def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:
     """For each equation, the position in `unknowns` of a variable that occurs in it, or -1."""
-    rows = inverse(equations, len(model.partners))[entry_rows(model)]
+    rows = inverse(equations, len(model.partners))[entry_rows(model.indptr)]
     columns = inverse(unknowns, len(model.x0))[model.indices]
     edges = (rows >= 0) & (columns >= 0)
     graph = Graph(rows[edges], columns[edges], equations.size, unknowns.size)

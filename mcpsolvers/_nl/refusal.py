@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._linalg.pattern import entry_rows
 from .._reporting.names import counted
 from .matching import Graph, Part, unbalanced_parts
 from .names import Labels, listed
@@ -27,11 +28,6 @@ class ModelError(ValueError):
     def __init__(self, message: str, code: int = NOT_SQUARE) -> None:
         super().__init__(message)
         self.code = code
-
-
-def entry_rows(model: Model) -> NDArray[np.intp]:
-    """The row of each entry of the Jacobian's pattern."""
-    return np.repeat(np.arange(len(model.partners)), np.diff(model.indptr))
 
 
 def check_supported(model: Model, labels: Labels) -> None:
@@ -148,7 +144,7 @@ def _parts(model: Model, equations: NDArray[np.intp]) -> tuple[Part, Part, Graph
     binding = np.zeros(len(model.partners), dtype=bool)
     binding[pairs] = binding[equations] = True
     # A condition can determine its partner, by holding it at a bound, without containing it.
-    rows = np.concatenate([entry_rows(model), pairs])
+    rows = np.concatenate([entry_rows(model.indptr), pairs])
     columns = np.concatenate([model.indices, model.partners[pairs]])
     kept = np.flatnonzero(binding[rows] & movable[columns])
     kept = kept[np.argsort(rows[kept], kind="stable")]

@@ -11,7 +11,7 @@ import nlio
 from .._core.inputs import label
 from .._core.jacobian import ConstantJacobian, is_operator
 from .._core.problem import Problem
-from .refusal import entry_rows
+from .._linalg.pattern import entry_rows
 from .terms import Term, TermArray, TraceError, elements, matrix_rows, node_of
 
 _TRIAL_POINTS = 4
@@ -76,7 +76,7 @@ def _compare(problem: Problem, model: nlio.Model, rows: Any) -> None:
         defined = np.isfinite(wanted) & np.isfinite(found)
         # Terms may cancel, so the rounding error is measured against their size, not the sum's.
         slopes = np.nan_to_num(model.jacobian_values(x), posinf=0.0, neginf=0.0) * x[model.indices]
-        sizes = np.bincount(entry_rows(model), np.abs(slopes), start.size)[rows]
+        sizes = np.bincount(entry_rows(model.indptr), np.abs(slopes), start.size)[rows]
         errors = np.abs(np.where(defined, found, 0) - np.where(defined, wanted, 0))
         for i in np.flatnonzero(errors > 1e-6 * (1 + sizes + np.abs(np.where(defined, wanted, 0))))[:1]:
             raise ValueError(

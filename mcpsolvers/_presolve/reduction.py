@@ -22,15 +22,25 @@ class Structure(NamedTuple):
     values: Callable[[Vector], Vector]
 
 
-class Restricted(System):
+class _Part(System):
+    """A system in the variables of another that a mask keeps."""
+
+    def __init__(self, inner: System, keep: Vector) -> None:
+        marked = inner.equations
+        equations = marked[keep] if marked is not None and marked[keep].any() else None
+        super().__init__(inner.lower[keep], inner.upper[keep], equations, inner.linear)
+        self._inner, self._index = inner, keep.nonzero()[0]
+
+    def from_user(self, x: Vector) -> Vector:
+        return self._inner.from_user(x).take(self._index)
+
+
+class Restricted(_Part):
     """A system with some variables held at given values, and their rows dropped."""
 
     def __init__(self, inner: System, keep: Vector, held: Vector) -> None:
-        equations = (
-            inner.equations[keep] if inner.equations is not None and inner.equations[keep].any() else None
-        )
-        super().__init__(inner.lower[keep], inner.upper[keep], equations, inner.linear)
-        self._inner, self._keep, self._index, self._held = inner, keep, keep.nonzero()[0], held
+        super().__init__(inner, keep)
+        self._keep, self._held = keep, held
         self._last: tuple[Matrix, Matrix] | None = None
 
     def expand(self, x: Vector) -> Vector:
@@ -51,9 +61,6 @@ class Restricted(System):
     def to_user(self, x: Vector) -> Vector:
         return self._inner.to_user(self.expand(x))
 
-    def from_user(self, x: Vector) -> Vector:
-        return self._inner.from_user(x).take(self._index)
-
 
 class Definitions(NamedTuple):
     """How the variables that leave a system follow from those that stay. All arrays are of full length.
@@ -70,17 +77,14 @@ class Definitions(NamedTuple):
     pivot: Vector
 
 
-class Substituted(System):
+class Substituted(_Part):
     """G(y) = C F(T y + t), with constant sparse C and T."""
 
     def __init__(self, inner: System, structure: Structure, values: Vector, definitions: Definitions) -> None:
         keep, source, slope, offset, pivot = definitions
-        equations = (
-            inner.equations[keep] if inner.equations is not None and inner.equations[keep].any() else None
-        )
-        super().__init__(inner.lower[keep], inner.upper[keep], equations, inner.linear)
+        super().__init__(inner, keep)
         number = np.maximum(keep.cumsum() - 1, 0)
-        self._inner, self._inner_values, self._index = inner, structure.values, keep.nonzero()[0]
+        self._inner_values = structure.values
         self._column = np.where(keep, number, number[source])
         self._slope, self._offset = np.where(keep, 1.0, slope), np.where(keep, 0.0, offset)
         self._aliased = bool(slope[~keep].any())
@@ -155,6 +159,3 @@ class Substituted(System):
         if len(self._defined) and (f := self._inner.fun(full)) is not None:
             full[self._defined] -= f[self._defined] / self._pivots
         return self._inner.to_user(full)
-
-    def from_user(self, x: Vector) -> Vector:
-        return self._inner.from_user(x).take(self._index)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.jacobian import ConstantJacobian, PatternJacobian
-from .._core.outcome import REASONS, Outcome
+from .._core.outcome import Outcome, reason
 from .._core.status import Status
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector, largest
@@ -30,7 +30,7 @@ def explain_failure(user: UserSystem, outcome: Outcome) -> str:
 
     After a domain error it evaluates F once more, and counts that in `user.calls`.
     """
-    sentences = [reason(outcome)]
+    sentences = [reason(outcome.status)]
     pairs = failed_pairs(user, outcome)
     if outcome.status == Status.DOMAIN_ERROR and not math.isfinite(outcome.residual):
         causes = why_undefined(user, outcome.x)
@@ -40,10 +40,6 @@ def explain_failure(user: UserSystem, outcome: Outcome) -> str:
         sentences.append(f"{extent(pairs, outcome)} Worst: {worst}.")
     sentences.append(next(next_steps(user, outcome, pairs)))
     return " ".join(filter(None, sentences))
-
-
-def reason(outcome: Outcome) -> str:
-    return f"Not solved: {REASONS[outcome.status]}."
 
 
 def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._core.boundary import Point
 from .._core.driver import Driver, Iteration, Stage
-from .._core.outcome import Outcome
+from .._core.outcome import Outcome, reason
 from .._core.status import Status
-from .failure import extent, failed_pairs, next_steps, reason
+from .failure import extent, failed_pairs, next_steps
 from .names import counted
 from .pairs import Pairs
 from .table import text_table
@@ -120,7 +120,7 @@ class Log:
             yield from self._work(outcome)
             return
         pairs = failed_pairs(self._user, outcome)
-        yield reason(outcome)
+        yield reason(outcome.status)
         yield from self._work(outcome)
         yield f"{extent(pairs, outcome)} Worst:"
         yield text_table(pairs, pairs.worst(_SHOWN_PAIRS), "  ")

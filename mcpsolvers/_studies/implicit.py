@@ -62,8 +62,7 @@ class Linearization:
         f = system.fun(self.x)
         if f is None:
             raise ValueError("x is not a solution: F is undefined there")
-        errors = system.residual(system.x0, f)
-        errors = np.abs(errors if system.equations is None else np.where(system.equations, f, errors))
+        errors = system.errors(system.x0, f)
         errors = np.maximum(errors, np.abs(self.x - system.x0))
         if largest(errors) > self.tol:
             worst = label(names, int(errors.argmax()))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mcpsolvers._core.status import Status
+from mcpsolvers._linalg.pattern import entry_rows
 from mcpsolvers._nl.names import listed
-from mcpsolvers._nl.refusal import entry_rows
 from mcpsolvers._reporting.names import counted
 
 from ._statement import Pair, Row
@@ -45,7 +45,7 @@ def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
         x = outcome.x[: len(model.x0)]
         with np.errstate(all="ignore"):
             terms = np.nan_to_num(np.abs(model.jacobian_values(x) * x[model.indices]))
-        excess -= _ROUNDING * np.bincount(entry_rows(model), terms, len(translation.sources))[rows]
+        excess -= _ROUNDING * np.bincount(entry_rows(model.indptr), terms, len(translation.sources))[rows]
     if not (unmet := excess > 0).any():
         return outcome
     message = (
