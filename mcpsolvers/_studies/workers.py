@@ -90,7 +90,18 @@ class _Submitted(Workers):
         return self._executor.submit(call, task)
 
     def _wait(self, future: Any, task: Task) -> Any:
-        return _outcome(future)
+        """The task's value. A task that its executor lost is sent once more.
+
+        A worker that dies takes innocent tasks with it: all that wait in a process pool, and on Dask those
+        whose results were being fetched. Sent again alone, only the task that killed it fails.
+        """
+        value = _outcome(future)
+        if not isinstance(value, Exception):
+            return value
+        try:
+            return _outcome(self._submit(task))
+        except RuntimeError:  # the executor is broken or shut down
+            return value
 
     def _abandon(self, futures: list[Any]) -> None:
         for future in futures:
@@ -116,11 +127,6 @@ class _Processes(_Submitted):
         except BrokenExecutor:
             self._executor = self._new_pool()
             return super()._submit(task)
-
-    def _wait(self, future: Any, task: Task) -> Any:
-        """One process that dies fails every waiting task. Run alone, only the task that killed it fails."""
-        value = _outcome(future)
-        return _outcome(self._submit(task)) if isinstance(value, BrokenExecutor) else value
 
     def _abandon(self, futures: list[Any]) -> None:
         self._busy = bool(futures)

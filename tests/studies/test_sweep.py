@@ -264,6 +264,18 @@ def test_ctrl_c_at_a_terminal_ends_the_workers_and_keeps_the_results(tmp_path):
     assert finished >= set(range(0, 16, 2)) and 1 not in finished
 
 
+def test_a_result_that_the_executor_loses_is_computed_again(serial):
+    class Lossy(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, function, task):
+            self.submitted += 1
+            return super().submit({}.__getitem__ if self.submitted == 2 else function, task)
+
+    with Lossy(1) as executor:
+        assert_same(sweep(many_roots, START, PARAMS, workers=executor), serial)
+
+
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_answer(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
