@@ -87,7 +87,7 @@ def pyomo(side: int, maxiter: int | None) -> None:
     from pyomo.repn.plugins.nl_writer import NLWriter
 
     import mcpsolvers_pyomo  # noqa: F401
-    from mcpsolvers._nl import running
+    from mcpsolvers._frontend import running
 
     model = bratu_model(side)
     seconds: dict[str, float] = {}

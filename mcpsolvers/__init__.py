@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._api.mcp import root_mcp, show_options, solve, solve_lcp
     from ._api.nonsmooth import root_nonsmooth
-    from ._api.vi import solve_vi
+    from ._batch.front import root_mcp_batch
     from ._core.problem import Problem
     from ._core.status import Status
+    from ._diagnose.front import diagnose
     from ._inequalities import solve_inequalities
     from ._methods.registry import available_methods, register_method
     from ._nl import read_nl, write_nl
-    from ._reporting.diagnose import diagnose
     from ._reporting.table import pair_table
-    from ._studies.batch import root_mcp_batch
-    from ._studies.sensitivity import sensitivity
-    from ._studies.sweep import sweep
+    from ._sensitivity.front import sensitivity
+    from ._sweep.front import sweep
+    from ._vi.front import solve_vi
 
 __version__ = "0.1.0"
 
@@ -46,20 +46,20 @@ _HOMES = {
     "Problem": "_core.problem",
     "Status": "_core.status",
     "available_methods": "_methods.registry",
-    "diagnose": "_reporting.diagnose",
+    "diagnose": "_diagnose.front",
     "pair_table": "_reporting.table",
     "read_nl": "_nl",
     "register_method": "_methods.registry",
     "root_mcp": "_api.mcp",
-    "root_mcp_batch": "_studies.batch",
+    "root_mcp_batch": "_batch.front",
     "root_nonsmooth": "_api.nonsmooth",
-    "sensitivity": "_studies.sensitivity",
+    "sensitivity": "_sensitivity.front",
     "show_options": "_api.mcp",
     "solve": "_api.mcp",
     "solve_inequalities": "_inequalities",
     "solve_lcp": "_api.mcp",
-    "solve_vi": "_api.vi",
-    "sweep": "_studies.sweep",
+    "solve_vi": "_vi.front",
+    "sweep": "_sweep.front",
     "write_nl": "_nl",
 }
 

@@ -16,7 +16,7 @@ import numpy as np
 from ._core.inputs import label
 from ._core.options import suggestion
 from ._linalg.matrix import Vector
-from ._studies.parameters import fields
+from ._sweep.parameters import fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""Check new data for a model and make the changed copy."""
+"""Check new data for a model and apply it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from ._arrays import Array, where
 from ._contents import Contents, Suffix
-from ._model import Model
 from ._segments import paired_row_bounds
 from ._sol import suffix_entries
 from ._tape import ADD, CONSTANT, ROW, Tape
@@ -19,22 +18,10 @@ _BY_ROW = ("row_lower", "row_upper", "duals")
 _OTHERS = ("partners", "partner_flags", "row_offsets", "suffixes", "variable_names", "row_names")
 
 
-def replace(model: Model, changes: dict[str, Any]) -> Model:
-    """See `Model.replace`."""
+def check_changeable(keys: Iterable[str]) -> None:
     known = _BY_VARIABLE + _BY_ROW + _OTHERS
-    for key in changes.keys() - known:
+    for key in set(keys).difference(known):
         raise TypeError(f"{key!r} cannot be replaced; choose among {', '.join(known)}")
-    contents = with_data(model._contents, changes)
-    header = contents.header
-    variable_names, labels = model.variable_names, model._labels
-    if "variable_names" in changes:
-        variable_names = checked_names("variable_names", changes["variable_names"], header.n_variables)
-    if "row_names" in changes:
-        others = labels[header.n_rows :] if labels else []
-        labels = checked_names("row_names", changes["row_names"], header.n_rows)
-        labels = labels and labels + others
-    evaluator = model._evaluator if contents.tape is model._contents.tape else None
-    return Model(contents, variable_names, labels, evaluator)
 
 
 def with_data(contents: Contents, changes: dict[str, Any]) -> Contents:

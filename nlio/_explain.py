@@ -8,9 +8,9 @@ import numpy as np
 
 from ._arrays import Array, run_starts, where
 from ._batches import BatchEvaluator
+from ._contents import Contents
 from ._derivatives import make_plan
 from ._graph import make_graph
-from ._model import Model
 from ._operators import OPERATORS
 from ._tape import LISTS, SUM
 
@@ -54,32 +54,33 @@ class Fault(NamedTuple):
         return f"{self.row_name}: {self.expression} {problem}"
 
 
-def explain(model: Model, x: Array, limit: int | None) -> list[Fault]:
-    """See `Model.explain`."""
-    no_value = ~np.isfinite(model.evaluate(x))
-    rows = model._contents.jacobian.rows[~np.isfinite(model.jacobian_values(x))]
+def explain(
+    contents: Contents, names: list[str] | None, x: Array, values: Array, slopes: Array, limit: int | None
+) -> list[Fault]:
+    """See `Model.explain`. `values` and `slopes` are the rows and the Jacobian's entries at x."""
+    no_value = ~np.isfinite(values)
+    rows = contents.jacobian.rows[~np.isfinite(slopes)]
     rows = rows[run_starts(rows)]
     rows = np.concatenate([where(no_value), rows[~no_value[rows]]])[:limit]
     if not rows.size:
         return []
     with np.errstate(all="ignore"):
-        tracer = _Tracer(model, x)
+        tracer = _Tracer(contents, names, x)
         return [tracer.fault(row, not no_value[row]) for row in rows.tolist()]
 
 
 class _Tracer:
-    def __init__(self, model: Model, x: Array) -> None:
-        self.model, self.n = model, len(x)
-        self.graph = make_graph(model._contents.tape, self.n)
-        plan = make_plan(self.graph, model._contents.jacobian)
+    def __init__(self, contents: Contents, names: list[str] | None, x: Array) -> None:
+        self.jacobian, self.names, self.n = contents.jacobian, names, len(x)
+        self.graph = make_graph(contents.tape, self.n)
+        plan = make_plan(self.graph, contents.jacobian)
         self.values = BatchEvaluator(self.graph, plan).forward(x, careful=True).values
 
     def fault(self, row: int, derivative: bool) -> Fault:
         edge = self.graph.first_edge[-1] + row
         root = int(self.graph.slots[edge])
         slot = self.missing_slope(root) if derivative else self.missing_value(root)
-        names = self.model.row_names
-        name = names[row] if names else f"_scon[{row + 1}]"
+        name = self.names[row] if self.names else f"_scon[{row + 1}]"
         if slot is not None:
             op = int(self.graph.ops[slot - self.n - 1])
             arguments = tuple(self.operands(slot)[1].tolist())
@@ -88,9 +89,9 @@ class _Tracer:
                 operation, arguments = "^", (*arguments, 2.0)
             return Fault(row, operation, arguments, derivative, name, self.variables(slot))
         # No single operation fails: the row's own sum overflows, or a variable is not finite.
-        own = slice(*self.model.indptr[row : row + 2])
-        columns = self.model.indices[own]
-        terms = self.model._contents.jacobian.coefficients[own] * self.values[columns]
+        own = self.jacobian.rows == row
+        columns = self.jacobian.columns[own]
+        terms = self.jacobian.coefficients[own] * self.values[columns]
         arguments = (float(self.graph.weights[edge] * self.values[root]), *terms[terms != 0].tolist())
         return Fault(row, "sum", arguments, derivative, name, tuple(columns[:_MOST_SHOWN].tolist()))
 

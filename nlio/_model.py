@@ -171,7 +171,9 @@ class Model:
         """
         from ._explain import explain
 
-        return explain(self, self._point(x), limit)
+        point = self._point(x)
+        values, slopes = self.evaluate(point), self.jacobian_values(point)
+        return explain(self._contents, self.row_names, point, values, slopes, limit)
 
     def replace(self, **changes: Any) -> Model:
         """Make a copy with other data.
@@ -187,9 +189,20 @@ class Model:
         -------
         Model
         """
-        from ._changes import replace
+        from ._changes import check_changeable, checked_names, with_data
 
-        return replace(self, changes)
+        check_changeable(changes)
+        contents = with_data(self._contents, changes)
+        header = contents.header
+        variable_names, labels = self.variable_names, self._labels
+        if "variable_names" in changes:
+            variable_names = checked_names("variable_names", changes["variable_names"], header.n_variables)
+        if "row_names" in changes:
+            others = labels[header.n_rows :] if labels else []
+            labels = checked_names("row_names", changes["row_names"], header.n_rows)
+            labels = labels and labels + others
+        evaluator = self._evaluator if contents.tape is self._contents.tape else None
+        return Model(contents, variable_names, labels, evaluator)
 
     def _point(self, x: ArrayLike) -> Array:
         if np.iscomplexobj(x):

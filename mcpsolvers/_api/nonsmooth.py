@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult
 from .._core.options import build_options
 from .._core.problem import DIFFERENCES
 from .._linalg.matrix import Vector
-from .._methods.homotopy import HomotopyOptions
-from .._methods.homotopy_maps import SmoothedProblem
+from .._methods.homotopy.maps import SmoothedProblem
+from .._methods.homotopy.method import HomotopyOptions
 from .mcp import solve
 
 

@@ -24,8 +24,8 @@ from .certificate import find_certificate
 from .directions import BFGS, Direction, LimitedBFGS, TruncatedNewton
 from .gram import GramSolver
 from .matrix import Array
+from .monitor import Monitor
 from .penalty import Penalty
-from .progress import Progress
 from .search import line_search
 from .system import Point, System
 
@@ -48,10 +48,10 @@ _SETTLED = 1e-7
 class Descent:
     """One run. Its stages return when they can do no more; a success or a limit raises `Finished`."""
 
-    def __init__(self, system: System, progress: Progress, plus: PlusFunction) -> None:
-        self._system, self._progress, self._plus = system, progress, plus
-        self._options = progress.options
-        self._solver = GramSolver(progress.check_time)
+    def __init__(self, system: System, monitor: Monitor, plus: PlusFunction) -> None:
+        self._system, self._monitor, self._plus = system, monitor, plus
+        self._options = monitor.options
+        self._solver = GramSolver(monitor.check_time)
         self._idle = 0
         self._rescalings = 0 if system.linear else _RESCALINGS
 
@@ -78,11 +78,11 @@ class Descent:
             point = self._system.at(x0 + reach * shares * np.maximum(np.abs(x0), 1.0))
             if point is None:
                 continue
-            if not self._progress.history:
-                self._progress.record(point, "start")
+            if not self._monitor.history:
+                self._monitor.record(point, "start")
             if point.differentiable():
-                if reach and point.violation <= self._progress.aim:
-                    self._progress.record(point, "start")
+                if reach and point.violation <= self._monitor.aim:
+                    self._monitor.record(point, "start")
                 return point
         return None
 
@@ -143,10 +143,10 @@ class Descent:
         while True:
             point, promised = self._centre(point, newton, penalty)
             y = penalty.multipliers(point.values)
-            if self._progress.certificate is None:
+            if self._monitor.certificate is None:
                 self._certify(point, y, scale)
             if penalty.beta <= _LAST_BETA * point.violation:
-                self._progress.settled = promised < _SETTLED * penalty.value(point.values) < np.inf
+                self._monitor.settled = promised < _SETTLED * penalty.value(point.values) < np.inf
                 return
             step = newton.propose(point, penalty, y, _SHRINK)
             penalty = replace(penalty, beta=_SHRINK * penalty.beta)
@@ -184,15 +184,15 @@ class Descent:
             self._idle += _PATIENCE // 2
             settled = abs(y @ rate) <= _SETTLED * penalty.value(point.values)
             # Steps at a minimum are too short to learn the curvature again.
-            if not (settled and self._progress.certificate is not None):
+            if not (settled and self._monitor.certificate is not None):
                 direction.forget()
             return point
-        self._progress.record(found.point, stage, found.length, penalty.beta)
+        self._monitor.record(found.point, stage, found.length, penalty.beta)
         self._idle = 0 if found.gained else self._idle + 1
         direction.learn(point, found.point, penalty, found.length)
         return found.point
 
     def _certify(self, point: Point, y: Array, scale: Array) -> bool:
         found = find_certificate(self._system, point, y, scale, self._solver)
-        self._progress.certificate = found
+        self._monitor.certificate = found
         return found is not None

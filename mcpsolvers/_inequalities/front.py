@@ -18,8 +18,8 @@ from .._core.problem import Problem
 from .._core.status import Status
 from .._reformulations.plus import plus_function
 from .descent import METHODS, Descent
+from .monitor import Monitor
 from .options import InequalityOptions
-from .progress import Progress
 from .system import ConvexSystem, LinearSystem, Point, System
 
 if TYPE_CHECKING:
@@ -98,19 +98,19 @@ def solve_inequalities(
         raise ValueError(f"unknown method {method!r}; {suggestion(name, ('auto', *METHODS))}")
     name = "newton" if name == "auto" else name
     settings = build_options(InequalityOptions, options)
-    plus, progress = plus_function(settings.plus_function), Progress(settings, tol)
+    plus, monitor = plus_function(settings.plus_function), Monitor(settings, tol)
     system = _system(A_or_g, b, x0, args, kwargs, jac)
     if verbose > 1:
-        progress.observers.append(_print_iteration)
+        monitor.observers.append(_print_iteration)
     if callback is not None:
-        progress.observers.append(_observer(callback, system))
+        monitor.observers.append(_observer(callback, system))
     # Overflow and NaN at trial points are ordinary events.
     with np.errstate(all="ignore"):
         try:
-            status = Descent(system, progress, plus).run(name)
+            status = Descent(system, monitor, plus).run(name)
         except Finished as finished:
             status = finished.status
-    result = _result(system, progress, progress.verdict(status), name)
+    result = _result(system, monitor, monitor.verdict(status), name)
     if verbose:
         print(result.message)
     return result
@@ -157,44 +157,44 @@ def _observer(callback: Callable[..., Any], system: System) -> Callable[[Iterati
     return observe
 
 
-def _result(system: System, progress: Progress, status: Status, method: str) -> OptimizeResult:
+def _result(system: System, monitor: Monitor, status: Status, method: str) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
-    best, success = progress.best, status <= Status.ACCEPTABLE
+    best, success = monitor.best, status <= Status.ACCEPTABLE
     fun = np.full(system.bound.size, np.nan) if best is None else best.fun
     return OptimizeResult(
         x=system.x0 if best is None else best.x,
         fun=fun,
         success=success,
         status=status,
-        message=_message(system, progress, status),
-        nit=max(len(progress.history) - 1, 0),
+        message=_message(system, monitor, status),
+        nit=max(len(monitor.history) - 1, 0),
         nfev=system.nfev,
         njev=system.njev,
         residual=math.inf if best is None else best.violation,
-        active_mask=(fun >= -progress.accept).astype(int),
+        active_mask=(fun >= -monitor.accept).astype(int),
         method=method,
-        certificate=None if success else progress.certificate,
-        history=progress.history,
+        certificate=None if success else monitor.certificate,
+        history=monitor.history,
     )
 
 
-def _message(system: System, progress: Progress, status: Status) -> str:
-    best = progress.best
+def _message(system: System, monitor: Monitor, status: Status) -> str:
+    best = monitor.best
     if best is None or status == Status.DOMAIN_ERROR:
         return "Not solved: the system or its Jacobian cannot be evaluated at the start or near it."
     if status == Status.SOLVED:
         return f"Solved: largest violation {best.violation:.1e}."
     if status == Status.ACCEPTABLE:
-        return f"Solved: largest violation {best.violation:.1e}, though {progress.aim:g} was out of reach."
+        return f"Solved: largest violation {best.violation:.1e}, though {monitor.aim:g} was out of reach."
     worst = f"The largest violation is {best.violation:.3g}, in row {best.fun.argmax()}."
-    if progress.certificate is None:
+    if monitor.certificate is None:
         return f"Not solved: {REASONS[status]}. {worst} The system was not shown to be inconsistent."
-    rows = np.flatnonzero(progress.certificate)
+    rows = np.flatnonzero(monitor.certificate)
     listed = ", ".join(map(str, rows[:8])) + (f" and {rows.size - 8} more" if rows.size > 8 else "")
     conflict = f"rows {listed} cannot all hold" if rows.size > 1 else f"row {listed} cannot hold"
     finding = f"The system is inconsistent{'' if system.linear else ', given that g is convex'}: {conflict}."
-    if progress.settled:
-        return f"{finding} x has the least violation in the {progress.options.norm}-norm. {worst}"
+    if monitor.settled:
+        return f"{finding} x has the least violation in the {monitor.options.norm}-norm. {worst}"
     reason = REASONS[Status.STALLED if status == Status.INFEASIBLE else status]
     return f"{finding} x may not have the least violation, because {reason}. {worst}"

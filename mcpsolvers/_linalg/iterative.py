@@ -12,7 +12,6 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
 from .matrix import Matrix, Vector, finite
-from .operator import Operator, linear_operator
 
 _EPS = sys.float_info.epsilon
 _GMRES_RESTART = 50
@@ -23,23 +22,23 @@ def _iteration_limit(n: int) -> int:
     return min(100_000, 20 * n)
 
 
-def lsqr_solve(matrix: Matrix, rhs: Vector, rtol: float = 0.0, damping: float = 0.0) -> Vector | None:
-    """A least-squares solution, which exists for a singular matrix too."""
+def lsqr_solve(operator: Any, rhs: Vector, rtol: float = 0.0, damping: float = 0.0) -> Vector | None:
+    """A least-squares solution, which exists for a singular LinearOperator too."""
     x: Vector = lsqr(
-        linear_operator(matrix),
+        operator,
         rhs,
         damp=math.sqrt(damping),
         atol=_EPS ** (2 / 3),
         btol=max(rtol, _EPS ** (2 / 3)),
         conlim=0.1 / math.sqrt(_EPS),
-        iter_lim=_iteration_limit(matrix.n),
+        iter_lim=_iteration_limit(len(rhs)),
     )[0]
     return x if finite(x) else None
 
 
 def incomplete_inverse(matrix: Matrix) -> Any:
     """An incomplete LU factorization as an operator, or None if there is none."""
-    if isinstance(matrix, Operator):
+    if not matrix.has_entries:
         return None
     try:
         factors = spilu(csc_array(matrix.export()), drop_tol=1e-3, fill_factor=5)
@@ -54,20 +53,20 @@ def krylov_solve(matrix: Matrix, rhs: Vector, method: str, rtol: float, inverse:
 
     An unfinished GMRES or QMR solution counts if it at least halves the residual.
     """
-    if inverse is not None:
-        product = linear_operator(matrix) @ inverse
-        y = krylov_solve(Operator(matrix.n, product.matvec, product.rmatvec), rhs, method, rtol)
-        return None if y is None else np.asarray(inverse @ y)
-    if method == "lsqr":
-        return lsqr_solve(matrix, rhs, rtol)
-    operator, limit = linear_operator(matrix), _iteration_limit(matrix.n)
+    operator = matrix.as_operator() if inverse is None else matrix.as_operator() @ inverse
+    y = lsqr_solve(operator, rhs, rtol) if method == "lsqr" else _square_solve(operator, rhs, method, rtol)
+    return y if y is None or inverse is None else np.asarray(inverse @ y)
+
+
+def _square_solve(operator: Any, rhs: Vector, method: str, rtol: float) -> Vector | None:
+    limit = _iteration_limit(len(rhs))
     x: Vector
     if method == "gmres":
         cycles = min(40, 1 + limit // _GMRES_RESTART)
         x = gmres(operator, rhs, rtol=rtol, restart=_GMRES_RESTART, maxiter=cycles)[0]
     else:
         x = qmr(operator, rhs, rtol=rtol, maxiter=limit)[0]
-    return x if np.linalg.norm(matrix.matvec(x) - rhs) <= 0.5 * np.linalg.norm(rhs) else None
+    return x if np.linalg.norm(operator @ x - rhs) <= 0.5 * np.linalg.norm(rhs) else None
 
 
 def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[], None]) -> Vector | None:
@@ -77,7 +76,7 @@ def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[]
     residual to a tenth.
     """
     rows = 1 / np.maximum(matrix.row_norms(1), 1e-100)
-    operator, b = linear_operator(matrix.scaled(rows)), rows * rhs
+    operator, b = matrix.scaled(rows).as_operator(), rows * rhs
     x: Vector = np.zeros(matrix.n)
     recycled: list[Any] = []
     first = size = float(np.linalg.norm(b))

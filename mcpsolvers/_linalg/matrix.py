@@ -40,6 +40,8 @@ class Matrix(ABC):
     """An immutable square matrix."""
 
     n: int
+    has_entries = True
+    """False if only products with it can be had."""
 
     @abstractmethod
     def matvec(self, v: Vector) -> Vector:
@@ -88,6 +90,14 @@ class Matrix(ABC):
     @abstractmethod
     def export(self) -> Any:
         """An ndarray, CSR array or LinearOperator, which the caller must not change."""
+
+    def as_operator(self) -> Any:
+        """SciPy's LinearOperator for this matrix."""
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(
+            (self.n, self.n), lambda v: self.matvec(v.ravel()), lambda v: self.rmatvec(v.ravel()), dtype=float
+        )
 
     def factor_entries(self) -> float:
         """A cheap estimate of how many numbers the factors hold; infinite for a matrix-free operator."""

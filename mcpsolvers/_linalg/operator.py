@@ -16,6 +16,8 @@ _PROBES = 8
 
 
 class Operator(Matrix):
+    has_entries = False
+
     def __init__(self, n: int, forward: Product, backward: Product) -> None:
         self.n = n
         self._forward = forward
@@ -91,19 +93,7 @@ class Operator(Matrix):
     def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
         from .iterative import lsqr_solve
 
-        return lsqr_solve(self, rhs, damping=damping)
+        return lsqr_solve(self.as_operator(), rhs, damping=damping)
 
     def export(self) -> Any:
-        return linear_operator(self)
-
-
-def linear_operator(matrix: Matrix) -> Any:
-    """Any matrix as SciPy's LinearOperator."""
-    from scipy.sparse.linalg import LinearOperator
-
-    return LinearOperator(
-        (matrix.n, matrix.n),
-        matvec=lambda v: matrix.matvec(v.ravel()),
-        rmatvec=lambda v: matrix.rmatvec(v.ravel()),
-        dtype=float,
-    )
+        return self.as_operator()

@@ -11,16 +11,28 @@ shifted diagonal; refinement takes the shift out again, and a residual that stay
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from .matrix import Factor, Vector, finite, largest, singular
+from .matrix import Factor, Matrix, Vector, finite, largest, singular
 from .ordering import COLUMN_DEGREE, MINIMUM_DEGREE, Analysis, Band, analysis_of
-from .sparse import Sparse
+from .pattern import Pattern
+
+
+class Sparse(Protocol):
+    """What a factorization needs of a sparse matrix."""
+
+    n: int
+    pattern: Pattern
+    data: Vector
+
+    def matvec(self, v: Vector) -> Vector: ...
+    def row_norms(self, order: float = ...) -> Vector: ...
+    def dense(self) -> Matrix: ...
 
 
 class Pivoting(NamedTuple):

@@ -26,7 +26,7 @@ from .._core.start import defined_start
 from .._core.status import Status
 from .._linalg.matrix import Factor, Matrix, Vector
 from .registry import Method
-from .search import Progress
+from .steps.search import Progress
 
 _MEMORY = 5
 _SHIFTS = (1e-12, 1e-6, 1e-3, 1e-1, 10.0, 1e3)

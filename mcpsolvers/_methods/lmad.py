@@ -37,9 +37,9 @@ from .._linalg.matrix import Matrix, Vector, largest
 from .._reformulations.exact_penalty import ExactPenalty
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
-from .damping import damped_directions
 from .registry import Method
-from .search import Progress, Reformulation, Trial, backtrack, trial_at
+from .steps.damping import damped_directions
+from .steps.search import Progress, Reformulation, Trial, backtrack, trial_at
 
 _EPS = sys.float_info.epsilon
 # Section 5.1, where alpha1 = alpha2.

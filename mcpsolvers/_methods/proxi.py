@@ -32,7 +32,7 @@ from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
 from .registry import Method
 from .sbdiff import RowWeighted, SbdiffOptions, descend, newton_step
-from .search import Progress, Reformulation, Trial, trial_at
+from .steps.search import Progress, Reformulation, Trial, trial_at
 
 _ESCAPE, _ETA_DECAY = 0.99, 0.999
 _SUBPROBLEM_STEPS = 20

@@ -22,7 +22,7 @@ from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
 from .._reformulations.minmap import MinMap
 from .registry import Method
-from .search import Progress, Reformulation, Trial, backtrack, trial_at
+from .steps.search import Progress, Reformulation, Trial, backtrack, trial_at
 
 RHO, SIGMA = 0.5, 0.01
 _STEEP, _RESCALE_EVERY = 100.0, 50

@@ -24,7 +24,7 @@ from .plus import PlusFunction
 _LEAST_SLOPE = 1e-100
 
 
-class Linearisation(NamedTuple):
+class ReducedSystem(NamedTuple):
     """The system (diag(da) + diag(db) J) dx = rhs, and the slopes of p in the equations of w and v."""
 
     da: Vector
@@ -95,7 +95,7 @@ class SmoothEquations:
 
     def linearise(
         self, y: Vector, f: Vector, value: Vector, jac: Matrix, beta: float, floor: float, relative: bool
-    ) -> Linearisation:
+    ) -> ReducedSystem:
         """The Newton system, with each tiny diagonal entry of a bounded variable raised to `floor`.
 
         A `relative` floor shrinks with a row whose entries are all below 1, which it would otherwise swamp.
@@ -116,9 +116,9 @@ class SmoothEquations:
                 sizes = np.minimum(da + db * jac.row_norms(), 1.0) if relative else np.ones(self._n)
                 floors = floor * np.where(sizes > 0, sizes, 1.0)
                 da = np.where(tiny & (np.abs(entries) < floors), da + (floors - entries), da)
-        return Linearisation(da, db, rhs, lower_slope, upper_slope)
+        return ReducedSystem(da, db, rhs, lower_slope, upper_slope)
 
-    def complete(self, dx: Vector, linear: Linearisation, value: Vector, jac: Matrix) -> Vector:
+    def complete(self, dx: Vector, linear: ReducedSystem, value: Vector, jac: Matrix) -> Vector:
         """The step in x, w and v that belongs to a step in x."""
         boxed = self._boxed
         if not len(boxed):

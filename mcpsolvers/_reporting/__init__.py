@@ -1,1 +1,1 @@
-"""Everything that is printed: the log, summaries and diagnostics."""
+"""Everything that is printed: the log, tables and messages."""

@@ -1,1 +1,1 @@
-"""Beyond one solve: batches, sweeps and sensitivities."""
+"""Where version 0.1.0 kept `SweepResult`. Pickles of that version name this place."""

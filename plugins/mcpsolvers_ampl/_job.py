@@ -10,16 +10,25 @@ import numpy as np
 
 import nlio
 from mcpsolvers import __version__
-from mcpsolvers._core.options import describe_options
-from mcpsolvers._nl.files import file_problem
-from mcpsolvers._nl.refusal import NOT_SQUARE, ModelError
-from mcpsolvers._nl.running import INTERRUPTED, Log, apply_settings, result_code, solve_logged
-from mcpsolvers._nl.settings import DOOR_OPTIONS, PATH_EQUIVALENTS, Settings
+from mcpsolvers._frontend import (
+    DOOR_OPTIONS,
+    INTERRUPTED,
+    NOT_SQUARE,
+    PATH_EQUIVALENTS,
+    Log,
+    ModelError,
+    Settings,
+    apply_settings,
+    describe_options,
+    file_problem,
+    result_code,
+    solve_logged,
+)
 
 from ._console import CANNOT_WRITE, Console, Failure, Interrupts
 
 if TYPE_CHECKING:
-    from mcpsolvers._nl.square import ModelProblem
+    from mcpsolvers._frontend import ModelProblem
 
     from ._command import Command
 
@@ -78,7 +87,7 @@ class Job:
             print(f"{name:{width}}  {doc}", file=self._console)
 
     def check(self) -> None:
-        from mcpsolvers._reporting.diagnose import diagnose
+        from mcpsolvers import diagnose
 
         try:
             problem = self._squared(self._read())
@@ -163,7 +172,7 @@ class Job:
         if problem is None:
             return
         if for_person:
-            from mcpsolvers._reporting.table import pair_table
+            from mcpsolvers import pair_table
 
             print(pair_table(problem, answer.x), file=self._console)
         n = len(problem.model.x0)

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from math import inf, isfinite
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcpsolvers._core.status import Status
-from mcpsolvers._linalg.pattern import entry_rows
-from mcpsolvers._nl.names import listed
-from mcpsolvers._reporting.names import counted
+from mcpsolvers import Status
+from mcpsolvers._frontend import counted, entry_rows, listed
 
 from ._statement import Pair, Row
-from ._values import parts, value_at
+from ._values import value_at
 from ._writer import writer_is_sound
 
 if TYPE_CHECKING:
-    from mcpsolvers._core.outcome import Outcome
+    from mcpsolvers._frontend import Outcome
 
     from ._translation import Translation
 
@@ -131,23 +129,3 @@ def released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
         f"A fixed variable releases its condition, and the solution does not meet "
         f"{counted(len(unmet), 'such condition')}: {shown}{', ...' if len(unmet) > _SHOWN else '.'}"
     ]
-
-
-def undefined_constant(expression: Any) -> str:
-    """Why a part of `expression` that no variable can change has no value; '' if every such part has one."""
-    varying: set[int] = set()
-    constants = [expression]
-    for part in parts([expression]):
-        if part.is_variable_type():
-            if not part.fixed:
-                varying.add(id(part))
-            elif part.value is None:
-                return f"{part.name} is fixed but has no value"
-        elif part.is_expression_type() and not varying.isdisjoint(map(id, part.args)):
-            varying.add(id(part))
-            constants += part.args
-    known: dict[int, float] = {}
-    for part in constants:
-        if id(part) not in varying and not isinstance(part, str) and not isfinite(value_at(part, known)):
-            return f"{part} has no finite value"
-    return ""

@@ -9,7 +9,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec.complementarity import Complementarity, ComplementarityData
 
-from mcpsolvers._nl.refusal import ModelError
+from mcpsolvers._frontend import ModelError
 
 # The constraints that the mpec transformations put inside a condition.
 _ADDED_BY_PYOMO = frozenset({"c", "e", "ve", "bc", "ccon", "ccon_l", "ccon_u"})

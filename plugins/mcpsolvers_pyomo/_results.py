@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from mcpsolvers._nl.running import result_code
+from mcpsolvers._frontend import result_code
 
 if TYPE_CHECKING:
-    from mcpsolvers._core.outcome import Outcome
+    from mcpsolvers._frontend import Outcome
 
     from ._translation import Translation
 

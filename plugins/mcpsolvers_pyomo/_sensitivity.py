@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcpsolvers._studies.implicit import Sensitivity
+    from mcpsolvers._frontend.sensitivity import Sensitivity
 
     from ._translation import Translation
 
@@ -36,9 +36,7 @@ def sensitivity(model: Any, params: Any = None, *, tol: float | None = None) -> 
     OptimizeWarning
         If a pair is degenerate or the system is singular. ``success`` is then false.
     """
-    from mcpsolvers._studies.parameters import Flat
-    from mcpsolvers._studies.scenario import Model
-    from mcpsolvers._studies.sensitivity import differentiate
+    from mcpsolvers._frontend.sensitivity import Flat, ParametricProblem, differentiate
 
     from ._sensitivity_model import MovedModel
     from ._translation import translate
@@ -47,7 +45,7 @@ def sensitivity(model: Any, params: Any = None, *, tol: float | None = None) -> 
     problem, moved = translation.problem, MovedModel(translation)
     names = [param.name for param in moved.choose(model, params)]
     stated = {"jac": lambda x, p: problem.jac(x), "equations": problem.equations, "names": problem.names}
-    family = Model(moved.fun, moved.bounds, (), None, stated)
+    family = ParametricProblem(moved.fun, moved.bounds, (), None, stated)
     result = differentiate(family, problem.x0, Flat(moved.start, names), tol)
     return ModelSensitivity(result, translation, names)
 

@@ -14,7 +14,7 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numvalue import native_logical_types, native_numeric_types
 
-from mcpsolvers._nl.refusal import INFEASIBLE, ModelError
+from mcpsolvers._frontend import INFEASIBLE, ModelError
 
 from ._values import free_variables, value_at
 

@@ -89,8 +89,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         ValueError
             If an option is wrong, or the model is not a square MCP; the message names the components.
         """
-        from mcpsolvers._nl.running import Log
-        from mcpsolvers._nl.settings import Settings
+        from mcpsolvers._frontend import Log, Settings
 
         if unknown := sorted(set(others) - _WITHOUT_EFFECT):
             raise ValueError(
@@ -111,7 +110,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
             return self._solve(model, settings, log, load_solutions, report_timing)
 
     def _solve(self, model: Any, settings: Any, log: Any, load_solutions: bool, report_timing: bool) -> Any:
-        from mcpsolvers._nl.running import apply_settings, solve_logged
+        from mcpsolvers._frontend import apply_settings, solve_logged
 
         from ._checks import confirmed, declared_bound_warnings, equation_hints, released_warnings
         from ._results import load, make_results

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core import ConcreteModel, VarList
 
-from mcpsolvers._nl.refusal import ModelError
+from mcpsolvers._frontend import ModelError
 
 from ._components import Components
 from ._sides import AT_LEAST, AT_MOST, BARE, EQUATION, RANGE, TRUE, Side, difference, negated, read_side

@@ -16,14 +16,11 @@ from pyomo.core import ConcreteModel, ConstraintList, ObjectiveList
 from pyomo.core.expr import RangedExpression
 
 import nlio
-from mcpsolvers._nl.names import Labels, LazyNames, listed
-from mcpsolvers._nl.refusal import ModelError
-from mcpsolvers._nl.square import ModelProblem
+from mcpsolvers._frontend import Labels, LazyNames, ModelError, ModelProblem, listed
 
-from ._checks import undefined_constant
 from ._components import active_components
 from ._statement import Pair, Row, Statement
-from ._values import free_variables
+from ._values import free_variables, undefined_constant
 from ._writer import compiled
 
 _NOT_STRICT = (False, False)

@@ -8,7 +8,7 @@ therefore takes exponential time on a recurrence that uses each state twice.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 from pyomo.core.expr.numvalue import native_types, value
@@ -74,3 +74,23 @@ def _applied(node: Any, values: list[float]) -> float:
         return float(node._apply_operation(values))
     except _UNDEFINED:
         return nan
+
+
+def undefined_constant(expression: Any) -> str:
+    """Why a part of `expression` that no variable can change has no value; '' if every such part has one."""
+    varying: set[int] = set()
+    constants = [expression]
+    for part in parts([expression]):
+        if part.is_variable_type():
+            if not part.fixed:
+                varying.add(id(part))
+            elif part.value is None:
+                return f"{part.name} is fixed but has no value"
+        elif part.is_expression_type() and not varying.isdisjoint(map(id, part.args)):
+            varying.add(id(part))
+            constants += part.args
+    known: dict[int, float] = {}
+    for part in constants:
+        if id(part) not in varying and not isinstance(part, str) and not isfinite(value_at(part, known)):
+            return f"{part} has no finite value"
+    return ""

@@ -11,7 +11,7 @@ from mcpsolvers._core.driver import Driver, Run
 from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
-from mcpsolvers._methods.search import trial_at
+from mcpsolvers._methods.steps.search import trial_at
 from mcpsolvers._reformulations.fischer import Fischer
 from mcpsolvers._reformulations.minmap import MinMap
 from support.planted import planted

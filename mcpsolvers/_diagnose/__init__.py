@@ -1,0 +1,1 @@
+"""The faults of a model that show without solving it."""

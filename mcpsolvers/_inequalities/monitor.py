@@ -1,0 +1,67 @@
+"""The limits, the best point and the verdict, which rests on the user's own unscaled values alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+
+import numpy as np
+
+from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE, Finished, Iteration
+from .._core.status import Status
+from .matrix import Array
+from .options import InequalityOptions
+from .system import Point
+
+
+class Monitor:
+    """`record` and `check_time` end the solve by raising `Finished`."""
+
+    def __init__(self, options: InequalityOptions, tol: float | None) -> None:
+        self.options = options
+        self.aim = AIMED_TOLERANCE if tol is None else tol
+        self.accept = ACCEPTED_TOLERANCE if tol is None else tol
+        self.observers: list[Callable[[Iteration, Point], None]] = []
+        self.history: list[Iteration] = []
+        self.certificate: Array | None = None
+        self.settled = False
+        """Whether the minimisation of the violation has converged."""
+        self._deadline = perf_counter() + options.time_limit
+        self._nearest: Point | None = None
+        self._least: Point | None = None
+        self._least_norm = math.inf
+
+    @property
+    def best(self) -> Point | None:
+        """A point within the tolerance if there was one, otherwise the least violation in the chosen norm."""
+        return self._nearest if self._nearest and self._nearest.violation <= self.accept else self._least
+
+    def record(self, point: Point, stage: str, length: float = math.nan, beta: float = math.nan) -> None:
+        if self._nearest is None or point.violation < self._nearest.violation:
+            self._nearest = point
+        scaled = np.maximum(point.values, 0) / (point.violation or 1.0)
+        norm = point.violation * float(np.linalg.norm(scaled, self.options.norm))
+        # Of two points that rounding cannot tell apart, the later has the smaller gradient.
+        if norm <= self._least_norm * (1 + 1e-14):
+            self._least, self._least_norm = point, min(norm, self._least_norm)
+        iteration = Iteration(len(self.history), stage, point.violation, length, parameter=beta)
+        self.history.append(iteration)
+        for observer in self.observers:
+            observer(iteration, point)
+        if point.violation <= self.aim:
+            raise Finished(Status.SOLVED)
+        if iteration.nit >= self.options.maxiter:
+            raise Finished(Status.ITERATION_LIMIT)
+        self.check_time()
+
+    def check_time(self) -> None:
+        if perf_counter() > self._deadline:
+            raise Finished(Status.TIME_LIMIT)
+
+    def verdict(self, status: Status) -> Status:
+        """The status to report, where `status` says why the iteration ended."""
+        best = self.best
+        if best is not None and best.violation <= self.accept:
+            return Status.SOLVED if best.violation <= self.aim else Status.ACCEPTABLE
+        return Status.INFEASIBLE if self.certificate is not None and status == Status.STALLED else status

@@ -1,0 +1,80 @@
+"""Newton's method on the minimum map, as the primal-dual active-set method.
+
+Hintermueller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton method" (2002).
+
+A step holds some variables on their bounds and solves the linearized equations of the rest. A free variable
+that lands outside the box is bound next time, and a bound one whose F has the wrong sign is freed. F is
+evaluated at the projection and continued linearly from there. When variables of a linear problem
+go back and forth, a seeded random half of them stay put, which breaks the cycle. The method ends once neither
+the residual nor the number of exchanges falls quickly.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...._core.driver import Run
+from ...._core.status import Status
+from ...._linalg.matrix import Vector
+from .guess import first_guess, sides_of
+from .moving_point import MovingPoint
+from .reduced import ReducedSolver
+
+_PATIENCE = 4
+_PATIENCE_WITH_CHANCE = 25
+# Chance helps only near the end, where steps are also cheap because they reuse the factors.
+_FEW_EXCHANGES = 50
+
+
+class _Exchanges:
+    """Decides which of the exchanges that a step calls for are made, and when to give up."""
+
+    def __init__(self, n: int) -> None:
+        self._residual = self._count = math.inf
+        self._waited = 0
+        self._exchanged = np.zeros(n, dtype=bool)
+        self._chance: np.random.Generator | None = None
+
+    def choose(self, wanted: Vector, residual: float, linear: bool) -> Vector | None:
+        count = int(np.count_nonzero(wanted))
+        self._waited += 1
+        if residual < 0.5 * self._residual:
+            self._residual, self._waited = residual, 0
+        if 0 < count < 0.67 * self._count:
+            self._count, self._waited = count, 0
+        reversals = int(np.count_nonzero(wanted & self._exchanged))
+        cycling = linear and self._waited >= 2 and 0 < count <= min(3 * reversals, _FEW_EXCHANGES)
+        if cycling and self._chance is None:
+            self._chance, self._waited = np.random.default_rng(0), 0
+        patient = self._chance is not None and count <= 2 * _FEW_EXCHANGES
+        if self._waited >= (_PATIENCE_WITH_CHANCE if patient else _PATIENCE):
+            return None
+        if self._chance is not None:
+            spared = self._chance.permutation((wanted & self._exchanged).nonzero()[0])[: reversals // 2]
+            wanted[spared] = False
+        self._exchanged = wanted if self._chance is None else self._exchanged | wanted
+        return wanted
+
+
+def active_set_newton(run: Run, model: MovingPoint) -> Status:
+    system, solver, exchanges = run.system, ReducedSolver(run.check_time), _Exchanges(run.system.n)
+    sides = first_guess(run, model, search=model.x is run.x0)
+    while True:
+        free, bounds = sides == 0, np.where(sides < 0, system.lower, system.upper)
+        direction = solver.solve(model.jac, free, np.where(free, -model.f, bounds - model.x))
+        if direction is None:
+            return Status.SINGULAR
+        target = np.where(free, model.x + direction, bounds)
+        x = system.project(target)
+        if (f := system.fun(x)) is None:
+            return Status.STALLED
+        residual = run.step(x, f, 1.0, f"{np.count_nonzero(free)} free")
+        model.move(x, f)
+        pull = f + model.jac.matvec(target - x)
+        proposed = sides_of(target < system.lower, target > system.upper) + sides * (sides * pull < 0)
+        chosen = exchanges.choose(proposed != sides, residual, model.exact)
+        if chosen is None:
+            return Status.STALLED
+        sides = np.where(chosen, proposed, sides)

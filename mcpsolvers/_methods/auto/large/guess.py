@@ -1,0 +1,60 @@
+"""The first guess of the active set.
+
+Projected reflected-gradient steps, x <- mid(l, u, x - s F(2 x - x_before)), converge for any monotone F
+(Malitsky, "Projected reflected gradient methods for monotone variational inequalities", 2015). They are slow
+to give digits, but often find the active set for less than the price of one factorization.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...._core.driver import Run
+from ...._linalg.matrix import Vector
+from ...._linalg.operator import Operator
+from .moving_point import MovingPoint
+from .sweeps import factorization_in_sweeps, spectral_radius
+
+_BLOCK = 25
+_MOST_STEPS = 1000
+# Where a factorization costs fewer sweeps than this, Newton's method finds the set sooner.
+_LEAST_PRICE = 500
+
+
+def sides_of(at_lower: Vector, at_upper: Vector) -> Vector:
+    """-1 at the lower bound, 1 at the upper, and 0 for a free variable."""
+    return np.asarray(at_upper.astype(np.int8) - at_lower)
+
+
+def first_guess(run: Run, model: MovingPoint, *, search: bool) -> Vector:
+    """The bounds that a scaled gradient step would cross, after more such steps if `search` and they pay."""
+    system, jac = run.system, model.jac
+    step = 0.5 / np.maximum(jac.row_norms(1), 1e-100)
+    trial = model.x - step * model.f
+    if search and (system.has_lower | system.has_upper).any():
+        price = factorization_in_sweeps(jac)
+        if isinstance(jac, Operator):
+            step *= 0.4 / max(spectral_radius(lambda v: step * jac.matvec(v.astype(float)), jac.n), 1e-100)
+        if price >= _LEAST_PRICE:
+            trial = _reflected_steps(run, model, step, trial, min(price / 4, _MOST_STEPS))
+    return sides_of(trial < system.lower, trial > system.upper)
+
+
+def _reflected_steps(run: Run, model: MovingPoint, step: Vector, first: Vector, budget: float) -> Vector:
+    """The last trial point before its projection, or `first` if the steps did not converge."""
+    system, jac = run.system, model.jac.scaled(-step)
+    x = before = model.x
+    offset = first - x - jac.matvec(x)
+    trial, bound = first, system.project(first) != first
+    size = least = np.linalg.norm(system.project(first) - x)
+    for _ in range(int(budget) // _BLOCK):
+        run.check_time()
+        for _ in range(_BLOCK):
+            trial = x + offset + jac.matvec(2 * x - before)
+            before, x = x, system.project(trial)
+        size, was_bound, bound = np.linalg.norm(x - before), bound, x != trial
+        if not size < least:
+            return first
+        if np.count_nonzero(bound != was_bound) <= 1:
+            break
+    return trial

@@ -1,0 +1,100 @@
+"""The linear systems of an active-set method, with factors reused while the set changes little.
+
+The matrix H has the Jacobian's row for a free variable and a unit row for a bound one, so only the block of
+free variables is factored. If k rows have changed since, the new solution is the old factors' plus a
+combination of k columns of the old inverse (the Sherman-Morrison-Woodbury formula). An operator, and a block
+that would fill heavily, go to a Krylov solver.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...._linalg.dense import Dense
+from ...._linalg.matrix import Factor, Matrix, Vector, largest
+from ...._linalg.sparse import Sparse
+
+_FACTOR_LIMIT = 200_000_000
+_HEAVY_FILL = 400
+_KRYLOV_FORCING = 1e-5
+_FILL_FOR_A_CHANGE = 12
+
+
+def factorable(matrix: Matrix) -> bool:
+    """Whether the factors would fit in a few gigabytes, or in as much as the matrix itself takes."""
+    if isinstance(matrix, Sparse):
+        return matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
+    return isinstance(matrix, Dense)
+
+
+def _fills_heavily(matrix: Matrix) -> bool:
+    if isinstance(matrix, Sparse):
+        return matrix.n > 5000 and matrix.factor_entries() > min(
+            _HEAVY_FILL * len(matrix.data), _FACTOR_LIMIT
+        )
+    return not isinstance(matrix, Dense)
+
+
+class ReducedSolver:
+    def __init__(self, check_time: Callable[[], None]) -> None:
+        self._check_time = check_time
+        self._known: tuple[Matrix, Vector, Factor] | None = None
+        self._most_changes = 0.0
+
+    def solve(self, jac: Matrix, free: Vector, rhs: Vector) -> Vector | None:
+        """The x with (J x)[free] = rhs[free] and x = rhs elsewhere, or None if there is none."""
+        if not free.any():
+            return rhs.copy()
+        if self._known is not None and self._known[0] is jac:
+            changed = (free != self._known[1]).nonzero()[0]
+            if len(changed) <= self._most_changes and (x := self._updated(free, changed, rhs)) is not None:
+                return x
+        self._known = None
+        # With few unit rows, the whole pattern and its analysis serve better than a new one.
+        whole = isinstance(jac, Sparse) and np.count_nonzero(free) > 0.8 * jac.n
+        block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
+        if _fills_heavily(block):
+            x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)
+            if x is not None or not factorable(block):
+                return x
+        factor = block.factor() if whole else _extended(block.factor(), jac, free)
+        self._known = jac, free, factor
+        # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
+        self._most_changes = block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n)
+        return factor(rhs)
+
+    def _krylov(self, block: Matrix) -> Factor:
+        from ...._linalg.iterative import recycling_solve
+
+        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING, self._check_time)
+
+    def _updated(self, free: Vector, changed: Vector, rhs: Vector) -> Vector | None:
+        assert self._known is not None
+        jac, _, factor = self._known
+        sides = np.zeros((jac.n, len(changed) + 1))
+        sides[changed, np.arange(len(changed))], sides[:, -1] = 1.0, rhs
+        if (columns := factor(sides)) is None:
+            return None
+        new_rows = np.where(free[changed, None], jac.export()[changed] @ columns, columns[changed])
+        weights = Dense(new_rows[:, :-1]).solve(rhs[changed] - new_rows[:, -1])
+        if weights is None:
+            return None
+        x = np.where(free, columns @ np.append(weights, 1.0), rhs)
+        return x if largest((jac.matvec(x) - rhs)[free]) <= 1e-9 * largest(rhs) else None
+
+
+def _extended(inner: Factor, jac: Matrix, free: Vector) -> Factor:
+    """A solver for H, from one for its block of free variables."""
+
+    def solve(rhs: Vector) -> Vector | None:
+        x = rhs.copy()
+        x[free] = 0.0
+        part = inner((rhs - (jac.matvec(x) if x.ndim == 1 else jac.export() @ x))[free])
+        if part is None:
+            return None
+        x[free] = part
+        return x
+
+    return solve

@@ -1,0 +1,104 @@
+"""Josephy's Newton method, with each linearized problem solved inexactly by sweeps.
+
+Sweeps go on while they promise to cost less than the few factorizations that would replace them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...._core.driver import Run
+from ...._core.status import Status
+from ...._linalg.matrix import Vector
+from ...steps.search import Progress
+from .moving_point import MovingPoint
+from .sweeps import Sweeps, factorization_in_sweeps, suitable
+
+_FORCING = 0.03
+_BLOW_UP = 1e4
+_CHEAP = 20_000
+# Where a factorization costs fewer sweeps than this, as on a line, Newton's method is quicker.
+_LEAST_PRICE = 100
+
+
+def relax(run: Run, model: MovingPoint) -> Status:
+    """Iterate from the model's point, and leave the model at the last good one."""
+    if not suitable(model.jac) or (price := factorization_in_sweeps(model.jac)) < _LEAST_PRICE:
+        return Status.STALLED
+    system, sweeps, progress = run.system, Sweeps(run.system), Progress(6)
+    error = system.error(model.x, model.f)
+    while not progress.stalled(error) and sweeps.use(model.jac):
+        point, status = _solve_linearized(run, model, sweeps, _target(run, model, error), price)
+        step = None if status == Status.DIVERGED else _search(run, model, point, sweeps.weights)
+        if step is None:
+            return Status.DIVERGED
+        x, f, length = step
+        if length < 1:
+            sweeps.halt()
+        error = run.step(x, f, length, f"{sweeps.count} sweeps")
+        model.move(x, f)
+        if status != Status.SOLVED:
+            return status
+    return Status.STALLED
+
+
+def _target(run: Run, model: MovingPoint, error: float) -> float:
+    """The residual at which sweeps on this linearization stop."""
+    cheap = run.system.n < _CHEAP
+    # A long solve keeps its steps short even when F is linear, so that a limit finds its progress on record.
+    target = error * (min(_FORCING, model.misfit) if cheap else _FORCING)
+    if target > 3 * run.tol:
+        return target
+    # A small residual allows a large error on a fine grid, so where sweeps are cheap they go further.
+    return run.tol * (1e-3 if cheap else 0.5)
+
+
+def _solve_linearized(
+    run: Run, model: MovingPoint, sweeps: Sweeps, target: float, price: float
+) -> tuple[Vector, Status]:
+    system, x, f = run.system, model.x, model.f
+    first = record = system.error(x, f)
+    size, patience = _size(run, x, f, sweeps.weights), 500 + 4 * math.sqrt(system.n)
+    recorded = promising = sweeps.count
+    while True:
+        run.check_time()
+        x, f = sweeps.block(x, f)
+        error = system.error(x, f)
+        if error <= target or record < error <= run.tol:
+            return x, Status.SOLVED
+        if not error < _BLOW_UP * first and not _size(run, x, f, sweeps.weights) < _BLOW_UP * size:
+            return x, Status.DIVERGED
+        if error < 0.7 * record:
+            record, recorded = error, sweeps.count
+        # The error shrinks by about exp(-damping / 2) in a sweep.
+        forecast = 2 * math.log(max(error / max(run.tol, 1e-16 * first), 1.0)) / sweeps.damping
+        if forecast <= 15 * price:
+            promising = sweeps.count
+        costly = sweeps.count > min(promising + price, 25 * price)
+        if costly or sweeps.count - recorded > patience:
+            return x, Status.STALLED if _size(run, x, f, sweeps.weights) < size else Status.DIVERGED
+
+
+def _size(run: Run, x: Vector, f: Vector, weights: Vector) -> float:
+    return float(np.linalg.norm(run.system.residual(x, weights * f)))
+
+
+def _search(
+    run: Run, model: MovingPoint, point: Vector, weights: Vector
+) -> tuple[Vector, Vector, float] | None:
+    """Towards the point, until the residual falls or F no longer pushes back hard.
+
+    The second test is the natural one where F is the gradient of a convex function, whose residual often
+    rises along a good step.
+    """
+    direction, length = point - model.x, 1.0
+    size, slope = _size(run, model.x, model.f, weights), float(direction @ model.f)
+    for _ in range(10):
+        x = point if length == 1 else run.system.project(model.x + length * direction)
+        f = run.system.fun(x)
+        if f is not None and (_size(run, x, f, weights) < size or direction @ f < -0.5 * slope):
+            return x, f, length
+        length *= 0.5
+    return None

@@ -1,0 +1,159 @@
+"""Projected dynamic relaxation for a box-constrained LCP, in single precision.
+
+With A the Jacobian scaled to a unit diagonal and then to a spectral radius of 1, and g the residual scaled
+likewise, one sweep is
+
+    x <- mid(l, u, x + beta v - alpha g(x + theta v)),    v <- the change in x.
+
+This is a damped wave equation whose rest state solves the LCP: Polyak's heavy ball for theta = 0 and
+Nesterov's method for theta = beta. A small theta damps the shortest waves and still allows nearly the heavy
+ball's step, alpha < 2 (1 + beta) / (1 + 2 theta). The damping -log(beta) is set just under the critical one,
+2 sqrt(alpha lambda), where lambda is the Rayleigh quotient of the recent movement. If it is too large, slow
+modes come to dominate the movement and lower it; if too small, as under convection, fast ones raise it.
+The number of sweeps goes with the square root of the condition number, however far the free boundary moves.
+
+Sweeps run in blocks on the correction to a double-precision point, so single precision limits no accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...._core.system import System
+from ...._linalg.matrix import Matrix, Vector, largest
+from ...._linalg.operator import Operator
+from ...._linalg.single import single_precision
+from ...._linalg.sparse import Sparse
+
+_LOOKAHEAD = 0.15
+_SAFETY = 0.95
+_UNDERDAMPING = 0.85
+_BLOCK = (16, 100)
+_POWER_STEPS = 30
+# Keeps the tails of a spreading front clear of subnormal numbers, which are slow on many processors.
+_DUST = 1e-30
+# A factorization spends about as long on an entry of its factors as a sweep does on this many entries.
+_ENTRY_COST = 60
+_SWEEP_OVERHEAD = 15_000
+
+
+def factorization_in_sweeps(jac: Matrix) -> float:
+    """About how many sweeps take as long as one factorization."""
+    if isinstance(jac, Sparse):
+        return _ENTRY_COST * jac.factor_entries() / (len(jac.data) + 2 * jac.n + _SWEEP_OVERHEAD)
+    return math.inf if isinstance(jac, Operator) else jac.n / 20
+
+
+def suitable(jac: Matrix) -> bool:
+    """Whether the diagonal is positive and the matrix is far from skew, in a sense that ignores units."""
+    if isinstance(jac, Operator):
+        return bool(jac.diagonal().sum() > 0)
+    if not isinstance(jac, Sparse) or not (diagonal := jac.diagonal()).min() > 0:
+        return False
+    if np.count_nonzero(jac.data > 0) == jac.n:
+        return True
+    unit = jac.scaled(1 / diagonal).csr
+    mirrored = unit.multiply(unit.T)
+    mirrored.data = np.minimum(mirrored.data, 0.0)
+    return bool(mirrored.sum(axis=1).min() > -1)
+
+
+class Sweeps:
+    """The moving state: a velocity and a damping, which outlive a change of Jacobian."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._velocity = np.zeros(system.n, dtype=np.float32)
+        self._jac: Matrix | None = None
+        self.damping = 0.5
+        self.count = 0
+
+    def use(self, jac: Matrix) -> bool:
+        """Take a new Jacobian, unless it has no positive diagonal."""
+        if jac is self._jac:
+            return True
+        diagonal = _operator_scale(jac) if isinstance(jac, Operator) else jac.diagonal()
+        if not diagonal.min() > 0:
+            return False
+        self._jac, self.weights = jac, 1 / diagonal
+        self._product = _single_product(jac, self.weights)
+        bound = math.inf if isinstance(jac, Operator) else largest(jac.row_norms(1) * self.weights)
+        self._radius = bound if bound < 2.2 else min(bound, 1.1 * spectral_radius(self._product, jac.n))
+        return self._radius > 0
+
+    def halt(self) -> None:
+        self._velocity[:] = 0
+
+    def block(self, x: Vector, f: Vector) -> tuple[Vector, Vector]:
+        """The point after some more sweeps, and the linear model of F there."""
+        system, jac = self._system, self._jac
+        assert jac is not None
+        beta = math.exp(-self.damping)
+        alpha = _SAFETY * 2 * (1 + beta) / (1 + 2 * _LOOKAHEAD * beta) / self._radius
+        count = int(min(max(1.5 / self.damping, _BLOCK[0]), _BLOCK[1]))
+        # Slightly wide bounds, so that rounding never leaves a variable just short of one.
+        room = [_single(bound - x, 1 + 1e-6) for bound in (system.floor, system.ceiling)]
+        force = _single(f * self.weights, -alpha) + _DUST
+        point = system.project(x + self._sweep(force, room[0], room[1], alpha, beta, count))
+        moved = point - x
+        change = jac.matvec(moved)
+        moved *= (point > system.floor) & (point < system.ceiling)
+        curvature, length = float(moved @ (change * self.weights)), float(moved @ moved)
+        if curvature > 0 and length > 0:
+            critical = 2 * math.sqrt(alpha * curvature / length)
+            self.damping = min(max(_UNDERDAMPING * critical, 0.25 * self.damping), 3.0)
+        self.count += count
+        return point, f + change
+
+    def _sweep(
+        self, force: Vector, low: Vector, high: Vector, alpha: float, beta: float, count: int
+    ) -> Vector:
+        v, d, ahead = self._velocity, np.zeros_like(force), np.empty_like(force)
+        has_low, has_high = low.max() > -np.inf, high.min() < np.inf
+        for _ in range(count):
+            np.multiply(v, _LOOKAHEAD * beta, out=ahead)
+            ahead += d
+            new = self._product(ahead)
+            new *= -alpha
+            new += force
+            v *= beta
+            new += v
+            new += d
+            if has_low:
+                np.maximum(new, low, out=new)
+            if has_high:
+                np.minimum(new, high, out=new)
+            np.subtract(new, d, out=v)
+            d = new
+        return d
+
+
+def _single(values: Vector, factor: float) -> Vector:
+    single = values.astype(np.float32)
+    single *= factor
+    return single
+
+
+def _single_product(jac: Matrix, weights: Vector) -> Callable[[Vector], Any]:
+    if isinstance(jac, Sparse):
+        return single_precision(jac.scaled(weights)).__matmul__  # type: ignore[no-any-return]
+    return lambda v: (weights * jac.matvec(v.astype(float))).astype(np.float32)
+
+
+def _operator_scale(jac: Operator) -> Vector:
+    """A stand-in for the diagonal. Estimated row norms are noisy, so only large differences count."""
+    norms = jac.row_norms(2)
+    return np.full(jac.n, norms.mean()) if norms.max() < 3 * np.median(norms) else norms
+
+
+def spectral_radius(product: Callable[[Vector], Any], n: int) -> float:
+    """By the power method. The maximum norm shows a localized eigenvector long before the 2-norm does."""
+    v = np.random.default_rng(0).standard_normal(n, dtype=np.float32)
+    for _ in range(_POWER_STEPS):
+        last = v / max(largest(v), 1e-30)
+        v = product(last)
+    return max(largest(v), float(np.linalg.norm(v)) / max(float(np.linalg.norm(last)), 1.0))

@@ -1,0 +1,46 @@
+"""The default method: a cheap opening, then a list of stages, then seeded restarts.
+
+The methods fail on different problems, and scaling changes which, so a short run of each solves more than a
+long run of any one. The later stages are not even imported until the opening has failed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..._core.driver import Run
+from ..._core.options import Options, iteration_limit, option
+from ..._core.status import Status
+from ..registry import Method
+from . import opening
+
+# Above this size factorizations dominate, and the opening is chosen to save them.
+LARGE = 300
+# Up to this size, a near start is worth a few direct steps, which stay near it even if they are singular.
+_WARM_LIMIT = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AutoOptions(Options):
+    maxiter: int = iteration_limit(50_000)
+    restarts: int = option(60, "Seeded restarts after the stages; fewer above 300 variables.")
+    skip: int = option(0, "Stages and restarts to leave out, the opening being the first.")
+    seed: int = option(0, "Seed of the restarts.")
+
+
+def solve(run: Run, options: AutoOptions) -> Status:
+    large = run.system.n > LARGE
+    if not options.skip and (not large or (run.system.n <= _WARM_LIMIT and opening.starts_near(run))):
+        # Presolve would cost an easy problem more than it saves.
+        system = run.system if run.system.equations is None else run.system.freed()
+        run.attempt("newton", opening.solve, system=system, budget=3 if large else 100, recipe=("auto", {}))
+    from .portfolio import Portfolio
+
+    portfolio = Portfolio(run, options, options.seed)
+    if large and not options.skip:
+        portfolio.open_large()
+    restarts = options.restarts * LARGE // max(run.system.n, LARGE)
+    return portfolio.solve(max(options.skip - 1, 0), restarts)
+
+
+METHOD = Method(solve, AutoOptions, scalings=())

@@ -1,0 +1,197 @@
+"""The stages of the default method that follow its opening.
+
+Each begins at the user's start and ends as soon as it stalls. The order is by problems solved for the time
+spent, among those that the stages before had left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.driver import Finished, Run
+from ..._core.options import Options, build_options
+from ..._core.start import defined_start
+from ..._core.status import Status
+from ..._core.system import System, View
+from ..._linalg.matrix import Matrix, Vector
+from ..._linalg.operator import Operator
+from ..._presolve.reduce import Start, reduced
+from ..._presolve.scaling import scaled
+from ..registry import get_method
+from .opening import starts_near
+
+Shortcut = tuple[str, Mapping[str, Any]]
+
+
+class Recipe(NamedTuple):
+    method: str
+    scaling: str
+    budget: int
+    options: Mapping[str, Any] = {}
+    suits: str = "any"
+    """Or only a "linear" or a "nonlinear" problem, or a start "near" a solution."""
+
+
+_ONCE = {"restart_limit": 0}
+STAGES = (
+    Recipe("semismooth", "full", 4, _ONCE, "near"),
+    Recipe("interior", "full", 150),
+    Recipe("lemke", "full", 2, {"restarts": 0}, "linear"),
+    Recipe("relative", "none", 100),
+    Recipe("semismooth", "full", 100, _ONCE),
+    Recipe("interior", "none", 150),
+    Recipe("relative", "full", 100),
+    Recipe("interior", "full", 150, {"margin": 100.0}),
+    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}),
+    Recipe("lemke", "full", 60, {"restarts": 0}, "nonlinear"),
+    Recipe("semismooth", "none", 300, _ONCE),
+    Recipe("interior", "rows", 150),
+    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}),
+    Recipe("homotopy", "rows", 600, {"retries": 0}),
+    Recipe("lemke", "none", 100),
+)
+# A stage that has come this much closer than any before it gets a few Newton steps from its best point.
+_PROMISING = 1e-3
+
+
+class _Explicit(View):
+    """The entries of a matrix-free Jacobian of modest size. Krylov solvers fail on degenerate problems."""
+
+    _last: tuple[Matrix, Matrix] | None = None
+
+    def jac(self, x: Vector) -> Matrix:
+        from ..lemke.basis import explicit
+
+        operator = self.inner.jac(x)
+        if self._last is None or self._last[0] is not operator:
+            self._last = operator, explicit(operator)
+        return self._last[1]
+
+
+class Portfolio:
+    def __init__(self, run: Run, options: Options, seed: int) -> None:
+        self._run, self._options, self._seed, self._driver = run, options, seed, run.driver
+        self._driver.check_solved(self._driver.accept)
+        self._system, self._start = reduced(run.driver, run.x0, run.f0, options.presolve)
+        self._driver.check_solved(self._driver.aim)
+        if not self._system.n:
+            raise Finished(Status.STALLED)
+        self._scaled: dict[tuple[int, str], tuple[System, Start]] = {}
+        self._mark = run.driver.history[0].residual
+
+    def open_large(self) -> None:
+        from . import large
+
+        self._attempt("large", large.opening, self._system, self._start, np.inf, ("auto", {}))
+
+    def solve(self, first: int, restarts: int) -> Status:
+        """Run the stages and then the restarts, from number `first` on."""
+        jac = self._system.jac(self._start[0])
+        if isinstance(jac, Operator):
+            from ..lemke.basis import can_pivot
+
+            if can_pivot(jac):
+                self._system = _Explicit(self._system)
+        for number in range(first, len(STAGES) + restarts):
+            shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
+            if number < len(STAGES):
+                self._stage(STAGES[number], shortcut)
+            else:
+                self._restart(number - len(STAGES) + 1, shortcut)
+            if self._driver.settle() is not before:
+                self._resume(shortcut)
+        return Status.STALLED
+
+    def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
+        system = self._system
+        if recipe.suits == ("nonlinear" if system.linear else "linear"):
+            return
+        if recipe.suits == "near" and not starts_near(self._run):
+            return
+        if recipe.method == "lemke" and isinstance(system.jac(self._start[0]), Operator):
+            return
+        kind = self._scaling(recipe.scaling)
+        if recipe.method != "relative":
+            shortcut = recipe.method, {**recipe.options, "scaling": kind}
+        for index, view in enumerate(system.readings()):
+            if (index, kind) not in self._scaled:
+                self._scaled[index, kind] = scaled(view, *self._start, kind)
+            solver = self._solver(recipe.method, recipe.options)
+            self._attempt(
+                f"{recipe.method}/{kind}", solver, *self._scaled[index, kind], recipe.budget, shortcut
+            )
+
+    def _restart(self, number: int, shortcut: Shortcut) -> None:
+        """Two in three take relative steps with drawn settings, the third the interior-point method."""
+        from .relative import Settings
+
+        random = np.random.default_rng([self._seed, number])
+        system = self._system.freed() if random.random() < 0.5 else self._system
+        start = defined_start(system, _scattered(system, self._start[0], random))
+        if start is None:
+            return
+        if number % 3:
+            solver = self._solver("relative", Settings.drawn(random)._asdict())
+        else:
+            solver = self._solver("interior", {"margin": 10 ** random.uniform(-1, 2)})
+        kind = self._scaling("full" if random.random() < 0.5 else "none")
+        self._attempt(f"restart {number}", solver, *scaled(system, *start, kind), 120, shortcut)
+
+    def _resume(self, shortcut: Shortcut) -> None:
+        """Scales taken at the start may be far from those near a solution, so take them again there."""
+        best = self._driver.settle()
+        if best is None or best.residual > _PROMISING * self._mark:
+            return
+        self._mark, system = best.residual, self._system.freed()
+        start = defined_start(system, system.from_user(best.x))
+        if start is not None:
+            solver = self._solver("semismooth", _ONCE)
+            self._attempt("resume", solver, *scaled(system, *start, self._scaling("full")), 30, shortcut)
+
+    def _scaling(self, preferred: str) -> str:
+        return preferred if self._options.scaling == "auto" else self._options.scaling
+
+    def _solver(self, name: str, options: Mapping[str, Any]) -> Callable[[Run], Status]:
+        if name == "relative":
+            from . import relative
+
+            return partial(relative.solve, settings=relative.Settings(**options))
+        method = get_method(name)
+        if not self._options.keep_feasible:
+            options = {**options, "keep_feasible": False}
+        settings = build_options(method.options, options)
+        return lambda run: method.solve(run, settings)
+
+    def _attempt(
+        self,
+        name: str,
+        solver: Callable[[Run], Status],
+        system: System,
+        start: Start,
+        budget: float,
+        shortcut: Shortcut,
+    ) -> None:
+        # Under a time limit, a late stage that is slow must leave some time to the others.
+        seconds = np.inf if len(self._driver.stages) < 2 else self._options.time_limit / 4
+        status = self._run.attempt(
+            name, solver, system=system, start=start, budget=budget, seconds=seconds, recipe=shortcut
+        )
+        self._driver.check_solved(self._driver.accept)
+        if status == Status.INFEASIBLE:
+            raise Finished(status)
+
+
+def _scattered(system: System, x: Vector, random: np.random.Generator) -> Vector:
+    """x with its orders of magnitude shaken, together and one by one, and now and then its signs."""
+    spread = random.choice([0.1, 0.5, 1.5])
+    factors = np.exp(spread * (random.normal() + random.normal(size=len(x))))
+    signs = np.where(random.random(len(x)) < random.choice([0.0, 0.0, 0.5]), -1.0, 1.0)
+    point = np.where(x == 0, 1.0, x) * factors * signs
+    mirrored = np.where(system.project(point) == point, point, -point)
+    width = system.ceiling - system.floor
+    across = np.where(np.isfinite(width), system.floor + width * random.random(len(x)), point)
+    return np.asarray(np.where(system.project(mirrored) == mirrored, mirrored, across))

@@ -1,0 +1,145 @@
+"""The probability-one homotopy method.
+
+Billups and Watson, "A probability-one homotopy algorithm for nonsmooth equations and mixed complementarity
+problems".
+
+With F^mu a smoother of the Fischer-Burmeister equations and mu = alpha (1 - lambda), the zeros of
+
+    rho(x, lambda) = lambda F^mu(x) + (1 - lambda) (x - a)
+
+form, for almost every a, a smooth curve from (a, 0) that stays inside the box and reaches a solution at
+lambda = 1 unless it goes to infinity. The curve is followed by arc length, so lambda may fall on the way and
+no merit function has to. Newton's method finishes from the predicted crossing of lambda = 1; if that fails,
+tracking resumes. A failed curve is tried again with conservative settings and a slightly different a.
+
+The Newton homotopy F^mu(x) - (1 - lambda) F^alpha(a) is a second map. It has no such guarantee, but it does
+not depend on the signs and the order of the equations, and its curves tend to be shorter. Its retry
+smooths on the scale of the residual, from deeper inside the box.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._core.driver import Run
+from ..._core.options import Options, iteration_limit, option
+from ..._core.status import Status
+from ..._core.system import Extended, System
+from ..._linalg.matrix import Vector, largest
+from ..registry import Method
+from . import end_game
+from .maps import MAPS, FischerSmoother, SmoothedProblem, Smoother, UserSmoother, anchor, smoothing_scale
+from .tracker import LEAST_STEP, Control, Tracker
+
+# A curve this many times farther out than its anchor has gone to infinity.
+_FAR = 1e10
+_LOWEST_LAMBDA = -1e3
+_END_GAMES = 12
+_PERTURBATION = 1e-2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HomotopyOptions(Options):
+    maxiter: int = iteration_limit(5000)
+    map: str = option("both", "The homotopy map; both tries each in turn.", choices=("both", *MAPS))
+    kappa_min: float = option(0.1, "Sets the anchor's distance from two bounds.", high=1, strict=True)
+    nu: float = option(1e-2, "The anchor's least distance from a single bound.", strict=True)
+    c: float = option(1.0, "The largest smoothing parameter at lambda = 0.", strict=True)
+    metric: str = option("relative", "How arc length is measured.", choices=("relative", "euclidean"))
+    abserr: float = option(1e-4, "Absolute tolerance of the corrector.", strict=True)
+    relerr: float = option(1e-4, "Relative tolerance of the corrector.")
+    lideal: float = option(0.5, "Ideal contraction factor.", strict=True)
+    rideal: float = option(0.1, "Ideal residual factor.", strict=True)
+    dideal: float = option(0.5, "Ideal distance factor.", strict=True)
+    hmax: float = option(1e5, "Longest step along the curve.", strict=True)
+    corrector_steps: int = option(6, "Newton steps in one correction.", low=1)
+    curve_steps: int = option(300, "Steps along one curve.", low=1)
+    patience: int = option(30, "Steps without headway after which a curve counts as lost; 0 is never.")
+    end_game: str = option("damped", "The steps of the end game.", choices=("damped", "paper"))
+    end_game_steps: int = option(30, "Newton steps in one end game.", low=1)
+    retries: int = option(1, "Retries of each map from another anchor.")
+    seed: int = option(0, "Seed of the anchor's perturbation in a retry.")
+
+
+def solve(run: Run, options: HomotopyOptions) -> Status:
+    """Follow each map's curve, then retry them. Returns the first curve's outcome."""
+    lengths = dict.fromkeys(MAPS if options.map == "both" else [options.map], 0.0)
+    failures = []
+    for retry in range(options.retries + 1):
+        for name, length in lengths.items():
+            tracker = _tracker(run, options, name, retry, length)
+            failures.append(_follow(run, options, tracker, name, retry))
+            lengths[name] = tracker.length
+    return failures[0]
+
+
+def _tracker(run: Run, options: HomotopyOptions, name: str, retry: int, last_length: float) -> Tracker:
+    system = run.system
+    a = anchor(system, run.x0, options.kappa_min, options.nu)
+    if retry:
+        noise = np.random.default_rng([options.seed, retry]).uniform(-1, 1, system.n)
+        moved = a + _PERTURBATION * retry * (np.abs(a) + options.nu) * noise
+        a = anchor(system, moved, options.kappa_min, options.nu)
+    alpha, control = smoothing_scale(system, a, options.c), _control(options)
+    if retry and name == "newton":
+        alpha = options.c * max(1.0, largest(system.residual(run.x0, run.f0)))
+        a = system.inward(a, alpha)
+    elif retry:
+        control = control.conservative(last_length)
+    return Tracker(MAPS[name](_smoother(run, options, name), a, alpha), a, control)
+
+
+def _smoother(run: Run, options: HomotopyOptions, name: str) -> Smoother:
+    user = run.driver.user
+    if isinstance(user.problem, SmoothedProblem):
+        return UserSmoother(user, user.problem)
+    # Only the fixed-point curve stays inside the box, so that a shorter step cures a domain violation.
+    confined = options.keep_feasible and name == "fixed-point"
+    return FischerSmoother(run.system if confined else Extended(run.system, options.keep_feasible))
+
+
+def _control(options: HomotopyOptions) -> Control:
+    shared = {name: getattr(options, name) for name in Control._fields if name != "relative"}
+    return Control(**shared, relative=options.metric == "relative")
+
+
+def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str, retry: int) -> Status:
+    """Track one curve, and say how it failed."""
+    system = run.system if options.keep_feasible else Extended(run.system, keep_feasible=False)
+    far = _FAR * max(1.0, largest(tracker.node.y))
+    status, end_games = Status.CURVE_LOST, 0
+    while tracker.started and tracker.h >= LEAST_STEP and end_games < _END_GAMES:
+        run.check_time()
+        h, event = tracker.h, tracker.advance()
+        if event == "crossed":
+            _finish(run, options, system, tracker.crossing())
+            tracker.tighten()
+            end_games += 1
+        elif event == "moved":
+            y = tracker.node.y
+            x, lam = system.project(y[:-1]), float(y[-1])
+            if (f := system.fun(x)) is not None:
+                run.step(x, f, h, f"{name}, retry {retry}" if retry else name, parameter=lam)
+            # The fixed-point map has one zero at lambda = 0, so its curve never returns there.
+            if (name == "fixed-point" and lam < -options.abserr) or tracker.creeping(options.patience):
+                break
+            if largest(y) > far or lam < _LOWEST_LAMBDA:
+                status = Status.DIVERGED
+                break
+            if tracker.steps == options.curve_steps:
+                status = Status.ITERATION_LIMIT
+                break
+    _finish(run, options, system, tracker.node.y[:-1])
+    return status
+
+
+def _finish(run: Run, options: HomotopyOptions, system: System, x: Vector) -> None:
+    step = end_game.damped_step
+    if options.end_game == "paper":
+        step = end_game.projected_step if options.keep_feasible else end_game.armijo_step
+    end_game.play(run, system, x, step, options.end_game_steps)
+
+
+METHOD = Method(solve, HomotopyOptions)

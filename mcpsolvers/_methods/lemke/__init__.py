@@ -1,0 +1,5 @@
+"""Complementary pivoting."""
+
+from .method import METHOD
+
+__all__ = ["METHOD"]

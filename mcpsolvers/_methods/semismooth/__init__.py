@@ -1,0 +1,5 @@
+"""The semismooth Newton method."""
+
+from .method import METHOD
+
+__all__ = ["METHOD"]

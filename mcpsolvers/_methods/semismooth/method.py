@@ -1,0 +1,236 @@
+"""The semismooth Newton method.
+
+Munson, Facchinei, Ferris, Fischer and Kanzow, "The semismooth algorithm for large scale complementarity
+problems" (1999).
+
+Newton's method on Phi(x) = 0, the penalized Fischer-Burmeister equations, with the merit function
+Psi = |Phi|^2 / 2. A step solves H d = -Phi for an element H of the B-subdifferential, and is searched
+against the largest of a few recent merit values. When it is no descent direction, or its search fails, the
+method returns to its best point and takes a gradient step. A projected-gradient crash may come first, and
+three restarts with other settings come last (Table 7).
+
+Two departures are on by default. Trial points are projected onto the box. And since projection can spoil a
+Newton step, Levenberg-Marquardt steps in the variables that can move come before the gradient step.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._core.driver import Run
+from ..._core.options import iteration_limit, option
+from ..._core.status import Status
+from ..._core.system import Extended
+from ..._linalg.matrix import Vector
+from ..._reformulations.fischer import Fischer
+from ..registry import Method
+from ..steps.search import Progress, Trial, backtrack, trial_at
+from .newton_systems import LinearOptions, NewtonSystem
+
+# The paper gives no values for the Armijo factor and the descent test; these are the customary ones.
+SIGMA, RHO, POWER = 1e-4, 1e-8, 2.1
+_CRASH_STEPS, _CRASH_TOLERANCE = 10, 1e-5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SemismoothOptions(LinearOptions):
+    maxiter: int = iteration_limit(5000)
+    merit_function: str = option(
+        "chen", "Penalized or plain Fischer-Burmeister.", choices=("chen", "fischer")
+    )
+    chen_lambda: float = option(
+        0.8, "Weight of the plain function in the penalized one.", high=1, strict=True
+    )
+    crash_method: str = option("none", "Projected-gradient steps first.", choices=("gradient", "none"))
+    nms_memory_size: int = option(4, "Merit values that the search remembers; 1 is monotone.", low=1)
+    nms_initial_reference_factor: float = option(
+        1.0, "The memory starts at this times the first merit.", low=1
+    )
+    nms_mstep_frequency: int = option(1, "The watchdog tests the merit at least once in so many steps.")
+    restart_limit: int = option(3, "Restarts with other settings.", high=3)
+    project: bool = option(True, "Project trial points onto the box.")
+    damped_steps: bool = option(True, "Try Levenberg-Marquardt steps before a gradient step.")
+    descent_test: str = option(
+        "relative", "Take a direction's length relative to x, or as it is.", choices=("relative", "absolute")
+    )
+    patience: int = option(20, "Iterations without progress that end an attempt.", low=1)
+
+
+def solve(run: Run, options: SemismoothOptions) -> Status:
+    first = _Descent(run, options)
+    status = first.iterate()
+    for number, settings in enumerate(_restarts(options, first.crash_steps)[: options.restart_limit], 1):
+        run.driver.check_solved(run.driver.accept)
+        _Descent(run, settings, f"restart {number}").iterate()
+    return status
+
+
+def _restarts(options: SemismoothOptions, crash_steps: int) -> list[SemismoothOptions]:
+    """Table 7. A run that had no crash by choice gets one first."""
+    base = replace(options, crash_method="none")
+    if options.crash_method == "none":
+        first = replace(options, crash_method="gradient")
+    else:
+        first = base if crash_steps else replace(base, chen_lambda=0.95)
+    return [
+        first,
+        replace(base, chen_lambda=0.95, nms_mstep_frequency=4, nms_initial_reference_factor=5.0),
+        replace(base, merit_function="fischer", nms_mstep_frequency=1, nms_initial_reference_factor=1.0),
+    ]
+
+
+class _Reference:
+    """The non-monotone search's memory of merit values, and its watchdog (4.3.1).
+
+    The watchdog lets up to m - 1 short full steps in a row pass untested. If the step after them cannot get
+    below the reference value, the method goes back to the checkpoint: the last point that did.
+    """
+
+    def __init__(self, point: Trial, options: SemismoothOptions) -> None:
+        self._memory = [options.nms_initial_reference_factor * point.merit] * options.nms_memory_size
+        self._allowance = self._untested = options.nms_mstep_frequency - 1
+        self._radius = max(1.0, _norm(point.x))
+        self.checkpoint = point
+
+    @property
+    def value(self) -> float:
+        return max(self._memory)
+
+    def excuses(self, point: Trial, trial: Trial) -> bool:
+        return self._untested > 0 and trial.length == 1 and _norm(trial.x - point.x) <= self._radius
+
+    def record(self, point: Trial) -> None:
+        if point.merit <= self.value:
+            self._memory[self._memory.index(self.value)] = point.merit
+            self.checkpoint, self._untested = point, self._allowance
+        else:
+            self._untested, self._radius = self._untested - 1, self._radius / 2
+
+    def retreat(self) -> Trial:
+        self._untested = 0
+        return self.checkpoint
+
+    def forget(self, point: Trial) -> None:
+        self._memory = [point.merit] * len(self._memory)
+
+
+class _Descent:
+    """One run from the start, with one choice of settings."""
+
+    def __init__(self, run: Run, options: SemismoothOptions, label: str = "") -> None:
+        self._run, self._options, self._label = run, options, label
+        self._system = run.system if options.project else Extended(run.system, options.keep_feasible)
+        self._phi = Fischer(run.system, options.chen_lambda if options.merit_function == "chen" else 1.0)
+        self._damping = 1e-3
+        self.crash_steps = 0
+
+    def iterate(self) -> Status:
+        options = self._options
+        point = trial_at(self._phi, self._run.x0, self._run.f0)
+        best = point = self._crash(point) if options.crash_method == "gradient" else point
+        reference, progress = _Reference(point, options), Progress(options.patience)
+        while not progress.stalled(best.merit):
+            trial, note = self._newton_step(point, reference)
+            if trial is None and point is not reference.checkpoint:
+                point, self._label = reference.retreat(), "watchdog"
+                continue
+            if trial is None:
+                trial, note = self._gradient_step(best), "gradient"
+                if trial is None:
+                    break
+                reference.forget(trial)
+            point = trial
+            reference.record(point)
+            self._report(point, note)
+            if point.merit < best.merit:
+                best = point
+        return Status.STALLED
+
+    def _report(self, point: Trial, note: str) -> None:
+        self._run.step(point.x, point.f, point.length, f"{note} ({self._label})" if self._label else note)
+        self._label = ""
+
+    def _linearize(self, point: Trial) -> NewtonSystem:
+        jac = self._system.jac(point.x)
+        return NewtonSystem(jac, *self._phi.diagonals(point.x, point.f, jac), point.value, self._options)
+
+    def _newton_step(self, point: Trial, reference: _Reference) -> tuple[Trial | None, str]:
+        options, model = self._options, self._linearize(point)
+        direction, note = model.direction(), "newton"
+        if direction is None or not self._descends(model.gradient, direction, point.x):
+            if options.singular == "gradient":
+                return None, ""
+            direction, note = model.singular_direction(point.merit), options.singular.replace("_", " ")
+        if direction is not None and self._descends(model.gradient, direction, point.x):
+            limit, slope = reference.value, SIGMA * float(model.gradient.dot(direction))
+            trial = backtrack(
+                self._system,
+                self._phi,
+                point.x,
+                direction,
+                lambda t: t.merit <= limit + t.length * slope or reference.excuses(point, t),
+                trials=8 if options.damped_steps else 30,
+            )
+            if trial is not None:
+                return trial, note
+        if options.damped_steps and point is reference.checkpoint:
+            return self._damped_step(point, model), "damped"
+        return None, ""
+
+    def _descends(self, gradient: Vector, direction: Vector, x: Vector) -> bool:
+        # The paper's test (4) refuses every long step, even in a model whose variables are all large.
+        size = 1.0 + _norm(x) if self._options.descent_test == "relative" else 1.0
+        return bool(gradient.dot(direction) < -RHO * min(_norm(direction) / size, 1e100) ** POWER)
+
+    def _damped_step(self, point: Trial, model: NewtonSystem) -> Trial | None:
+        system, x, gradient = self._system, point.x, model.gradient
+        blocked = ((x <= system.floor) & (gradient > 0)) | ((x >= system.ceiling) & (gradient < 0))
+        accept = _Armijo(point, gradient)
+        for _ in range(6):
+            self._run.check_time()
+            damping = self._damping * min(1.0, math.sqrt(point.merit)) + 1e-20
+            direction = model.least_squares(damping, ~blocked)
+            trial = (
+                None if direction is None else backtrack(system, self._phi, x, direction, accept, trials=3)
+            )
+            if trial is not None:
+                self._damping = max(self._damping * (0.1 if trial.length == 1 else 2), 1e-12)
+                return trial
+            self._damping = min(30 * self._damping, 1e8)
+        return None
+
+    def _gradient_step(self, point: Trial) -> Trial | None:
+        gradient = self._linearize(point).gradient
+        return backtrack(self._system, self._phi, point.x, -gradient, _Armijo(point, gradient))
+
+    def _crash(self, point: Trial) -> Trial:
+        trials = math.ceil(-math.log2(_CRASH_TOLERANCE))
+        while self.crash_steps < _CRASH_STEPS:
+            gradient = self._linearize(point).gradient
+            accept = _Armijo(point, gradient, _CRASH_TOLERANCE)
+            trial = backtrack(self._run.system, self._phi, point.x, -gradient, accept, trials=trials)
+            if trial is None:
+                break
+            point = trial
+            self.crash_steps += 1
+            self._report(point, "crash")
+        return point
+
+
+def _norm(v: Vector) -> float:
+    return math.sqrt(v.dot(v))
+
+
+class _Armijo:
+    """Monotone sufficient decrease along a projected path."""
+
+    def __init__(self, point: Trial, gradient: Vector, factor: float = SIGMA) -> None:
+        self._point, self._gradient, self._factor = point, gradient, factor
+
+    def __call__(self, trial: Trial) -> bool:
+        slope = float(self._gradient.dot(trial.x - self._point.x))
+        return trial.merit < self._point.merit + self._factor * min(slope, 0.0)
+
+
+METHOD = Method(solve, SemismoothOptions)

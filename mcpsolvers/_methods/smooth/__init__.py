@@ -1,0 +1,5 @@
+"""The smoothing method."""
+
+from .method import METHOD
+
+__all__ = ["METHOD"]

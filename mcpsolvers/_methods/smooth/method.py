@@ -1,0 +1,207 @@
+"""The smoothing method.
+
+C. Chen, "Smoothing Methods in Mathematical Programming" (1995), Algorithm 4.4.5 as Appendix C implements it.
+
+In the natural residual r, a smooth function p(x, beta) takes the place of max(x, 0). That gives smooth
+equations R(y) = 0, where y holds x and the multipliers w and v of the variables with two bounds. Each
+iteration takes one Newton step on them, shortened until |R|^2 / 2 falls, and then sharpens the smoothing.
+With s the root mean square of r, alpha = 1 / beta rises to
+
+    1 / s  if s < 1,   1 / sqrt(s)  otherwise                                   (4.20)
+
+or doubles on a stall. So beta vanishes with the residual, and convergence is fast near a regular solution.
+A linear problem is finished exactly, on the active set that the iterates settle on (Theorem 4.2.5).
+
+The defaults depart from the thesis in the plus function, projected trial points, a non-monotone search,
+damped steps where Newton's fails, a relative diagonal floor, and an earlier test for a stall. Each departure
+is an option.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.driver import Run
+from ..._core.options import Options, option
+from ..._core.status import Status
+from ..._core.system import Extended
+from ..._linalg.matrix import Matrix, Vector
+from ..._presolve.scaling import Scaled
+from ..._reformulations.chen import SmoothEquations
+from ..._reformulations.plus import PLUS_FUNCTIONS, plus_function
+from ..registry import Method
+from ..steps.damping import damped_directions
+from ..steps.search import Progress
+from .preprocessors import projected_newton, projected_sor
+from .purification import Purifier
+
+# Section 4.5 gives the threshold. The size after scaling is Billups's (1996), for the same rule.
+_STEEP_DIAGONAL, _SCALED_DIAGONAL = 100.0, 10.0
+# The shortest steps tried: with another direction to fall back on, and without.
+_SHORT, _SHORTEST = 1e-3, 1e-12
+# Searches in a row that may fail, each under a larger alpha.
+_FAILURES = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SmoothOptions(Options):
+    plus_function: Any = option(
+        "chks",
+        "The smooth plus function, or an object of your own.",
+        choices=tuple(PLUS_FUNCTIONS),
+        kind=object,
+    )
+    preprocessor: str = option(
+        "sor", "What runs before the smoothing.", choices=("none", "sor", "newton", "both")
+    )
+    sor_sweeps: int = option(50, "Most sweeps of the SOR preprocessor.")
+    sor_relaxation: float = option(1.0, "The relaxation factor of SOR.", high=2, strict=True)
+    newton_steps: int = option(20, "Most steps of the projected Newton preprocessor.")
+    diagonal_scaling: bool = option(True, "Scale rows whose diagonal entry is 100 or more at the start.")
+    diagonal_floor: float = option(1e-9, "Least size of a bounded variable's diagonal entry.", high=1)
+    relative_floor: bool = option(True, "Shrink that floor with a row whose entries are all below 1.")
+    step_factor: float = option(0.75, "Shortens a refused step.", high=0.99, low=0.01)
+    alpha_growth: float = option(2.0, "Multiplies alpha on a stall.", low=1, high=1e6)
+    stall_change: float = option(0.01, "A smaller relative change of the merit is a stall.", high=1)
+    purify: bool = option(True, "Finish a linear problem exactly on its active set.")
+    memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
+    project: bool = option(True, "Project trial points onto the box, unless F is linear.")
+    damped_steps: bool = option(True, "Try Levenberg-Marquardt steps where Newton's fails.")
+    patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
+
+
+def solve(run: Run, options: SmoothOptions) -> Status:
+    if options.diagonal_scaling:
+        diagonal = np.abs(run.system.jac(run.x0).diagonal())
+        if (steep := diagonal >= _STEEP_DIAGONAL).any():
+            view = Scaled(run.system, np.where(steep, _SCALED_DIAGONAL / diagonal, 1.0))
+            start = view.point(run.x0, run.f0)
+            return run.attempt(run.stage, lambda stage: _smooth(stage, options), system=view, start=start)
+    return _smooth(run, options)
+
+
+def _smooth(run: Run, options: SmoothOptions) -> Status:
+    smoother, x, f = _Smoother(run, options), run.x0, run.f0
+    if options.preprocessor in ("sor", "both"):
+        x, f = projected_sor(run, x, f, options.sor_sweeps, options.sor_relaxation)
+    if options.preprocessor in ("newton", "both"):
+        x, f = projected_newton(run, x, f, options.newton_steps)
+    return smoother.iterate(x, f)
+
+
+def alpha_for(mean_square: float) -> float:
+    """Rule (4.20), from the mean square of the natural residual."""
+    size = min(max(math.sqrt(mean_square), 1e-100), 1e100)
+    return 1 / size if size < 1 else 1 / math.sqrt(size)
+
+
+class _Point(NamedTuple):
+    """y with F, R and |R|^2 / 2 there, and the step that led to it."""
+
+    y: Vector
+    f: Vector
+    value: Vector
+    merit: float
+    length: float = 1.0
+
+
+class _Smoother:
+    def __init__(self, run: Run, options: SmoothOptions) -> None:
+        self._run, self._options, self._n = run, options, run.system.n
+        # A linear F is known outside the box for free, and the theory holds for the straight step.
+        self._projects = options.project and not run.system.linear
+        self._system = run.system if self._projects else Extended(run.system, options.keep_feasible)
+        self._equations = SmoothEquations(run.system, plus_function(options.plus_function))
+        self._purifier = Purifier(run) if options.purify and run.system.linear else None
+        self._beta = math.inf
+        self._failure = Status.STALLED
+
+    def iterate(self, x: Vector, f: Vector) -> Status:
+        options, y = self._options, self._equations.lift(x, f)
+        mean_square = self._mean_square(y, f)
+        self._beta = 1 / alpha_for(mean_square)
+        point = self._at(y, f)
+        merits, progress, failures = deque([point.merit], options.memory), Progress(options.patience), 0
+        while failures < _FAILURES and not progress.stalled(mean_square):
+            trial, note = self._step(point, max(merits))
+            if trial is None:
+                failures += 1
+                self._beta /= options.alpha_growth
+            else:
+                self._report(trial, note)
+                mean_square = self._mean_square(trial.y, trial.f)
+                self._sharpen(point, trial, 1 / alpha_for(mean_square))
+                point, failures = trial, 0
+            point = self._at(point.y, point.f)
+            merits.append(point.merit)
+        return self._failure if failures else Status.STALLED
+
+    def _at(self, y: Vector, f: Vector, length: float = 1.0) -> _Point:
+        value = self._equations.value(y, f, self._beta)
+        return _Point(y, f, value, 0.5 * float(value.dot(value)), length)
+
+    def _mean_square(self, y: Vector, f: Vector) -> float:
+        residual = self._equations.value(y, f, 0.0)
+        return float(residual.dot(residual)) / len(residual)
+
+    def _jac(self, point: _Point) -> Matrix:
+        return self._system.jac(point.y[: self._n])
+
+    def _report(self, point: _Point, note: str) -> None:
+        x = point.y[: self._n]
+        if self._purifier is not None:
+            self._purifier.finish(x, point.f, self._jac(point))
+        self._run.step(x, point.f, point.length, note, self._beta)
+
+    def _sharpen(self, before: _Point, after: _Point, proposed: float) -> None:
+        """Step 5 of Appendix C."""
+        options = self._options
+        if proposed <= self._beta:
+            self._beta = proposed
+        elif abs(after.merit - before.merit) < options.stall_change * before.merit or self._stationary(after):
+            self._beta = max(self._beta / options.alpha_growth, 1e-100)
+
+    def _stationary(self, point: _Point) -> bool:
+        gradient = self._equations.gradient(point.y, point.f, point.value, self._jac(point), self._beta)
+        return math.sqrt(gradient.dot(gradient)) <= self._run.driver.accept
+
+    def _step(self, point: _Point, reference: float) -> tuple[_Point | None, str]:
+        equations, options, jac = self._equations, self._options, self._jac(point)
+        floor = options.diagonal_floor, options.relative_floor
+        linear = equations.linearise(point.y, point.f, point.value, jac, self._beta, *floor)
+
+        def along(dx: Vector) -> _Point | None:
+            return self._search(point, equations.complete(dx, linear, point.value, jac), reference)
+
+        self._run.check_time()
+        newton = jac.solve_combined(linear.da, linear.db, linear.rhs)
+        if newton is not None and (trial := along(newton)) is not None:
+            return trial, "newton"
+        if not options.damped_steps:
+            self._failure = Status.SINGULAR if newton is None else Status.STALLED
+            return None, ""
+        for dx in damped_directions(self._run, jac.combine(linear.da, linear.db), linear.rhs, point.merit):
+            if (trial := along(dx)) is not None:
+                return trial, "damped"
+        return None, ""
+
+    def _search(self, point: _Point, direction: Vector, reference: float) -> _Point | None:
+        """Step 4 of Appendix C, which asks for a decrease but not for a sufficient one."""
+        options, n, length = self._options, self._n, 1.0
+        while length >= (_SHORT if options.damped_steps else _SHORTEST):
+            y = point.y + length * direction
+            if self._projects:
+                y[:n] = self._system.project(y[:n])
+            f = self._system.fun(y[:n])
+            if f is not None and (trial := self._at(y, f, length)).merit < reference:
+                return trial
+            length *= options.step_factor
+        return None
+
+
+METHOD = Method(solve, SmoothOptions, ("full", "rows", "none"))

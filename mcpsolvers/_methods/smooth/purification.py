@@ -1,0 +1,35 @@
+"""The exact finish of a linear problem from a nearby point (Chen 1995, Theorem 4.2.5).
+
+The theorem needs an alpha that no float can hold. In practice the active set shows far earlier, so it is
+tried as soon as two iterates agree on it, and the recomputed residual decides.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._core.driver import Run
+from ..._linalg.matrix import Matrix, Vector
+
+
+class Purifier:
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._last = self._tried = b""
+
+    def finish(self, x: Vector, f: Vector, jac: Matrix) -> None:
+        """End the solve at the vertex that x points to, if that is worth a factorization and solves."""
+        run, system = self._run, self._run.system
+        low, high = x - system.lower <= f, x - system.upper >= f
+        active = low.tobytes() + high.tobytes()
+        settled, self._last = active == self._last, active
+        if active == self._tried or not (settled or system.error(x, f) <= run.driver.accept):
+            return
+        self._tried, free = active, 1.0 - (low | high)
+        direction = jac.solve_combined(1.0 - free, free, -system.residual(x, f))
+        if direction is None:
+            return
+        vertex = system.project(np.where(low, system.lower, np.where(high, system.upper, x + direction)))
+        value = system.fun(vertex)
+        if value is not None and system.error(vertex, value) <= run.tol:
+            run.step(vertex, value, 1.0, "purified", 0.0)

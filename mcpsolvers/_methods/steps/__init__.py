@@ -1,0 +1,1 @@
+"""The steps and searches that methods share."""

@@ -1,0 +1,235 @@
+"""The derivative of a solution by the implicit function theorem on its active set.
+
+Let A be the variables at a bound b(p), and I the rest. While that split holds,
+
+    dx_A = b'(p) dp    and    J_II dx_I = -(F_p + J_IA b'(p))_I dp,
+
+so one factorization of J_II serves every direction, and its transpose every adjoint. The split holds near
+p if J_II is regular and no pair has both its variable at a bound and F = 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from .._core.differences import Differences
+from .._core.inputs import label
+from .._core.jacobian import MatrixReader
+from .._core.problem import Problem
+from .._core.user_system import UserSystem
+from .._linalg.matrix import Factor, Matrix, Vector, finite, largest, singular
+from .._linalg.operator import Operator
+from .._reporting.names import Names, grouped
+
+# The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
+_DOUBT = 1e-2
+_ROUNDING = 1e-14
+
+
+class SolutionPoint:
+    """A solution's active set, the factors of its free block, and the reasons to distrust them."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        system = self.system = UserSystem(problem)
+        self.tol, self.x = tol, system.project(system.x0)
+        self.f = self._checked_values()
+        x, f = self.x, self.f
+        fixed = self.fixed = system.lower == system.upper
+        self.paired = np.ones(system.n, dtype=bool) if system.equations is None else fixed | ~system.equations
+        self.mask = np.where(x - system.lower <= f, -1, x - system.upper >= f) * self.paired
+        self.free = self.mask == 0
+        self.distance = np.minimum(x - system.lower, system.upper - x)
+        self.degenerate = np.zeros(system.n, dtype=bool)
+        self.jac = self._jacobian(x, 1.0)
+        block = self.jac.submatrix(self.free) if self.free.any() else None
+        solvers: tuple[Factor, Factor] = (np.copy, np.copy) if block is None else _factors(block)
+        self.solve, self.solve_transposed = solvers
+        onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
+        self.newton_step = onto - x
+        correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
+        self.newton_step[self.free] = np.nan if correction is None else correction
+        self.singular = block is not None and (correction is None or not self._is_regular(block))
+
+    def _checked_values(self) -> Vector:
+        system, names = self.system, self.system.problem.names
+        f = system.fun(self.x)
+        if f is None:
+            raise ValueError("x is not a solution: F is undefined there")
+        errors = system.errors(system.x0, f)
+        errors = np.maximum(errors, np.abs(self.x - system.x0))
+        if largest(errors) > self.tol:
+            worst = label(names, int(errors.argmax()))
+            raise ValueError(
+                f"x is not a solution at these parameters: the residual of {worst} "
+                f"is {errors.max():.1e}, above tol = {self.tol:g}. Solve first."
+            )
+        return f
+
+    def _jacobian(self, x: Vector, stretch: float) -> Matrix:
+        """`stretch` scales every step that stands in for a derivative, so that two values can be compared."""
+        system = self.system
+        scheme, sparsity = system.problem.jac, system.problem.jac_sparsity
+        if not isinstance(scheme, str):
+            inside = system.inward(x, stretch * 1e-10 * np.maximum(1.0, np.abs(x)))
+            return system.calls.jac(x) or system.jac(inside)
+        differences = Differences(system.fun, scheme, system.lower, system.upper, sparsity)
+        differences.relative_step *= stretch
+        f = system.fun(x)
+        matrix = MatrixReader(system.n).read(differences(x, self.f if f is None else f), repair=True)
+        assert matrix is not None
+        return matrix
+
+    def _is_regular(self, block: Matrix) -> bool:
+        """Whether the block stays regular within rounding, differencing error and the error of x.
+
+        A Newton step estimates the error of x, and a second Jacobian is taken at its end. With E the
+        change, the test is on the spectral radius of J^-1 E, which does not depend on units. A condition
+        number would, and would pass x^2 = 0 solved to x = 1e-4.
+        """
+        other = self._jacobian(self.system.project(self.x + self.newton_step), 1.7).submatrix(self.free)
+        random = np.random.default_rng(0)
+        noise, v = _ROUNDING * random.normal(size=block.n), random.normal(size=block.n)
+        sizes, growth = absolute(block), []
+        for _ in range(6):
+            image = self.solve(other.matvec(v) - block.matvec(v) + noise * sizes(np.abs(v)))
+            if image is None:
+                return False
+            growth.append(largest(image))
+            v = image / (growth[-1] or 1.0)
+        return growth[-1] * growth[-2] < _DOUBT**2
+
+    def term_sizes(self) -> Vector:
+        """About how large the terms of each F are, which sets its rounding error."""
+        return np.asarray(np.abs(self.f) + absolute(self.jac)(np.abs(self.x)))
+
+
+def absolute(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """The product with |A|; an estimate for an operator."""
+    if isinstance(matrix, Operator):
+        norms = matrix.row_norms()
+        return lambda v: norms * largest(v)
+    sizes = abs(matrix.export())
+    return lambda v: np.asarray(sizes @ v)
+
+
+def _factors(block: Matrix) -> tuple[Factor, Factor]:
+    """Solvers for a matrix and for its transpose, from one factorization."""
+    if isinstance(block, Operator):
+        return block.factor(), Operator(block.n, block.rmatvec, block.matvec).factor()
+    # Rows in different units would mislead the pivoting.
+    norms = block.row_norms()
+    if not norms.all():
+        return singular, singular
+    array = block.scaled(1 / norms).export()
+    solve: Callable[[Vector, bool], Vector]
+    if isinstance(array, np.ndarray):
+        lu, pivots, info = dgetrf(array)
+        if info:
+            return singular, singular
+        solve = lambda rhs, transposed: dgetrs(lu, pivots, rhs, trans=int(transposed))[0]  # noqa: E731
+    else:
+        try:
+            factors = splu(csc_array(array))
+        except RuntimeError:
+            return singular, singular
+        solve = lambda rhs, transposed: factors.solve(rhs, "T" if transposed else "N")  # noqa: E731
+
+    def checked(x: Vector) -> Vector | None:
+        return x if finite(x) else None
+
+    return (
+        lambda rhs: checked(solve((rhs.T / norms).T, False)),
+        lambda rhs: checked((solve(rhs, True).T / norms).T),
+    )
+
+
+class Sensitivity:
+    """The derivatives of a solution x with respect to parameters p.
+
+    Attributes
+    ----------
+    dxdp : ndarray, shape ``(n, *p.shape)``
+        All the derivatives, computed on first use.
+    success : bool
+        Whether they can be trusted. If not, `message` says why.
+    message : str
+    singular : bool
+        The system on the active set is singular, and the free variables' derivatives are NaN.
+    degenerate : ndarray of bool
+        The pairs with the variable at a bound and F zero.
+    active_mask : ndarray
+        The active set that was used: -1 at a lower bound, 1 at an upper one, otherwise 0.
+    """
+
+    def __init__(
+        self, point: SolutionPoint, forcing: Any, shape: tuple[int, ...], rough: dict[int, str]
+    ) -> None:
+        """`forcing` has F_p + J_IA b' in the free rows and b' in the others; `rough` columns have none."""
+        self._point, self._forcing, self._shape, self._rough = point, forcing, shape, list(rough)
+        self.singular, self.degenerate, self.active_mask = point.singular, point.degenerate, point.mask
+        doubts = _doubts(point, list(rough.values()))
+        self.success = not doubts
+        self.message = " ".join(doubts) or "The solution is differentiable."
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity: {self.message}>"
+
+    @cached_property
+    def dxdp(self) -> Vector:
+        forcing = self._forcing
+        columns = self._through(self._point.solve, forcing.toarray())
+        columns[:, self._rough] = np.nan
+        return columns.reshape(len(columns), *self._shape)
+
+    def forward(self, dp: Any) -> Vector:
+        """The change of x along `dp`, which has the shape of p: dx/dp times dp, for one solve."""
+        direction = np.asarray(dp, dtype=float)
+        if direction.shape != self._shape and not direction.size == self._forcing.shape[1] == 1:
+            raise ValueError(f"dp has shape {direction.shape}, but p has shape {self._shape}")
+        change = self._through(self._point.solve, self._forcing @ direction.ravel())
+        return change * np.nan if direction.ravel()[self._rough].any() else change
+
+    def adjoint(self, weights: Any) -> Vector:
+        """The gradient of ``weights @ x`` with respect to p, for one solve; one for each row if 2-D."""
+        array = np.array(weights, dtype=float, ndmin=1)
+        if array.ndim > 2 or array.shape[-1] != len(self.active_mask):
+            raise ValueError(f"weights has shape {array.shape}, but x has {len(self.active_mask)} entries")
+        gradients = self._forcing.T @ self._through(self._point.solve_transposed, array.T)
+        gradients[self._rough] = np.nan
+        return np.asarray(gradients.T * (np.nan if self.singular else 1.0)).reshape(
+            array.shape[:-1] + self._shape
+        )
+
+    def _through(self, solve: Factor, rhs: Vector) -> Vector:
+        """Overwrite the free rows of `rhs` with the negated solution for them."""
+        free = self._point.free
+        solved = None if self.singular or not rhs.size else solve(rhs[free])
+        rhs[free] = np.nan if solved is None else 0.0 - solved
+        return rhs
+
+
+def _doubts(point: SolutionPoint, rough: list[str]) -> list[str]:
+    doubts = []
+    if point.singular:
+        doubts.append(
+            "The system on the active set is singular, or too nearly so for the accuracy of x and the "
+            "Jacobian, so the derivatives are NaN. The solution may not be isolated (prices without a "
+            "numeraire, tied costs), or may be at a fold."
+        )
+    if point.degenerate.any():
+        pairs = Names(point.system.problem).variables(point.degenerate.nonzero()[0])
+        doubts.append(
+            f"Degenerate at {pairs}: the variable is at a bound and F is zero, so the solution may "
+            "have a kink. The derivatives hold only for changes that keep the active set."
+        )
+    if rough:
+        listed = grouped(rough.__getitem__, range(len(rough)))
+        doubts.append(f"F or a bound has no derivative with respect to {listed}, so those are NaN.")
+    return doubts

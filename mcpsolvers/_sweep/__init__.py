@@ -1,0 +1,1 @@
+"""One model solved for many parameter values."""

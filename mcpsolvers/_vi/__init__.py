@@ -1,0 +1,1 @@
+"""Variational inequalities over general constraints."""

@@ -1,0 +1,301 @@
+"""SciPy's constraints lb <= c(x) <= ub, checked and restated as rows g(x) <= 0 and g(x) = 0."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+
+from .._core.inputs import as_bounds, as_vector
+from .._core.jacobian import is_operator
+from .._core.problem import DIFFERENCES
+from .._core.start import defined_start
+from .._core.system import System, View
+from .._core.user_system import UserSystem, is_domain_error
+from .._linalg.matrix import DENSE_LIMIT, Vector, finite
+from .differences import ConstraintDifferences, Function, Grouping
+
+# The step for differences of a Jacobian that is itself differenced, and so is good to about 1e-10.
+_NESTED_STEP = 1e-5
+# A Hessian pattern with more entries than this for each variable saves no evaluations.
+_DENSE_PATTERN = 200
+
+
+def as_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
+    """A fresh float ndarray or CSR array of the given shape. None if an entry is not a finite real number."""
+    if is_operator(value):
+        raise TypeError(f"{what} must be a dense or sparse array, not a LinearOperator")
+    if not sparse.issparse(value):
+        value = np.asarray(value)
+    if len(value.shape) < 2 and 1 in shape and np.prod(value.shape) == shape[0] * shape[1]:
+        value = value.reshape(shape)
+    if value.shape != shape:
+        raise ValueError(f"{what} has shape {value.shape}, but must have {shape}")
+    if value.dtype.kind == "c" and abs(value.imag).sum() != 0:
+        return None
+    array = (sparse.csr_array(value.real) if sparse.issparse(value) else value.real).astype(float, copy=True)
+    return array if finite(array.data if sparse.issparse(array) else array) else None
+
+
+def stack(blocks: list[Any], n: int) -> Any:
+    """Blocks of rows as one array, which is sparse if it is large and any block is."""
+    if sum(block.shape[0] for block in blocks) * n > DENSE_LIMIT**2 and any(map(sparse.issparse, blocks)):
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+    return np.vstack([np.zeros((0, n)), *map(dense, blocks)])
+
+
+def dense(array: Any) -> Any:
+    return array.toarray() if sparse.issparse(array) else array
+
+
+def scale_rows(weights: Vector, array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        return weights[:, None] * array
+    scaled = sparse.csr_array(array, copy=True)
+    scaled.data *= weights.repeat(np.diff(scaled.indptr))
+    return scaled
+
+
+def _guarded(function: Callable[..., Any], x: Vector, *more: Vector) -> Any:
+    """The result of the user's function, or None where it says that it is undefined."""
+    try:
+        result = function(x.copy(), *more)
+    except (ArithmeticError, ValueError) as error:
+        if is_domain_error(error):
+            return None
+        raise
+    if result is None:
+        raise ValueError("a function of a constraint returned None")
+    return result
+
+
+class _Linear:
+    def __init__(self, constraint: Any, n: int, label: str) -> None:
+        self.size = int(constraint.A.shape[0])
+        self._array = as_matrix(constraint.A, (self.size, n), f"A of {label}")
+        if self._array is None:
+            raise ValueError(f"A of {label} must hold finite real numbers")
+
+    def value(self, x: Vector) -> Vector | None:
+        return np.asarray(self._array @ x)
+
+    def jacobian(self, x: Vector, value: Vector) -> Any:
+        return self._array
+
+    def curvature(self, x: Vector, weights: Vector) -> Any:
+        return None
+
+
+class _Nonlinear:
+    def __init__(self, constraint: Any, x0: Vector, box: System, label: str) -> None:
+        self._constraint, self._box, self._label, self._n = constraint, box, label, len(x0)
+        if not callable(constraint.fun):
+            raise TypeError(f"fun of {label} must be callable, not {type(constraint.fun).__name__}")
+        self.size = -1
+        # Only a value tells the number of rows.
+        if (start := defined_start(_OnBox(box, self.value), x0)) is None:
+            raise ValueError(f"{label} cannot be evaluated at x0 or at any point tried near it")
+        self._x0, self.size = start[0], len(start[1])
+        self._differences: ConstraintDifferences | None = None
+        if not callable(jac := constraint.jac):
+            if not isinstance(jac, str) or jac not in DIFFERENCES:
+                raise ValueError(f"jac of {label} must be a callable or one of {DIFFERENCES}, not {jac!r}")
+            # The Jacobian is part of the KKT residual, and a forward difference is too coarse for that.
+            scheme = "cs" if jac == "cs" else "3-point"
+            self._differences = ConstraintDifferences(self.value, scheme, box, self._given_grouping())
+
+    def _given_grouping(self) -> Grouping | None:
+        pattern, what = (
+            self._constraint.finite_diff_jac_sparsity,
+            f"finite_diff_jac_sparsity of {self._label}",
+        )
+        return None if pattern is None else Grouping(as_matrix(pattern, (self.size, self._n), what))
+
+    def value(self, x: Vector) -> Vector | None:
+        if (result := _guarded(self._constraint.fun, x)) is None:
+            return None
+        if np.iscomplexobj(x):
+            if not np.iscomplexobj(result):
+                raise ValueError(f'with jac="cs", fun of {self._label} must be complex at complex points')
+            return np.array(result).ravel()
+        if np.iscomplexobj(result):
+            result = np.where(np.imag(result) == 0, np.real(result), np.nan)
+        value = as_vector(result, f"the value of {self._label}")
+        if self.size not in (-1, len(value)):
+            raise ValueError(f"{self._label} returned {len(value)} values, and {self.size} before")
+        return value if finite(value) else None
+
+    def jacobian(self, x: Vector, value: Vector) -> Any:
+        if self._differences is not None:
+            return self._differences(x, value)
+        result, shape = _guarded(self._constraint.jac, x), (self.size, self._n)
+        return None if result is None else as_matrix(result, shape, f"the Jacobian of {self._label}")
+
+    def _jacobian_at(self, x: Vector) -> Any:
+        value = np.zeros(0) if self._differences is None else self.value(x)
+        return None if value is None else self.jacobian(x, value)
+
+    def curvature(self, x: Vector, weights: Vector) -> Any:
+        """The weighted sum of the Hessians. None stands for zero, and for a sum that is undefined."""
+        if not weights.any():
+            return None
+        if callable(hess := self._constraint.hess):
+            result = _guarded(hess, x, weights.copy())
+            if result is None or is_operator(result):
+                return result
+            return as_matrix(result, (self._n, self._n), f"the Hessian of {self._label}")
+
+        def gradient(point: Vector) -> Vector | None:
+            jacobian = self._jacobian_at(point)
+            return None if jacobian is None else np.asarray(jacobian.T @ weights)
+
+        differences = ConstraintDifferences(gradient, "2-point", self._box, self._hessian_grouping)
+        if self._differences is not None:
+            differences.relative_step = _NESTED_STEP
+        here = gradient(x)
+        return None if here is None else differences(x, here)
+
+    @cached_property
+    def _hessian_grouping(self) -> Grouping | None:
+        """Two variables can meet in a Hessian only if one row depends on both."""
+        if self._n <= DENSE_LIMIT:
+            return None
+        # At the start itself a gradient may vanish by chance.
+        shift = 1e-3 * np.maximum(1.0, np.abs(self._x0)) * np.random.default_rng(0).uniform(0.5, 1, self._n)
+        probes = [self._jacobian_at(self._box.project(self._x0 + move)) for move in (shift, -shift)]
+        if any(probe is None for probe in probes):
+            return None
+        pattern = sparse.csr_array(abs(probes[0]) + abs(probes[1]) != 0)
+        if np.square(np.diff(pattern.indptr), dtype=float).sum() > _DENSE_PATTERN * self._n:
+            return None
+        return Grouping(pattern.T @ pattern)
+
+
+class _OnBox(View):
+    """A constraint in the place of F, for the search for a point where it is defined."""
+
+    def __init__(self, box: System, value: Function) -> None:
+        super().__init__(box)
+        self._value = value
+
+    def fun(self, x: Vector) -> Vector | None:
+        return self._value(x)
+
+
+class Constraints:
+    """All constraints. Row j is sign[j] (c[source[j]] - bound[j]); a range gives two rows.
+
+    Attributes
+    ----------
+    m : int
+        The number of rows.
+    equality : ndarray of bool
+    nonlinear : bool
+    labels : list of str
+        What a message calls each row.
+    """
+
+    def __init__(self, given: Any, primal: UserSystem) -> None:
+        self._n, self._blocks, sides, names = primal.n, [], [], []
+        for k, item in enumerate(_listed(given)):
+            label = f"constraints[{k}]"
+            block, lower, upper = _block(_as_object(item, label), primal.x0, primal, label)
+            self._blocks.append(block)
+            sides.append((lower, upper))
+            names += [f"{label}[{i}]" for i in range(block.size)]
+        lower, upper = (np.concatenate([np.zeros(0), *(side[k] for side in sides)]) for k in (0, 1))
+        above, below = (upper < np.inf).nonzero()[0], ((lower > -np.inf) & (lower < upper)).nonzero()[0]
+        self._source = np.concatenate([above, below])
+        self._sign = np.repeat([1.0, -1.0], [len(above), len(below)])
+        self._bound = np.concatenate([upper[above], lower[below]])
+        self._ends = np.cumsum([0, *(block.size for block in self._blocks)])
+        self.m, self.equality = len(self._source), (lower == upper)[self._source]
+        self.nonlinear = any(isinstance(block, _Nonlinear) for block in self._blocks)
+        self.labels = [names[i] for i in self._source]
+        self._last: tuple[bytes, tuple[Vector, Any]] | None = None
+        self._constant: Any = None
+
+    def values(self, x: Vector) -> list[Vector]:
+        """c(x) for each constraint; NaN where it is undefined."""
+        return [np.full(b.size, np.nan) if (c := b.value(x)) is None else c for b in self._blocks]
+
+    def rows(self, x: Vector) -> tuple[Vector, Any] | None:
+        """g and its Jacobian, or None where either is undefined. Do not change them."""
+        if self._last is None or self._last[0] != x.tobytes():
+            values = self.values(x)
+            joined = np.concatenate([np.zeros(0), *values])
+            if not finite(joined) or (jacobian := self._jacobian(x, values)) is None:
+                return None
+            self._last = x.tobytes(), (self._sign * (joined[self._source] - self._bound), jacobian)
+        return self._last[1]
+
+    def _jacobian(self, x: Vector, values: list[Vector]) -> Any:
+        if self._constant is not None:
+            return self._constant
+        parts = [block.jacobian(x, value) for block, value in zip(self._blocks, values, strict=True)]
+        if any(part is None for part in parts):
+            return None
+        jacobian = scale_rows(self._sign, stack(parts, self._n)[self._source, :])
+        self._constant = None if self.nonlinear else jacobian
+        return jacobian
+
+    def curvatures(self, x: Vector, multipliers: Vector) -> list[Any]:
+        """Matrices whose sum is that of the rows' Hessians, weighted by the multipliers."""
+        pairs = zip(self._blocks, self.to_user(multipliers), strict=True)
+        return [term for block, weights in pairs if (term := block.curvature(x, weights)) is not None]
+
+    def to_user(self, multipliers: Vector) -> list[Vector]:
+        """One array for each constraint: positive at an upper side and negative at a lower one."""
+        joined = np.bincount(self._source, self._sign * multipliers, self._ends[-1]).astype(float)
+        return [joined[start:end] for start, end in zip(self._ends[:-1], self._ends[1:], strict=True)]
+
+    def from_user(self, multipliers: Any) -> Vector:
+        """The inverse of `to_user`, except that a multiplier of an absent side is dropped."""
+        parts = [as_vector(part, "multipliers0") for part in multipliers]
+        if [len(part) for part in parts] != (sizes := np.diff(self._ends).tolist()):
+            raise ValueError(f"multipliers0 must hold one array for each constraint, of lengths {sizes}")
+        joined = np.concatenate([np.zeros(0), *parts])
+        if not finite(joined):
+            raise ValueError("multipliers0 must be finite")
+        signed: Vector = self._sign * joined[self._source]
+        return np.where(self.equality, signed, np.maximum(signed, 0.0))
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, (list, tuple)) else [] if given is None else [given]
+
+
+def _as_object(item: Any, label: str) -> Any:
+    """A constraint object, also from the dictionaries that `minimize` takes."""
+    if isinstance(item, (LinearConstraint, NonlinearConstraint)):
+        return item
+    if not isinstance(item, Mapping):
+        raise TypeError(
+            f"{label} must be a LinearConstraint, a NonlinearConstraint or a dict, not {type(item).__name__}"
+        )
+    if item.get("type") not in ("eq", "ineq") or not callable(item.get("fun")):
+        raise ValueError(f'{label} needs a "type" of "eq" or "ineq", and a callable "fun"')
+    fun, jac, args = item["fun"], item.get("jac"), item.get("args", ())
+    upper = 0.0 if item["type"] == "eq" else np.inf
+    derivative = (lambda x: jac(x, *args)) if callable(jac) else jac or "3-point"
+    return NonlinearConstraint(lambda x: fun(x, *args), 0.0, upper, jac=derivative)
+
+
+def _block(
+    constraint: Any, x0: Vector, box: System, label: str
+) -> tuple[_Linear | _Nonlinear, Vector, Vector]:
+    linear = isinstance(constraint, LinearConstraint)
+    block = _Linear(constraint, len(x0), label) if linear else _Nonlinear(constraint, x0, box, label)
+    if np.any(constraint.keep_feasible):
+        message = f"keep_feasible of {label} is ignored: the iterates keep only to the bounds"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    for side in (constraint.lb, constraint.ub):
+        if np.size(side) not in (1, block.size):
+            raise ValueError(f"{label} has {block.size} rows, but {np.size(side)} entries in lb or ub")
+    names = [f"{label}[{i}]" for i in range(block.size)]
+    return block, *as_bounds((constraint.lb, constraint.ub), block.size, names)
