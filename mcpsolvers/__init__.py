@@ -4,42 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._api.mcp import root_mcp, show_options, solve, solve_lcp
-    from ._api.nonsmooth import root_nonsmooth
-    from ._batch.front import root_mcp_batch
-    from ._core.problem import Problem
-    from ._core.status import Status
-    from ._diagnose.front import diagnose
-    from ._inequalities import solve_inequalities
-    from ._methods.registry import available_methods, register_method
-    from ._nl import read_nl, write_nl
-    from ._reporting.table import pair_table
-    from ._sensitivity.front import sensitivity
-    from ._sweep.front import sweep
-    from ._vi.front import solve_vi
+    from ._api.mcp import (
+        root_mcp as root_mcp,
+        show_options as show_options,
+        solve as solve,
+        solve_lcp as solve_lcp,
+    )
+    from ._api.nonsmooth import root_nonsmooth as root_nonsmooth
+    from ._batch.front import root_mcp_batch as root_mcp_batch
+    from ._core.problem import Problem as Problem
+    from ._core.status import Status as Status
+    from ._diagnose.front import diagnose as diagnose
+    from ._inequalities.front import solve_inequalities as solve_inequalities
+    from ._methods.registry import available_methods as available_methods, register_method as register_method
+    from ._nl.files import read_nl as read_nl, write_nl as write_nl
+    from ._reporting.table import pair_table as pair_table
+    from ._sensitivity.front import sensitivity as sensitivity
+    from ._sweep.front import sweep as sweep
+    from ._vi.front import solve_vi as solve_vi
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "Problem",
-    "Status",
-    "available_methods",
-    "diagnose",
-    "pair_table",
-    "read_nl",
-    "register_method",
-    "root_mcp",
-    "root_mcp_batch",
-    "root_nonsmooth",
-    "sensitivity",
-    "show_options",
-    "solve",
-    "solve_inequalities",
-    "solve_lcp",
-    "solve_vi",
-    "sweep",
-    "write_nl",
-]
 
 # Names load on first use, so that an executable does not wait for SciPy.
 _HOMES = {
@@ -48,7 +32,7 @@ _HOMES = {
     "available_methods": "_methods.registry",
     "diagnose": "_diagnose.front",
     "pair_table": "_reporting.table",
-    "read_nl": "_nl",
+    "read_nl": "_nl.files",
     "register_method": "_methods.registry",
     "root_mcp": "_api.mcp",
     "root_mcp_batch": "_batch.front",
@@ -56,14 +40,15 @@ _HOMES = {
     "sensitivity": "_sensitivity.front",
     "show_options": "_api.mcp",
     "solve": "_api.mcp",
-    "solve_inequalities": "_inequalities",
+    "solve_inequalities": "_inequalities.front",
     "solve_lcp": "_api.mcp",
     "solve_vi": "_vi.front",
     "sweep": "_sweep.front",
-    "write_nl": "_nl",
+    "write_nl": "_nl.files",
 }
 
 if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> Any:
         if name in ("plot", "problems"):

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .._core.boundary import Point
-from .._core.driver import Driver, Finished, Iteration, Observer
+from .._core.driver import Finished, Iteration
 from .._core.status import Status
 
 
-def callback_form(callback: Any) -> str:
+def _form(callback: Any) -> str:
     """The form of a callback: "result" for (intermediate_result), "pair" for (x, f), "point" for (x)."""
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}")
@@ -44,24 +44,34 @@ def _takes(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
     return True
 
 
-def observer_of(callback: Callable[..., Any], driver: Driver) -> Observer:
-    form = callback_form(callback)
+def notifier(callback: Any) -> Callable[[dict[str, Any]], None]:
+    """A function that hands the fields of an intermediate result to the callback, in the form it takes."""
+    form = _form(callback)
 
-    def observe(iteration: Iteration, point: Point) -> None:
-        if iteration.nit == 0:
-            return
-        x, f = point.x.copy(), point.f.copy()
+    def notify(fields: dict[str, Any]) -> None:
         try:
             if form == "result":
                 from scipy.optimize import OptimizeResult
 
-                calls = driver.user.calls
-                counts = {"nit": iteration.nit, "nfev": calls.nfev, "njev": calls.njev}
-                result = OptimizeResult(x=x, fun=f, residual=point.residual, stage=iteration.stage, **counts)
-                callback(intermediate_result=result)
+                callback(intermediate_result=OptimizeResult(fields))
+            elif form == "pair":
+                callback(fields["x"], fields["fun"])
             else:
-                callback(*((x, f) if form == "pair" else (x,)))
+                callback(fields["x"])
         except StopIteration:
             raise Finished(Status.CALLBACK) from None
+
+    return notify
+
+
+def observer_of(callback: Any, counts: Any) -> Callable[[Iteration, Point], None]:
+    """`counts` has the attributes nfev and njev."""
+    notify = notifier(callback)
+
+    def observe(iteration: Iteration, point: Point) -> None:
+        if iteration.nit > 0:
+            place = {"x": point.x.copy(), "fun": point.f.copy(), "residual": point.residual}
+            work = {"nit": iteration.nit, "nfev": counts.nfev, "njev": counts.njev}
+            notify({**place, "stage": iteration.stage, **work})
 
     return observe

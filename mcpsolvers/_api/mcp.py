@@ -72,9 +72,10 @@ def root_mcp(
     -------
     OptimizeResult
         ``x`` (the solution, or else the best point found), ``fun`` (F there), ``success``, ``status`` (a
-        `Status`), ``message``, ``residual``, ``active_mask`` (-1 at a lower bound, 1 at an upper one,
-        otherwise 0), ``nit``, ``nfev`` (differences included), ``njev``, ``method``, ``stages`` (what was
-        tried) and ``history`` (one record for each iteration).
+        `Status`), ``message``, ``warnings`` (a list; the message includes them), ``residual``,
+        ``active_mask`` (-1 at a lower bound, 1 at an upper one, otherwise 0), ``nit``, ``nfev`` (differences
+        included), ``njev``, ``method``, ``stages`` (what was tried) and ``history`` (one record for each
+        iteration).
 
     Examples
     --------

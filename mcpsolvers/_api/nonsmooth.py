@@ -9,11 +9,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._core.options import build_options
-from .._core.problem import DIFFERENCES
+from .._core.problem import DIFFERENCES, Problem
 from .._linalg.matrix import Vector
-from .._methods.homotopy.maps import SmoothedProblem
-from .._methods.homotopy.method import HomotopyOptions
-from .mcp import solve
+from .._methods.homotopy.maps import Smoothing, UserSmoother
+from .._methods.homotopy.method import HomotopyOptions, solve as homotopy
+from .._methods.registry import Method
+from .solve import solve_problem
 
 
 def root_nonsmooth(
@@ -76,9 +77,7 @@ def root_nonsmooth(
         raise ValueError(f"smoother_jac must be a callable or one of {DIFFERENCES}, not {smoother_jac!r}")
     if build_options(HomotopyOptions, options).scaling not in ("auto", "none"):
         raise ValueError("option scaling does not apply to root_nonsmooth; scale fun and smoother alike")
-    problem = SmoothedProblem(
-        fun, x0, args=args, kwargs=kwargs, jac=jac, jac_sparsity=jac_sparsity, names=names
-    )
+    problem = Problem(fun, x0, args=args, kwargs=kwargs, jac=jac, jac_sparsity=jac_sparsity, names=names)
     extra, keywords, n = args if isinstance(args, tuple) else (args,), kwargs or {}, problem.x0.size
 
     def checked_smoother(x: Vector, mu: float) -> Any:
@@ -88,9 +87,13 @@ def root_nonsmooth(
             raise ValueError(f"smoother returned {found} for {n} variables")
         return value
 
-    problem.smoother = checked_smoother
-    problem.smoother_jac = (
-        scheme if isinstance(scheme, str) else lambda x, mu: scheme(x, mu, *extra, **keywords)
+    derivative = scheme if isinstance(scheme, str) else lambda x, mu: scheme(x, mu, *extra, **keywords)
+    smoothing = Smoothing(checked_smoother, derivative)
+    recipe = Method(
+        lambda run, own: homotopy(run, own, UserSmoother(run.driver.user, smoothing)), HomotopyOptions
     )
     settings = {**(options or {}), "presolve": False, "scaling": "none"}
-    return solve(problem, "homotopy", tol=tol, callback=callback, options=settings, verbose=verbose)
+    outcome = solve_problem(
+        problem, "homotopy", recipe=recipe, tol=tol, callback=callback, options=settings, verbose=verbose
+    )
+    return OptimizeResult(outcome._asdict())

@@ -54,7 +54,7 @@ def solve_problem(
         if callback is not None:
             from .callback import observer_of
 
-            observers.append(observer_of(callback, driver))
+            observers.append(observer_of(callback, driver.user.calls))
         try:
             start = driver.begin()
             run = Run(driver, driver.user, start.x, start.f, name)

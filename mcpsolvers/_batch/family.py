@@ -11,7 +11,7 @@ import numpy as np
 from .._core.inputs import INFINITE_BOUND, as_bounds
 from .._core.jacobian import repaired
 from .._core.problem import DIFFERENCES, Problem
-from .._core.user_system import is_domain_error
+from .._core.user_system import UNDEFINED, guarded
 from .._linalg.matrix import Vector, finite
 
 _EPS = sys.float_info.epsilon
@@ -94,12 +94,7 @@ class Family:
         self, evaluate: Callable[[Vector, Vector], Vector], x: Vector, members: Vector, shape: tuple[int, ...]
     ) -> Vector:
         """A domain error does not say whose it is, so the members are halved until it does."""
-        try:
-            value = evaluate(x, members)
-        except (ArithmeticError, ValueError) as error:
-            if not is_domain_error(error):
-                raise
-        else:
+        if (value := guarded(evaluate, x, members)) is not UNDEFINED:
             if value.dtype.kind == "c" and x.dtype.kind != "c":
                 value = np.where(value.imag == 0, value.real, np.nan)
             return np.array(value, dtype=x.dtype, order="C")

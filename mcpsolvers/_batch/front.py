@@ -15,7 +15,7 @@ from .._api.solve import check_tolerance, solve_problem
 from .._core.boundary import SUSPECT_PRODUCT
 from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE
 from .._core.options import build_options, option
-from .._core.outcome import REASONS
+from .._core.outcome import REASONS, with_warnings
 from .._core.status import Status
 from .._linalg.matrix import Vector
 from .._methods.auto.method import AutoOptions
@@ -77,7 +77,7 @@ def root_mcp_batch(
     -------
     OptimizeResult
         ``x``, ``fun`` and ``active_mask`` of shape (B, n); ``success``, ``status``, ``residual``, ``nit``,
-        ``nfev``, ``njev`` and ``method`` ("batch" or "auto") of shape (B,); and one ``message``.
+        ``nfev``, ``njev`` and ``method`` ("batch" or "auto") of shape (B,); ``message`` and ``warnings``.
 
     Examples
     --------
@@ -168,7 +168,8 @@ class _Batch:
             fun=state.f,
             success=success,
             status=status,
-            message=self._message(success, status),
+            message=with_warnings(self._message(success, status), self._warnings()),
+            warnings=self._warnings(),
             nit=state.nit,
             nfev=family.nfev,
             njev=family.njev,
@@ -181,12 +182,15 @@ class _Batch:
         sentences = [f"Solved {np.count_nonzero(success)} of {len(success)} members."]
         for code in np.unique(status[~success]):
             sentences.append(f"For {_some(status == code)}, {REASONS[Status(code)]}.")
-        if self.suspect.any():
-            sentences.append(
-                f"Warning: for {_some(self.suspect)}, the residual is small but the distance to a bound "
-                "times F is not; F may be unbounded there, and there may be no exact solution."
-            )
         return " ".join(sentences)
+
+    def _warnings(self) -> list[str]:
+        if not self.suspect.any():
+            return []
+        return [
+            f"for {_some(self.suspect)}, the residual is small but the distance to a bound "
+            "times F is not; F may be unbounded there, and there may be no exact solution."
+        ]
 
 
 def _some(mask: Vector) -> str:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .._reformulations.fischer import phi, phi_derivatives
+from .._reformulations.plain_fischer import Slopes, nested_phi
 
 # The width of the smoothing and the proximal term, relative to |Phi|.
 _SMOOTHING = 1.6
@@ -77,40 +77,22 @@ def smoothed_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     return _solve_each(_combine(1 - free, free * points.scale, jac), -value)
 
 
-def _inner(points: Points, g: Vector) -> Vector:
-    bounded = points.upper < np.inf
-    return np.where(bounded, -phi(points.upper - points.x, -g), g) if bounded.any() else g
+def _phi(points: Points, g: Vector) -> Slopes:
+    return nested_phi(points.x, g, points.lower, points.upper if (points.upper < np.inf).any() else None)
 
 
 def fischer(points: Points, g: Vector) -> Vector:
-    inner = _inner(points, g)
-    return np.where(points.lower > -np.inf, phi(points.x - points.lower, inner), inner)
-
-
-def _slopes(distance: Vector, g: Vector) -> tuple[Vector, Vector]:
-    """The derivatives of phi; at its kink, those along the diagonal."""
-    kink, absent = (distance == 0) & (g == 0), np.isinf(distance)
-    by_distance, by_g = phi_derivatives(distance + kink, g + kink)
-    return np.where(absent, 0.0, by_distance), np.where(absent, 1.0, by_g)
-
-
-def _fischer_diagonals(points: Points) -> tuple[Vector, Vector]:
-    x, g = points.x, points.scale * points.f
-    if not (points.upper < np.inf).any():
-        return _slopes(x - points.lower, g)
-    inner_x, inner_g = _slopes(points.upper - x, -g)
-    outer_x, outer_g = _slopes(x - points.lower, _inner(points, g))
-    return outer_x + outer_g * inner_x, outer_g * inner_g
+    return _phi(points, g).value
 
 
 def fischer_direction(points: Points, value: Vector, jac: Vector) -> Vector:
-    da, db = _fischer_diagonals(points)
+    _, da, db, _ = _phi(points, points.scale * points.f)
     proximal = _PROXIMAL * np.minimum(np.sqrt(squares(value)), 1.0)[:, None]
     return _solve_each(_combine(da + proximal * db, db * points.scale, jac), -value)
 
 
 def damped_direction(points: Points, value: Vector, jac: Vector) -> Vector:
-    x, (da, db) = points.x, _fischer_diagonals(points)
+    x, (_, da, db, _) = points.x, _phi(points, points.scale * points.f)
     matrices = _combine(da, db * points.scale, jac)
     gradient = np.einsum("bij,bi->bj", matrices, value)
     # A variable that the gradient presses against its bound stays out, lest projection spoil the step.

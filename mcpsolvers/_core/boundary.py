@@ -48,7 +48,7 @@ def examined(user: UserSystem, point: Point, aim: float) -> Point:
     name = label(user.problem.names, i)
     if products[i] > SUSPECT_PRODUCT:
         return point._replace(
-            warning=f" Warning: the residual is small, but the distance of {name} to its bound times F is "
+            warning=f"the residual is small, but the distance of {name} to its bound times F is "
             f"{products[i]:.2g}; F may be unbounded there, and the model may have no exact solution."
         )
     jump, pressed = max(_JUMP, 1e3 * point.residual), np.count_nonzero(np.abs(f[gap != 0]) > _JUMP)
@@ -58,7 +58,7 @@ def examined(user: UserSystem, point: Point, aim: float) -> Point:
     if pressed == 1 and _evaluated(user, user.project(on_bounds + 1e-4 * gap)).residual <= jump:
         return point
     warning = (
-        f" Warning: this may pass only by the tolerance. {name} is {abs(gap[i]):.1e} from its bound with "
+        f"this may pass only by the tolerance. {name} is {abs(gap[i]):.1e} from its bound with "
         f"F = {f[i]:.2g}, and on the bound F is undefined or jumps. If these are prices, fix a numeraire."
     )
     return point._replace(warning=warning, fragile=True)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .._linalg.pattern import entry_rows
-from .jacobian import as_square
+from .jacobian import as_array
 
 _EPS = sys.float_info.epsilon
 _RELATIVE_STEP = {"2-point": math.sqrt(_EPS), "3-point": _EPS ** (1 / 3), "cs": 1e-20}
@@ -24,19 +24,28 @@ _RESOLUTION = 1e3 * _EPS
 
 
 class Differences:
-    """`fun` returns None where F is undefined, and must take complex points for the scheme "cs"."""
+    """The m by n Jacobian of `fun`, which returns None where it is undefined.
+
+    For the scheme "cs" it must take complex points. `sparsity` is None, a square pattern or `ColumnGroups`.
+    """
 
     def __init__(
         self, fun: Callable[[Vector], Vector | None], scheme: str, lower: Vector, upper: Vector, sparsity: Any
     ) -> None:
-        self._fun, self._scheme, self._lower, self._upper = fun, scheme, lower, upper
-        self._groups = None if sparsity is None else _Groups(sparsity, len(lower))
+        self._fun, self._scheme, self._box = fun, scheme, (lower, upper)
+        if sparsity is not None and not isinstance(sparsity, ColumnGroups):
+            sparsity = ColumnGroups(
+                as_array(sparsity, (len(lower), len(lower)), "jac_sparsity"), spare_dense_rows=True
+            )
+        self._groups: ColumnGroups | None = sparsity
         self.relative_step = _RELATIVE_STEP[scheme]
         # The least change that counts, relative to F. It is 0 for rows that have proved constant.
-        self._resolution = np.full(len(lower), 0.0 if scheme == "cs" else _RESOLUTION)
+        self._resolution: Vector | float = 0.0 if scheme == "cs" else _RESOLUTION
 
     def __call__(self, x: Vector, f: Vector) -> Any:
         """The Jacobian at x, where F is f: an ndarray, or a CSR array if there is a pattern."""
+        # Without keep_feasible, x may have left the box.
+        self._lower, self._upper = np.minimum(self._box[0], x), np.maximum(self._box[1], x)
         steps = self._steps(x, self.relative_step)
         array = self._differenced(x, f, steps)
         lost = abs(array).dot(np.abs(steps)) < self._resolution * np.abs(f)
@@ -58,13 +67,13 @@ class Differences:
             lost &= change < floor
             if not lost.any():
                 return array
-        self._resolution[lost & (change == 0)] = 0.0
+        self._resolution = np.where(lost & (change == 0), 0.0, self._resolution)
         return array
 
     def _differenced(self, x: Vector, f: Vector, steps: Vector) -> Any:
         if self._groups is not None:
             return self._grouped(self._groups, x, f, steps)
-        transposed = np.zeros((len(x), len(x)))
+        transposed = np.zeros((len(x), len(f)))
         columns = steps.nonzero()[0].tolist()
         if self._scheme != "2-point":
             for j in columns:
@@ -108,19 +117,19 @@ class Differences:
             point = x.astype(complex)
             point[columns] += 1j * steps
             value = self._fun(point)
-            return np.full(len(x), np.nan) if value is None else value.imag
+            return np.full(len(f), np.nan) if value is None else value.imag
         ahead = self._at(x, columns, steps)
         if ahead is not None and self._scheme == "2-point":
             return np.asarray(ahead - f)
         behind = self._at(x, columns, -steps)
         if ahead is None:
-            return np.full(len(x), np.nan) if behind is None else f - behind
+            return np.full(len(f), np.nan) if behind is None else f - behind
         if behind is not None:
             return np.asarray(0.5 * (ahead - behind))
         further = self._at(x, columns, 2 * steps)
         return np.asarray(ahead - f if further is None else 2 * (ahead - f) - 0.5 * (further - f))
 
-    def _grouped(self, groups: _Groups, x: Vector, f: Vector, steps: Vector) -> Any:
+    def _grouped(self, groups: ColumnGroups, x: Vector, f: Vector, steps: Vector) -> Any:
         array = groups.array.copy()
         divisors = np.where(steps == 0, np.inf, steps)
         for columns, entries in groups.members:
@@ -130,7 +139,7 @@ class Differences:
             array.data[groups.in_dense_row] = self._dense_rows(groups, x, f, steps).data
         return array
 
-    def _dense_rows(self, groups: _Groups, x: Vector, f: Vector, steps: Vector) -> Any:
+    def _dense_rows(self, groups: ColumnGroups, x: Vector, f: Vector, steps: Vector) -> Any:
         block, rows, everything = groups.dense_block, groups.dense_rows, slice(None)
         probes = steps * np.random.default_rng(0).uniform(0, 1, (2, len(x))) ** 3
         changes = [self._change(x, f, everything, probe)[rows] for probe in probes]
@@ -157,23 +166,26 @@ class Differences:
         return total
 
 
-class _Groups:
-    """A sparsity pattern, its dense rows, and groups of columns that share none of the other rows."""
+class ColumnGroups:
+    """A sparsity pattern, its dense rows, and groups of columns that share none of the other rows.
 
-    def __init__(self, sparsity: Any, n: int) -> None:
+    Without `spare_dense_rows` no row counts as dense, so that every entry is differenced every time.
+    """
+
+    def __init__(self, pattern: Any, *, spare_dense_rows: bool) -> None:
         from scipy.sparse import csr_array
 
-        self.array = csr_array(as_square(sparsity, n, "jac_sparsity"), copy=True)
+        self.array = csr_array(pattern, dtype=float, copy=True)
         self.array.eliminate_zeros()
         self.rows = entry_rows(self.array.indptr)
         counts = np.diff(self.array.indptr)
-        dense = counts > max(50, 10 * np.median(counts)) if n else counts > 0
+        dense = counts > (max(50, 10 * np.median(counts)) if spare_dense_rows and len(counts) else np.inf)
         self.dense_rows, self.in_dense_row = dense.nonzero()[0], dense[self.rows]
         self.dense_block = self.array[self.dense_rows, :] * 0.0
         entries = (~self.in_dense_row).nonzero()[0]
         columns = self.array.indices[entries]
-        colours = colour_columns(
-            csr_array((np.ones(len(entries)), (columns, self.rows[entries])), shape=(n, n))
+        colours = _colours(
+            csr_array((np.ones(len(entries)), (columns, self.rows[entries])), shape=self.array.shape[::-1])
         )
         self.members = [
             (same, entries[where])
@@ -185,10 +197,10 @@ def _classes(labels: Vector) -> list[Vector]:
     return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 
-def colour_columns(by_column: Any) -> Vector:
+def _colours(by_column: Any) -> Vector:
     """The first colour for each column that none of its rows has yet. A row's colours are a bit set."""
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
-    used, colours = [0] * by_column.shape[0], []
+    used, colours = [0] * by_column.shape[1], []
     for start, end in zip(starts, starts[1:], strict=False):  # noqa: RUF007
         taken = 0
         for row in rows[start:end]:

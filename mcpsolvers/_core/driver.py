@@ -227,8 +227,7 @@ class Run:
         residual = self.system.error(x, f)
         run: Run | None = self
         while run is not None:
-            if residual < run.least:
-                run.least = residual
+            run.least = min(run.least, residual)
             run = run._parent
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x

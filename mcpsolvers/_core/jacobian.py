@@ -42,7 +42,7 @@ class ConstantJacobian:
     """The `jac` callable of a linear problem."""
 
     def __init__(self, matrix: Any, n: int) -> None:
-        self.array = as_square(matrix, n, "M")
+        self.array = as_array(matrix, (n, n), "M")
         if self.array is None:
             raise ValueError("M must be real")
         if not is_operator(self.array):
@@ -64,7 +64,7 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "matvec")
 
 
-def as_square(value: Any, n: int, what: str) -> Any:
+def as_array(value: Any, shape: tuple[int, int] | None, what: str) -> Any:
     """A float ndarray, canonical CSR array or operator, which may share memory. None if it is complex."""
     if not (is_operator(value) or hasattr(value, "tocsr")):
         try:
@@ -72,10 +72,10 @@ def as_square(value: Any, n: int, what: str) -> Any:
             value = value if value.dtype.kind == "c" else value.astype(float, copy=False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{what} must be a matrix of numbers: {error}") from None
-        if n == 1 and value.size == 1:
-            value = value.reshape(1, 1)
-    if tuple(value.shape) != (n, n):
-        raise ValueError(f"{what} has shape {value.shape}, but {n} variables need {(n, n)}")
+    if shape is not None and len(value.shape) != 2 and min(shape) == 1 and np.prod(value.shape) == max(shape):
+        value = value.reshape(shape)
+    if len(value.shape) != 2 or tuple(value.shape) != (shape or value.shape):
+        raise ValueError(f"{what} has shape {value.shape}, but must be {shape or 'two-dimensional'}")
     if is_operator(value):
         return value
     if not isinstance(value, np.ndarray):
@@ -88,6 +88,16 @@ def as_square(value: Any, n: int, what: str) -> Any:
     if value.dtype.kind == "c":
         return None if abs(value.imag).max() != 0 else value.real.astype(float)
     return value.astype(float, copy=False)
+
+
+def private_array(value: Any, shape: tuple[int, int] | None, what: str) -> Any:
+    """The same as a copy, and None also if an entry is not finite."""
+    array = as_array(value, shape, what)
+    if array is None or is_operator(array):
+        return array
+    if isinstance(array, np.ndarray):
+        return array.copy(order="K") if np.isfinite(array).all() else None
+    return array.copy() if finite(array.data) else None
 
 
 class MatrixReader:
@@ -104,7 +114,7 @@ class MatrixReader:
 
     def read(self, value: Any, repair: bool = False) -> Matrix | None:
         """None if an entry is not a finite real number, unless `repair` replaces those."""
-        array = as_square(value, self._n, "the Jacobian")
+        array = as_array(value, (self._n, self._n), "the Jacobian")
         if array is None:
             return None
         if is_operator(array):

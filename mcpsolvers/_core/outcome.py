@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     method: str
     stages: list[Stage]
     history: list[Iteration]
+    warnings: list[str]
 
 
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:
@@ -63,11 +64,27 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     x, f = best.x, best.f
     mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
     mask[x - user.lower <= f] = -1
-    message = _success_message(driver, best) + best.warning if success else reason(status)
+    warnings = [best.warning] if success and best.warning else []
+    message = with_warnings(_success_message(driver, best) if success else reason(status), warnings)
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
-        x, f, success, status, message, *counts, best.residual, mask, method, driver.stages, driver.history
+        x,
+        f,
+        success,
+        status,
+        message,
+        *counts,
+        best.residual,
+        mask,
+        method,
+        driver.stages,
+        driver.history,
+        warnings,
     )
+
+
+def with_warnings(message: str, warnings: list[str]) -> str:
+    return " Warning: ".join([message, *warnings])
 
 
 def reason(status: Status) -> str:

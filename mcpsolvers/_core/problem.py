@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .inputs import as_bounds, as_mask, as_names, as_vector, require_finite
-from .jacobian import ConstantJacobian
+from .jacobian import ConstantJacobian, PatternJacobian
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
@@ -86,6 +86,16 @@ class Problem:
             self.jac = _bind(jac, args, kwargs)
         else:
             raise ValueError(f"jac must be a callable, True or one of {DIFFERENCES}, not {jac!r}")
+
+    @property
+    def _structure(self) -> PatternJacobian | None:
+        """The Jacobian's pattern and constant entries, if known. They follow `jac`, which may be assigned."""
+        return self.jac if isinstance(self.jac, PatternJacobian) else None
+
+    @property
+    def _matrix(self) -> Any:
+        """M, if the problem was stated as M x + q."""
+        return self.jac.array if isinstance(self.jac, ConstantJacobian) else None
 
     def __repr__(self) -> str:
         return f"<Problem with {len(self.x0)} variables>"

@@ -41,7 +41,7 @@ def cross_checked(user: UserSystem, point: Point, tolerance: float) -> Point:
     if point.residual > tolerance or noise[i] <= _SWAMPED * tolerance:
         return point
     warning = (
-        f" Warning: {label(user.problem.row_names, i, 'F')} has terms of size {sizes[i]:.0e}, so rounding "
+        f"{label(user.problem.row_names, i, 'F')} has terms of size {sizes[i]:.0e}, so rounding "
         f"could hide a residual of {noise[i]:.0e}. Check that x has the size that you expect."
     )
     return point._replace(warning=point.warning or warning, fragile=True)

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from .._linalg.entries import stored_values
 from .._linalg.matrix import Matrix, Vector, finite
 from .._linalg.pattern import entry_rows
 from .._linalg.sparse import Layout
 from .inputs import as_bounds, as_mask, as_vector, require_finite
-from .jacobian import ConstantJacobian, MatrixReader, PatternJacobian, repaired
+from .jacobian import MatrixReader, repaired
 from .problem import Problem
 from .system import System
 
@@ -34,12 +33,26 @@ def is_domain_error(error: Exception) -> bool:
     )
 
 
+UNDEFINED: Any = object()
+
+
+def guarded(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The value of the user's function, or `UNDEFINED` after a domain error."""
+    try:
+        return function(*arguments)
+    except (ArithmeticError, ValueError) as error:
+        if is_domain_error(error):
+            return UNDEFINED
+        raise
+
+
 class Evaluator:
     """Calls the user's functions. Every view of a problem shares one, and so its counts."""
 
     def __init__(self, problem: Problem, lower: Vector, upper: Vector) -> None:
         self.nfev = self.njev = 0
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
+        self._structure = problem._structure
         self._last: tuple[bytes, Vector] | None = None
         self._check_time: Callable[[], None] = lambda: None
         self._reader = MatrixReader(len(lower))
@@ -59,13 +72,9 @@ class Evaluator:
 
     def fun(self, x: Vector) -> Vector | None:
         self.nfev += 1
-        try:
-            # Copies both ways: the function may change its argument or reuse its result.
-            value = self._fun(x.copy())
-        except (ArithmeticError, ValueError) as error:
-            if is_domain_error(error):
-                return None
-            raise
+        # Copies both ways: the function may change its argument or reuse its result.
+        if (value := guarded(self._fun, x.copy())) is UNDEFINED:
+            return None
         if type(value) is np.ndarray and value.dtype is _FLOAT is x.dtype and value.shape == self._shape:
             f: Vector | None = value.copy()
         else:
@@ -110,30 +119,23 @@ class Evaluator:
 
     def jac(self, x: Vector, repair: bool = False) -> Matrix | None:
         """None where a derivative is undefined, unless `repair` replaces it."""
-        jac = self._jac
-        if isinstance(jac, PatternJacobian):
+        if self._structure is not None:
             values = self.entries(x, repair)
             return None if values is None else self.layout.matrix(values)
         self.njev += 1
-        try:
-            if self._differences is None:
-                return self._reader.read(jac(x.copy()), repair)
-            f = self.known_fun(x)
-            return None if f is None else self._reader.read(self._differences(x, f), repair)
-        except (ArithmeticError, ValueError) as error:
-            if is_domain_error(error):
-                return None
-            raise
+        if self._differences is None:
+            value = guarded(self._jac, x.copy())
+        else:
+            value = UNDEFINED if (f := self.known_fun(x)) is None else self._differences(x, f)
+        # Reading an operator calls the user's code too.
+        matrix = UNDEFINED if value is UNDEFINED else guarded(self._reader.read, value, repair)
+        return None if matrix is UNDEFINED else matrix
 
     def entries(self, x: Vector, repair: bool = False) -> Vector | None:
-        """The same for a PatternJacobian, as values in its own order."""
+        """The same for a problem with a known structure, as values in its own order."""
         self.njev += 1
-        try:
-            values: Vector = self._jac.values(x.copy())
-        except (ArithmeticError, ValueError) as error:
-            if is_domain_error(error):
-                return None
-            raise
+        if (values := guarded(self._jac.values, x.copy())) is UNDEFINED:
+            return None
         return values if finite(values) else repaired(values) if repair else None
 
     @cached_property
@@ -153,8 +155,8 @@ class UserSystem(System):
             # The row of a free variable is an equation anyway.
             mask = mask & ((lower > -np.inf) | (upper < np.inf))
             mask = mask if np.count_nonzero(mask) else None
-        jac = problem.jac
-        linear = jac.linear if isinstance(jac, PatternJacobian) else isinstance(jac, ConstantJacobian)
+        self.structure = problem._structure
+        linear = problem._matrix is not None if self.structure is None else self.structure.linear
         super().__init__(lower, upper, mask, linear)
         self.calls = Evaluator(problem, lower, upper)
         self._last_jac: tuple[bytes, Matrix] | None = None
@@ -167,7 +169,7 @@ class UserSystem(System):
         key = b"" if self.linear else x.tobytes()
         if self._last_jac is None or self._last_jac[0] != key:
             matrix: Matrix | None
-            if isinstance(self.problem.jac, PatternJacobian):
+            if self.structure is not None:
                 matrix = self.calls.layout.matrix(self.entries(x))
             elif (matrix := self.calls.jac(x) or self._nearby(self.calls.jac, x)) is None:
                 line = np.arange(self.n)
@@ -176,7 +178,7 @@ class UserSystem(System):
         return self._last_jac[1]
 
     def entries(self, x: Vector) -> Vector:
-        """The values of a PatternJacobian, always finite."""
+        """The values in the known structure, always finite."""
         key = b"" if self.linear else x.tobytes()
         if self._last_entries is None or self._last_entries[0] != key:
             values = self.calls.entries(x)
@@ -191,16 +193,16 @@ class UserSystem(System):
 
     def term_sizes(self, x: Vector, negligible: float) -> Vector | None:
         """|J| |x| by the latest Jacobian. None if there is none, or if no term is above `negligible`."""
-        if self._last_entries is not None:
-            values, jac = self._last_entries[1], self.problem.jac
+        if self._last_entries is not None and self.structure is not None:
+            values, known = self._last_entries[1], self.structure
             if values.dot(values) * x.dot(x) < negligible**2:
                 return None
-            return np.bincount(entry_rows(jac.indptr), np.abs(values * x[jac.indices]), self.n)
-        if self._last_jac is None or (stored := stored_values(self._last_jac[1])) is None:
+            return np.bincount(entry_rows(known.indptr), np.abs(values * x[known.indices]), self.n)
+        if self._last_jac is None or (stored := self._last_jac[1].stored()) is None:
             return None
         if stored.dot(stored) * x.dot(x) < negligible**2:
             return None
-        return self._last_jac[1].scaled(np.ones(self.n), x).row_norms(1)
+        return self._last_jac[1].absolute_product(x)
 
     def _nearby(self, derivatives: Callable[[Vector, bool], T | None], x: Vector) -> T | None:
         """A stand-in at a point such as 0 for sqrt(x): the derivatives just inside, or just beside."""

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._linalg.matrix import Vector
+from .._reporting.findings import ERROR, Finding, finding
 from .._reporting.names import counted
-from .findings import ERROR, Finding, finding
 from .survey import Sample, Survey
 
 _STEPS = (1e-3, 1e-4, 1e-5, 1e-6)

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from .._core.jacobian import as_square, is_operator
+from .._core.jacobian import as_array, is_operator
 from .._core.problem import Problem
 from .._core.start import defined_start
 from .._core.user_system import UserSystem, is_domain_error
 from .._linalg.matrix import Vector
+from .._reporting.findings import ERROR, NOTE, WARNING, Diagnosis, Finding, finding
 from .._reporting.names import Names
 from .._reporting.pairs import Pairs
 from .._reporting.table import point_of, system_of
 from .._reporting.undefined import evaluate, stated_causes, why_undefined
 from .derivatives import wrong_derivatives
-from .findings import ERROR, NOTE, WARNING, Diagnosis, Finding, finding
 from .lines import Lines
 from .rank import TooCostly
 from .singularity import singularities
@@ -119,7 +119,7 @@ def _undefined_rows(user: UserSystem, x: Vector) -> tuple[Vector, str]:
     """The rows of the user's Jacobian that are not finite, or else the exception that it raises."""
     jac, none = user.problem.jac, np.zeros(0, dtype=int)
     try:
-        array = None if isinstance(jac, str) else as_square(jac(x.copy()), user.n, "the Jacobian")
+        array = None if isinstance(jac, str) else as_array(jac(x.copy()), (user.n, user.n), "the Jacobian")
     except (ArithmeticError, ValueError) as error:
         if not is_domain_error(error):
             raise

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.driver import ACCEPTED_TOLERANCE
-from .._core.jacobian import PatternJacobian
 from .._linalg.matrix import Vector
+from .._reporting.findings import ERROR, NOTE, WARNING, Finding, finding
 from .._reporting.names import counted
-from .findings import ERROR, NOTE, WARNING, Finding, finding
 from .survey import Survey, line_sizes, rescaled
 
 # Derivatives this far from 1, or from those of the typical row, get a warning; or else a note.
@@ -69,7 +68,7 @@ class Lines:
         zero = self.constant & (np.abs(f) <= ACCEPTED_TOLERANCE)
         settled = self.constant & ~zero & ~survey.equations & np.where(f > 0, user.has_lower, user.has_upper)
         if len(rows := (self.constant & ~zero & ~settled).nonzero()[0]):
-            certain = user.linear or isinstance(user.problem.jac, PatternJacobian)
+            certain = user.linear or user.structure is not None
             text = (
                 f"Constant, not zero, and with no bound that allows its sign: {names.rows(rows)}. "
                 f"{names.row(rows[0])} is {f[rows[0]]:.6g} at every point tried, so the model "

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from .._linalg.matrix import Vector
-from .findings import WARNING, Finding, finding
+from .._reporting.findings import WARNING, Finding, finding
 from .lines import Lines
 from .rank import as_matrix, null_part
 from .survey import Sample, Survey, line_sizes, rescaled

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from .._linalg.matrix import Vector
+from .._reporting.findings import NOTE, WARNING, Finding, finding
 from .._reporting.names import counted
 from .._reporting.pairs import LOWER, UPPER, Pairs
-from .findings import NOTE, WARNING, Finding, finding
 from .lines import Lines
 from .numeraire import missing_numeraire
 from .rank import dependent, equilibrated, overdetermined

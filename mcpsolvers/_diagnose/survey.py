@@ -15,6 +15,7 @@ from .._core.differences import Differences
 from .._core.jacobian import MatrixReader
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Matrix, Vector
+from .._linalg.sparse import with_entries
 from .._reporting.names import Names
 
 # Relative distances of the other points: one beside the given point, and two well away from it.
@@ -83,12 +84,9 @@ class Survey:
 
 
 def _entries(matrix: Matrix) -> Any:
-    array = matrix.export()
-    if hasattr(array, "matvec"):
-        if matrix.n > COLUMNWISE_LIMIT:
-            return None
-        array = np.array([matrix.matvec(unit) for unit in np.eye(matrix.n)]).T
-    entries = csr_array(array, copy=True)
+    if not matrix.has_entries and matrix.n > COLUMNWISE_LIMIT:
+        return None
+    entries = csr_array(with_entries(matrix).export(), copy=True)
     entries.eliminate_zeros()
     return entries
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._api.callback import callback_form
+from .._api.callback import observer_of
 from .._api.solve import check_tolerance
+from .._core.boundary import Point as Judged
 from .._core.driver import Finished, Iteration
 from .._core.jacobian import is_operator
 from .._core.options import build_options, suggestion
@@ -103,7 +104,8 @@ def solve_inequalities(
     if verbose > 1:
         monitor.observers.append(_print_iteration)
     if callback is not None:
-        monitor.observers.append(_observer(callback, system))
+        observe = observer_of(callback, system)
+        monitor.observers.append(lambda step, at: observe(step, Judged(at.x, at.fun, at.violation)))
     # Overflow and NaN at trial points are ordinary events.
     with np.errstate(all="ignore"):
         try:
@@ -134,29 +136,6 @@ def _print_iteration(iteration: Iteration, point: Point) -> None:
         print(f"{line} {iteration.step:9.1e} {1 / iteration.parameter:9.1e}")
 
 
-def _observer(callback: Callable[..., Any], system: System) -> Callable[[Iteration, Point], None]:
-    from scipy.optimize import OptimizeResult
-
-    form = callback_form(callback)
-
-    def observe(iteration: Iteration, point: Point) -> None:
-        if iteration.nit == 0:
-            return
-        state = OptimizeResult(x=point.x.copy(), fun=point.fun.copy(), residual=point.violation)
-        state.update(stage=iteration.stage, nit=iteration.nit, nfev=system.nfev, njev=system.njev)
-        try:
-            if form == "result":
-                callback(intermediate_result=state)
-            elif form == "pair":
-                callback(state.x, state.fun)
-            else:
-                callback(state.x)
-        except StopIteration:
-            raise Finished(Status.CALLBACK) from None
-
-    return observe
-
-
 def _result(system: System, monitor: Monitor, status: Status, method: str) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
@@ -176,6 +155,7 @@ def _result(system: System, monitor: Monitor, status: Status, method: str) -> Op
         method=method,
         certificate=None if success else monitor.certificate,
         history=monitor.history,
+        warnings=[],
     )
 
 

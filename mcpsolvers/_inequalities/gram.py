@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.arrays import cholesky
 from .curvature import Curvature
 from .matrix import Array, Matrix
 
@@ -149,34 +150,18 @@ def _sparse_cost(J: Matrix) -> float:
 
 def _dense_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     """The inverse of J' diag(D) J with its diagonal replaced, or None if it is not definite."""
-    from scipy.linalg import LinAlgError, cho_factor
-    from scipy.linalg.blas import dtrsv
-
     scaled = J * np.sqrt(D)[:, None]
     gram = scaled.T @ scaled
     gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
     for shift in _SHIFTS:
         np.fill_diagonal(gram, (1 + shift) * diagonal)
-        try:
-            lower = cho_factor(gram.T, lower=True, check_finite=False)[0]
-        except LinAlgError:
-            continue
-        break
-    else:
-        return None
-    # For one right side this is several times faster than cho_solve.
-    return lambda v: np.asarray(dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1))
+        if (inverse := cholesky(gram)) is not None:
+            return inverse
+    return None
 
 
 def _sparse_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     from scipy.sparse import csc_array, diags_array
-    from scipy.sparse.linalg import splu
 
     gram = J.T @ (diags_array(D) @ J)
-    gram = csc_array(gram + diags_array((1 + _SHIFTS[0]) * diagonal - gram.diagonal()))
-    try:
-        factors = splu(gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    inverse: Product = factors.solve
-    return inverse
+    return cholesky(csc_array(gram + diags_array((1 + _SHIFTS[0]) * diagonal - gram.diagonal())))

@@ -4,30 +4,25 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.differences import Differences
 from .._core.inputs import as_vector, require_finite
-from .._core.jacobian import is_operator
+from .._core.jacobian import is_operator, private_array
 from .._core.problem import Problem
-from .._core.user_system import is_domain_error
+from .._core.user_system import UNDEFINED, guarded
 from .matrix import Array, Matrix, Operator, Patched
 
 _EPS = sys.float_info.epsilon
-_UNDEFINED = object()
 # Stands in for r = -inf, so that a multiplier of zero times r is zero.
 _FAR_INSIDE = -1e100
 # Below this many entries, copying a Jacobian is cheaper than sharing its constant rows.
 _LEAST_SHARED = 20_000
-# The relative step of each difference scheme, and the relative error of its Jacobian.
-_SCHEMES = {
-    "2-point": (_EPS ** (1 / 2),) * 2,
-    "3-point": (_EPS ** (1 / 3), _EPS ** (2 / 3)),
-    "cs": (1e-20, _EPS),
-}
+# The relative error of each difference scheme's Jacobian.
+_NOISE = {"2-point": _EPS ** (1 / 2), "3-point": _EPS ** (2 / 3), "cs": _EPS}
 
 
 class Point:
@@ -121,26 +116,26 @@ class ConvexSystem(System):
         self._base: Matrix | None = None
         self.bound = np.zeros(0)
         if isinstance(self._jac, str):
-            self.noise = _SCHEMES[self._jac][1]
+            self._use_differences(self._jac)
 
     def sharpen(self) -> bool:
         if not (isinstance(self._jac, str) and self._jac == "2-point"):
             return False
-        self._jac, self.noise = "3-point", _SCHEMES["3-point"][1]
+        self._use_differences("3-point")
         return True
 
     def _left_side(self, x: Array) -> Array | None:
         self.nfev += 1
-        value = _guarded(self._fun, x)
-        if value is _UNDEFINED:
+        value = guarded(self._fun, x.copy())
+        if value is UNDEFINED:
             return None
         if value is None or (isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2):
             raise ValueError("g must return the vector g(x), or with jac=True the pair (g(x), Jacobian)")
         if np.iscomplexobj(x):
             if not np.iscomplexobj(value):
                 raise ValueError('jac="cs" needs a g that returns complex values at complex points')
-            value = np.imag(value)
-        elif np.iscomplexobj(value):
+            return np.array(value).ravel()
+        if np.iscomplexobj(value):
             if np.any(np.imag(value)):
                 return None
             value = np.real(value)
@@ -154,8 +149,8 @@ class ConvexSystem(System):
     def jacobian(self, point: Point) -> Matrix | None:
         self.njev += 1
         shape = (point.fun.size, point.x.size)
-        value = _guarded(self._differences if isinstance(self._jac, str) else self._jac, point.x)
-        if value is _UNDEFINED:
+        value = guarded(self._differenced if isinstance(self._jac, str) else self._jac, point.x.copy())
+        if value is UNDEFINED:
             return None
         base = self._base
         if base is not None and type(value) is np.ndarray and (value.shape, value.dtype) == (shape, float):
@@ -170,39 +165,21 @@ class ConvexSystem(System):
             self._base = matrix if np.isfinite(matrix.row_norms()).all() else None
         return matrix
 
-    def _differences(self, x: Array) -> Array:
-        """Column by column, and from one side where g is undefined on the other."""
-        centre = self._left_side(x)
+    def _use_differences(self, scheme: str) -> None:
+        unbounded = np.full(self.x0.size, np.inf)
+        self._jac, self.noise = scheme, _NOISE[scheme]
+        self._differences = Differences(self._finite_left_side, scheme, -unbounded, unbounded, None)
+
+    def _finite_left_side(self, x: Array) -> Array | None:
+        left = self._left_side(x)
+        if left is None or not (left.real < np.inf).all():
+            return None
+        return np.where(left.real == -np.inf, _FAR_INSIDE, left)
+
+    def _differenced(self, x: Array) -> Array:
+        centre = self._finite_left_side(x)
         assert centre is not None
-        steps = _SCHEMES[self._jac][0] * np.maximum(np.abs(x), np.where(x == 0, 1.0, 0.1))
-        columns = np.full((x.size, centre.size), np.nan)
-
-        def moved(j: int, step: complex) -> Array | None:
-            point = x.astype(type(step))
-            point[j] += step
-            left = self._left_side(point)
-            return left if left is not None and (left < np.inf).all() else None
-
-        for j, step in enumerate((steps if self._jac == "cs" else (x + steps) - x).tolist()):
-            if self._jac == "cs":
-                ends = [moved(j, 1j * step), np.zeros(centre.size)]
-            else:
-                ahead = moved(j, step)
-                ends = [ahead, centre, moved(j, -step) if ahead is None or self._jac == "3-point" else None]
-            defined = [end for end in ends if end is not None]
-            if len(defined) > 1:
-                columns[j] = (defined[0] - defined[-1]) / (step * (len(defined) - 1))
-        return np.where(centre == -np.inf, 0.0, columns).T
-
-
-def _guarded(function: Callable[[Array], Any], x: Array) -> Any:
-    """The function's value at a copy of x, or `_UNDEFINED` after a domain error."""
-    try:
-        return function(x.copy())
-    except Exception as error:
-        if not is_domain_error(error):
-            raise
-    return _UNDEFINED
+        return np.where(centre[:, None] == _FAR_INSIDE, 0.0, self._differences(x, centre))
 
 
 def _as_bound(b: Any, m: int) -> Array:
@@ -227,16 +204,7 @@ def _first_bad_entry(A: Any) -> str:
 
 def _as_matrix(value: Any, what: str, shape: tuple[int, int] | None = None) -> Matrix | None:
     """A private copy of an array, or None if an entry is not a finite real number."""
-    if not (is_operator(value) or hasattr(value, "tocsr")):
-        try:
-            value = np.asarray(value)
-            value = value.astype(complex if value.dtype.kind == "c" else float, copy=False)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{what} must be a matrix of numbers: {error}") from None
-        if shape is not None and value.ndim < 2 and min(shape) == 1 and value.size == max(shape):
-            value = value.reshape(shape)
-    if len(value.shape) != 2 or (shape is not None and tuple(value.shape) != shape):
-        raise ValueError(f"{what} has shape {value.shape}, but must be {shape or 'two-dimensional'}")
+    value = private_array(value, shape, what)
     if is_operator(value):
         try:
             value.rmatvec(np.zeros(value.shape[0]))
@@ -245,14 +213,4 @@ def _as_matrix(value: Any, what: str, shape: tuple[int, int] | None = None) -> M
                 f"{what} is a LinearOperator without rmatvec, which the gradient needs"
             ) from None
         return Operator(value)
-    if isinstance(value, np.ndarray):
-        entries = value = value.copy(order="K")
-    else:
-        from scipy.sparse import csr_array
-
-        value = csr_array(value, dtype=np.result_type(value.dtype, float), copy=True)
-        value.sum_duplicates()
-        entries = value.data
-    if not np.isfinite(entries).all() or (np.iscomplexobj(entries) and entries.imag.any()):
-        return None
-    return Matrix(value.real if np.iscomplexobj(entries) else value)
+    return None if value is None else Matrix(value)

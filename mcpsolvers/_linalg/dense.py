@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import DENSE_LIMIT, Factor, Matrix, Vector, finite, singular
+from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector, finite, singular
 
 
 class Dense(Matrix):
@@ -95,6 +95,21 @@ class Dense(Matrix):
 
     def export(self) -> Vector:
         return self.array
+
+    def transposed(self) -> Dense:
+        return Dense(self.array.T)
+
+    def entries(self) -> Entries:
+        rows, columns = self.array.nonzero()
+        return Entries(rows, columns, self.array[rows, columns])
+
+    def stored(self) -> Vector:
+        return self.array.ravel()
+
+    def short_lines(self) -> int:
+        present = self.array != 0
+        np.fill_diagonal(present, True)
+        return int(np.count_nonzero(np.minimum(present.sum(0), present.sum(1)) <= 2))
 
 
 @cache

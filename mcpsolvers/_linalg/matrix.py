@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,19 @@ def largest(values: Vector) -> float:
     return float(sizes[sizes.argmax()])
 
 
+def norm(values: Vector) -> float:
+    """The 2-norm, with less overhead than NumPy's."""
+    return math.sqrt(values.dot(values))
+
+
 def singular(rhs: Vector) -> None:
     """The factor of a singular matrix."""
+
+
+class Entries(NamedTuple):
+    rows: Vector
+    columns: Vector
+    values: Vector
 
 
 class Matrix(ABC):
@@ -42,6 +53,8 @@ class Matrix(ABC):
     n: int
     has_entries = True
     """False if only products with it can be had."""
+    has_pattern = False
+    """True if only some entries are stored, so that a product is cheap beside a factorization."""
 
     @abstractmethod
     def matvec(self, v: Vector) -> Vector:
@@ -98,6 +111,30 @@ class Matrix(ABC):
         return LinearOperator(
             (self.n, self.n), lambda v: self.matvec(v.ravel()), lambda v: self.rmatvec(v.ravel()), dtype=float
         )
+
+    @abstractmethod
+    def transposed(self) -> Matrix:
+        """A'."""
+
+    def entries(self) -> Entries | None:
+        """The nonzero entries in row order, if the matrix `has_entries`."""
+        return None
+
+    def stored(self) -> Vector | None:
+        """All stored values without a copy, if the matrix `has_entries`."""
+        return None
+
+    def short_lines(self) -> int:
+        """For how many i the row or the column i is known to have at most one entry off the diagonal."""
+        return 0
+
+    def absolute_product(self, v: Vector) -> Vector:
+        """|A| |v|; an estimate for a matrix-free operator."""
+        return self.scaled(np.ones(self.n), v).row_norms(1)
+
+    def single_product(self) -> Callable[[Vector], Vector]:
+        """The quickest product with vectors in single precision."""
+        return lambda v: self.matvec(v.astype(float)).astype(np.float32)
 
     def factor_entries(self) -> float:
         """A cheap estimate of how many numbers the factors hold; infinite for a matrix-free operator."""

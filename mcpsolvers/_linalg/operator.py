@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import Factor, Matrix, Vector
+from .matrix import Factor, Matrix, Vector, largest
 
 Product = Callable[[Vector], Vector]
 
@@ -39,7 +39,13 @@ class Operator(Matrix):
         return np.asarray(np.sqrt(sum(self._forward(z) ** 2 for z in self._probes()) / _PROBES))
 
     def column_norms(self, order: float = math.inf) -> Vector:
-        return Operator(self.n, self._backward, self._forward).row_norms(order)
+        return self.transposed().row_norms(order)
+
+    def transposed(self) -> Operator:
+        return Operator(self.n, self._backward, self._forward)
+
+    def absolute_product(self, v: Vector) -> Vector:
+        return self.row_norms() * largest(v)
 
     def combine(self, da: Vector | float, db: Vector | None = None) -> Operator:
         weight = 1.0 if db is None else db

@@ -9,20 +9,19 @@ from scipy.sparse import csr_array, dia_array
 
 from .matrix import Vector
 from .pattern import Pattern
-from .sparse import Sparse
 
 
-def single_precision(matrix: Sparse) -> Any:
+def single_precision(pattern: Pattern, values: Vector) -> Any:
     """A SciPy array of float32."""
-    pattern, shape = matrix.pattern, (matrix.n, matrix.n)
+    shape = (pattern.n, pattern.n)
     if "diagonals" not in pattern.analysis:
         pattern.analysis["diagonals"] = _diagonals(pattern)
     if pattern.analysis["diagonals"] is None:
-        return csr_array((matrix.data.astype(np.float32), pattern.indices, pattern.indptr), shape=shape)
+        return csr_array((values.astype(np.float32), pattern.indices, pattern.indptr), shape=shape)
     offsets, positions = pattern.analysis["diagonals"]
-    data = np.zeros(len(offsets) * matrix.n, dtype=np.float32)
-    data[positions] = matrix.data
-    return dia_array((data.reshape(-1, matrix.n), offsets), shape=shape)
+    data = np.zeros(len(offsets) * pattern.n, dtype=np.float32)
+    data[positions] = values
+    return dia_array((data.reshape(-1, pattern.n), offsets), shape=shape)
 
 
 def _diagonals(pattern: Pattern) -> tuple[Vector, Vector] | None:

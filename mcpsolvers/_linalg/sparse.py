@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from .dense import Dense
-from .matrix import DENSE_LIMIT, Factor, Matrix, Vector
+from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector
 from .pattern import Pattern, entry_rows, pattern_of
 
 # Below this many entries, building a SciPy array costs more than its faster products save.
 _FEW_ENTRIES = 8000
+# The largest operator whose entries are found by products.
+OPERATOR_LIMIT = 5000
 
 
 class Sparse(Matrix):
+    has_pattern = True
+
     def __init__(self, pattern: Pattern, data: Vector) -> None:
         self.pattern = pattern
         self.data = data
@@ -121,6 +125,25 @@ class Sparse(Matrix):
     def export(self) -> Any:
         return self.csr
 
+    def transposed(self) -> Matrix:
+        return Layout(self.n, self.pattern.indices, self.pattern.rows).matrix(self.data)
+
+    def entries(self) -> Entries:
+        present = self.data != 0
+        return Entries(self.pattern.rows[present], self.pattern.indices[present], self.data[present])
+
+    def stored(self) -> Vector:
+        return self.data
+
+    def short_lines(self) -> int:
+        lengths = np.minimum(np.diff(self.pattern.indptr), np.bincount(self.pattern.indices))
+        return int(np.count_nonzero(lengths <= 2))
+
+    def single_product(self) -> Any:
+        from .single import single_precision
+
+        return single_precision(self.pattern, self.data).__matmul__
+
 
 class Layout:
     """Where a fixed list of entries goes in a matrix. Entries that share a place are added."""
@@ -154,3 +177,21 @@ class Layout:
         else:
             data = np.bincount(self.positions, values, size) if len(values) else np.zeros(size)
         return Dense(data.reshape(self.n, self.n)) if self.pattern is None else Sparse(self.pattern, data)
+
+
+def can_list(matrix: Matrix) -> bool:
+    """Whether the entries of the matrix can be had at a reasonable cost."""
+    return matrix.has_entries or matrix.n <= OPERATOR_LIMIT
+
+
+def with_entries(matrix: Matrix) -> Matrix:
+    """The matrix itself, or the entries of an operator, at one product for each column."""
+    if matrix.has_entries:
+        return matrix
+    rows, values = [], []
+    for j in range(matrix.n):
+        column = matrix.matvec(np.eye(1, matrix.n, j)[0])
+        rows.append(column.nonzero()[0])
+        values.append(column[rows[-1]])
+    columns = np.arange(matrix.n).repeat([len(found) for found in rows])
+    return Layout(matrix.n, np.concatenate(rows), columns).matrix(np.concatenate(values))

@@ -24,9 +24,10 @@ from .._core.driver import Run
 from .._core.options import Options, option
 from .._core.start import defined_start
 from .._core.status import Status
-from .._linalg.matrix import Factor, Matrix, Vector
+from .._linalg.matrix import Factor, Vector
 from .registry import Method
-from .steps.search import Progress
+from .steps.active_set import vertex
+from .steps.search import Progress, first_accepted
 
 _MEMORY = 5
 _SHIFTS = (1e-12, 1e-6, 1e-3, 1e-1, 10.0, 1e3)
@@ -140,27 +141,23 @@ class _Interior:
     ) -> tuple[_State, float] | None:
         fraction = max(0.99, 1 - state.merit)
         length = min(1.0, min(fraction, 0.99999) * min(_reach(state.gaps, dgaps), _reach(state.z, dz)))
-        for _ in range(8 if length > 1e-8 else 0):
+
+        def attempt(length: float) -> tuple[_State, float] | None:
             x = self._system.project(state.x + length * dx)
-            if (f := self._system.fun(x)) is not None:
-                trial = self._state(x, f, state.gaps + length * dgaps, state.z + length * dz)
-                if self._system.linear or trial.merit <= 2 * reference:
-                    return trial, length
-            length *= 0.5
-        return None
+            if (f := self._system.fun(x)) is None:
+                return None
+            trial = self._state(x, f, state.gaps + length * dgaps, state.z + length * dz)
+            return (trial, length) if self._system.linear or trial.merit <= 2 * reference else None
+
+        return first_accepted(attempt, 8, length=length) if length > 1e-8 else None
 
     def _finish(self, state: _State, active: Vector) -> None:
-        system, x = self._system, state.x.copy()
-        x[self._index[active]] = self._bound[active]
-        unit = np.minimum(self._gather(active.astype(float)), 1.0)
-        jac: Matrix = system.jac(state.x)
-        value = np.where(unit, state.x - x, state.f)
+        high = self._gather(active & (self._sign < 0)) > 0
+        low = (self._gather(active) > 0) & ~high
         # The small shift keeps the step defined, and short, where solutions are not isolated.
-        direction = jac.solve_combined(np.maximum(unit, 1e-11), 1 - unit, -value)
-        if direction is not None:
-            x = system.project(np.where(unit, x, state.x + direction))
-            if (f := system.fun(x)) is not None:
-                self._run.offer(x, f)
+        reached = vertex(self._system, self._system.jac(state.x), state.x, state.f, low, high, shift=1e-11)
+        if reached is not None:
+            self._run.offer(*reached)
 
 
 def _mean(values: Vector) -> float:

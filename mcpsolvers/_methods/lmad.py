@@ -33,13 +33,13 @@ from .._core.driver import Run
 from .._core.options import Options, option
 from .._core.status import Status
 from .._core.system import Extended
-from .._linalg.matrix import Matrix, Vector, largest
+from .._linalg.matrix import Matrix, Vector, largest, norm
 from .._reformulations.exact_penalty import ExactPenalty
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
 from .registry import Method
 from .steps.damping import damped_directions
-from .steps.search import Progress, Reformulation, Trial, backtrack, trial_at
+from .steps.search import Progress, Reformulation, Trial, armijo, backtrack, trial_at
 
 _EPS = sys.float_info.epsilon
 # Section 5.1, where alpha1 = alpha2.
@@ -104,19 +104,6 @@ def _model(name: str, equations: Reformulation, point: Trial, value: Vector, jac
     return _Model(name, value, da, db, da * value + jac.rmatvec(db * value))
 
 
-class _Minimum(MinMap):
-    """At a tie the row is that of F, as in the exact penalty. The paper's step counts show this choice."""
-
-    def diagonals(self, x: Vector, f: Vector, jac: Matrix) -> tuple[Vector, Vector]:
-        system = self._system
-        unit = 1.0 * ((x - system.lower < f) | (x - system.upper > f) | (system.lower == system.upper))
-        return unit, 1.0 - unit
-
-
-def _norm(v: Vector) -> float:
-    return math.sqrt(v.dot(v))
-
-
 class _Lmad:
     def __init__(self, run: Run, options: LmadOptions) -> None:
         self._run, self._options, self._count = run, options, 0
@@ -124,40 +111,36 @@ class _Lmad:
         self._phi = Fischer(run.system, options.chen_lambda)
         exact = options.direction == "exact"
         self._penalty = ExactPenalty(run.system, options.penalty, options.zeta) if exact else None
-        self._alternative = _Minimum(run.system) if options.direction == "min" else self._penalty
+        # At a tie the row is that of F, as in the exact penalty. The paper's step counts show this choice.
+        self._alternative = MinMap(run.system, np.less) if options.direction == "min" else self._penalty
 
     def iterate(self) -> Status:
         options, penalty = self._options, self._penalty
         point = trial_at(self._phi, self._run.x0, self._run.f0)
-        merits, progress = deque([point.merit], options.memory), Progress(options.patience)
+        merits = deque([point.merit], options.memory)
+        progress = Progress(options.patience)
         while not progress.stalled(point.merit):
             self._count += 1
+            # EPDU: raise c until the test function is not positive.
             if penalty is not None:
                 penalty.c = raised_penalty(penalty.c, penalty.test(point.x, point.f, options.gamma), options)
-            trial, note = self._step(point, max(merits))
+            # Steps 2a and 2b: the equations G, and their Levenberg-Marquardt direction.
+            jac, reference = self._system.jac(point.x), max(merits)
+            own = _model("fischer", self._phi, point, point.value, jac)
+            chosen = self._choose(point, jac, own)
+            direction, note = self._direction(jac, chosen), chosen.name
+            # Steps 2c to 3: the full step or a search, and in the end the gradient.
+            trial = self._follow(point, direction, own.gradient, reference)
+            if trial is None and options.search and options.damped_steps:
+                trial, note = self._further_steps(point, jac, own, chosen, reference)
+            if trial is None and options.search:
+                trial, note = self._gradient_step(point, own.gradient), "gradient"
             if trial is None:
                 break
             point = trial
             merits.append(point.merit)
             self._run.step(point.x, point.f, point.length, note, math.nan if penalty is None else penalty.c)
         return Status.STALLED
-
-    def _step(self, point: Trial, reference: float) -> tuple[Trial | None, str]:
-        options, jac = self._options, self._system.jac(point.x)
-        own = _model("fischer", self._phi, point, point.value, jac)
-        chosen = self._choose(point, jac, own)
-        if not options.search:
-            return self._full_step(point, self._direction(jac, chosen)), chosen.name
-        for model in (chosen, own) if options.damped_steps and chosen is not own else (chosen,):
-            direction = self._direction(jac, model)
-            if direction is not None and (trial := self._follow(point, direction, own.gradient, reference)):
-                return trial, model.name
-        if options.damped_steps and (trial := self._damped_step(point, jac, own, reference)):
-            return trial, "damped"
-        if not 0 < (steepness := _norm(own.gradient)) < math.inf:
-            return None, ""
-        accept = _armijo(point, own.gradient, point.merit)
-        return self._search(point, -own.gradient / steepness, accept, _SHORTEST), "gradient"
 
     def _choose(self, point: Trial, jac: Matrix, own: _Model) -> _Model:
         """The Modified Alternative Direction: G, unless H'G points too far from the gradient of Psi."""
@@ -167,7 +150,7 @@ class _Lmad:
         other = _model(options.direction, equations, point, equations.value(point.x, point.f), jac)
         if not (options.modified and options.search):
             return other
-        least = math.cos(math.radians(options.angle)) * _norm(other.gradient) * _norm(own.gradient)
+        least = math.cos(math.radians(options.angle)) * norm(other.gradient) * norm(own.gradient)
         return other if other.gradient.dot(own.gradient) > least else own
 
     def _direction(self, jac: Matrix, model: _Model) -> Vector | None:
@@ -183,15 +166,15 @@ class _Lmad:
             return matrix.least_squares(rhs, options.singular_damping / self._count)
         return matrix.least_squares(rhs, options.damping) if options.damping else newton
 
-    def _full_step(self, point: Trial, direction: Vector | None) -> Trial | None:
-        """The pure Newton variant shortens a step only to stay where F is defined."""
-        return None if direction is None else self._search(point, direction, lambda _: True, _SHORTEST)
-
-    def _follow(self, point: Trial, direction: Vector, gradient: Vector, reference: float) -> Trial | None:
-        """Steps 2c, 2d and 3."""
-        size, steepness = _norm(direction), _norm(gradient)
+    def _follow(
+        self, point: Trial, direction: Vector | None, gradient: Vector, reference: float
+    ) -> Trial | None:
+        if direction is None or not self._options.search:
+            # The pure Newton variant shortens a step only to stay where F is defined.
+            return self._search(point, direction, lambda _: True, _SHORTEST)
+        size, steepness = norm(direction), norm(gradient)
         descends = size >= ALPHA * steepness and direction.dot(gradient) <= -ALPHA * size * steepness
-        sufficient = _armijo(point, gradient, reference)
+        sufficient = armijo(point, gradient, SIGMA2, reference)
 
         def accept(trial: Trial) -> bool:
             halves = trial.length == 1 and trial.merit <= SIGMA1 * point.merit
@@ -200,29 +183,39 @@ class _Lmad:
         shortest = _SHORT if self._options.damped_steps else _SHORTEST
         return self._search(point, direction, accept, shortest if descends else 1.0)
 
-    def _damped_step(self, point: Trial, jac: Matrix, own: _Model, reference: float) -> Trial | None:
+    def _further_steps(
+        self, point: Trial, jac: Matrix, own: _Model, tried: _Model, reference: float
+    ) -> tuple[Trial | None, str]:
+        """Newton's step on the merit's own equations, and then damped ones."""
+        if tried is not own and (
+            trial := self._follow(point, self._direction(jac, own), own.gradient, reference)
+        ):
+            return trial, own.name
         system, matrix = self._system, jac.combine(own.da, own.db)
         if self._options.project:
             # A variable that descent would push out of the box cannot help.
             held = np.where(own.gradient > 0, point.x <= system.floor, point.x >= system.ceiling)
             matrix = matrix.scaled(np.ones(system.n), 1.0 - held)
-        accept = _armijo(point, own.gradient, reference)
+        accept = armijo(point, own.gradient, SIGMA2, reference)
         for direction in damped_directions(self._run, matrix, -point.value, point.merit):
             if (trial := self._search(point, direction, accept, 10 * _SHORT)) is not None:
-                return trial
-        return None
+                return trial, "damped"
+        return None, ""
+
+    def _gradient_step(self, point: Trial, gradient: Vector) -> Trial | None:
+        steepness = norm(gradient)
+        if not 0 < steepness < math.inf:
+            return None
+        return self._search(
+            point, -gradient / steepness, armijo(point, gradient, SIGMA2, point.merit), _SHORTEST
+        )
 
     def _search(
-        self, point: Trial, direction: Vector, accept: Callable[[Trial], bool], shortest: float
+        self, point: Trial, direction: Vector | None, accept: Callable[[Trial], bool], shortest: float
     ) -> Trial | None:
         factor = self._options.step_factor
         trials = 1 + int(math.log(shortest, factor))
         return backtrack(self._system, self._phi, point.x, direction, accept, trials=trials, factor=factor)
-
-
-def _armijo(point: Trial, gradient: Vector, reference: float) -> Callable[[Trial], bool]:
-    """The slope is taken to the trial point itself, which a projection may have moved."""
-    return lambda trial: trial.merit < reference + SIGMA2 * min(0.0, float(gradient.dot(trial.x - point.x)))
 
 
 METHOD = Method(solve, LmadOptions)

@@ -5,15 +5,25 @@ from __future__ import annotations
 from .._core.driver import Run
 from .._core.options import Options
 from .._core.status import Status
-from .._presolve.reduce import reduced
+from .._core.system import System
+from .._presolve.reduce import Start, reduced
 from .._presolve.scaling import scaled
 from .registry import Method
+
+
+def presolve(run: Run, options: Options) -> tuple[System, Start]:
+    """The presolved system and its start, after telling the driver what was found."""
+    driver = run.driver
+    system, (x, f), driver.infeasible = reduced(driver.user, run.x0, run.f0, options.presolve)
+    if system is not driver.user:
+        driver.offer(system, x, system.error(x, f))
+    return system, (x, f)
 
 
 def run_prepared(run: Run, name: str, method: Method, options: Options) -> Status:
     """Try the method under each of its scalings, and return why the first attempt failed."""
     driver = run.driver
-    system, start = reduced(driver, run.x0, run.f0, options.presolve)
+    system, start = presolve(run, options)
     if not system.n:
         return Status.STALLED
     kinds = method.scalings if options.scaling == "auto" else (options.scaling,)

@@ -1,5 +1,1 @@
 """From .nl models to Problems and back."""
-
-from .files import read_nl, write_nl
-
-__all__ = ["read_nl", "write_nl"]

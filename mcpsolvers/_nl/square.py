@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
     Vector = NDArray[np.float64]
 
+OBJECTIVE_NOTICE = "The objective is ignored: the model is solved as a complementarity problem."
+
 
 class ModelProblem(Problem):
     """The square MCP that a model states.
@@ -137,7 +139,7 @@ def _notices(model: Model, labels: Labels, pairing: Pairing) -> list[str]:
     """What the modeller should know about how the model was read."""
     notices = []
     if model.n_objectives:
-        notices.append("The objective is ignored: the model is solved as a complementarity problem.")
+        notices.append(OBJECTIVE_NOTICE)
     if (settled := pairing.settled_rows).size:
         gap = f" The two sides differ by up to {pairing.settled_gap:.1e}." if pairing.settled_gap else ""
         notices.append(

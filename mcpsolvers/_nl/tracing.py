@@ -9,7 +9,7 @@ import numpy as np
 import nlio
 
 from .._core.inputs import label
-from .._core.jacobian import ConstantJacobian, is_operator
+from .._core.jacobian import is_operator
 from .._core.problem import Problem
 from .._linalg.pattern import entry_rows
 from .terms import Term, TermArray, TraceError, elements, matrix_rows, node_of
@@ -37,10 +37,10 @@ def traced_model(problem: Problem) -> nlio.Model:
 
 def _expressions(problem: Problem) -> list[Any]:
     variables = [("x", j) for j in range(len(problem.x0))]
-    if isinstance(problem.jac, ConstantJacobian) and not is_operator(problem.jac.array):
+    if problem._matrix is not None and not is_operator(problem._matrix):
         constants = np.ravel(problem.fun(np.zeros(len(variables)))).tolist()
         return [
-            ("+", *parts) for parts in zip(matrix_rows(problem.jac.array, variables), constants, strict=True)
+            ("+", *parts) for parts in zip(matrix_rows(problem._matrix, variables), constants, strict=True)
         ]
     failures: list[Exception] = []
     for opaque in (False, True):

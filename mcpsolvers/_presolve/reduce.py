@@ -13,13 +13,13 @@ symmetric problem so. All but the first rule need to know which Jacobian entries
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE, Driver
-from .._core.jacobian import PatternJacobian
+from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.system import System
 from .._core.user_system import UserSystem
-from .._linalg.entries import entries_of, short_lines
 from .._linalg.matrix import Vector, largest
 from .._linalg.pattern import entry_rows
 from .reduction import Definitions, Restricted, Structure, Substituted
@@ -36,9 +36,16 @@ _LARGE_TERM = 1e6
 _LARGE, _LEAST_SHARE = 1000, 0.02
 
 
-def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[System, Start]:
+class Presolved(NamedTuple):
+    system: System
+    start: Start
+    infeasible: bool
+    """A row cannot hold. The rest is still to be solved, so that this row stands out."""
+
+
+def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> Presolved:
     """The presolved system and its start. Fixed variables always go; the rest only if `thorough`."""
-    user = driver.user
+    infeasible = False
     system: System = user
     structure = _structure(user, x) if thorough else None
     values = None if structure is None else structure.values(x)
@@ -57,15 +64,13 @@ def reduced(driver: Driver, x: Vector, f: Vector, thorough: bool) -> tuple[Syste
         start = smaller.project(finder.start[definitions.keep])
         if (value := smaller.fun(start)) is None:
             break
-        driver.infeasible |= finder.contradiction
+        infeasible |= finder.contradiction
         system, structure, x, f = smaller, smaller.structure, start, value
         values = structure.values(x) if system.n else None
     keep = system.lower < system.upper
     if not keep.all():
         system, x, f = Restricted(system, keep, x), x[keep], f[keep]
-    if system is not user:
-        driver.offer(system, x, system.error(x, f))
-    return system, (x, f)
+    return Presolved(system, (x, f), infeasible)
 
 
 def _worthwhile(removed: int, n: int) -> bool:
@@ -83,12 +88,11 @@ def _anchor(system: System, x: Vector, f: Vector) -> Start:
 
 
 def _structure(user: UserSystem, x: Vector) -> Structure | None:
-    jac = user.problem.jac
-    if isinstance(jac, PatternJacobian):
-        return Structure(entry_rows(jac.indptr), jac.indices, jac.constant, user.entries)
+    if (known := user.structure) is not None:
+        return Structure(entry_rows(known.indptr), known.indices, known.constant, user.entries)
     # Listing a large matrix is slow, and without short lines it offers nothing.
-    promising = user.linear and _worthwhile(short_lines(user.jac(x)), user.n)
-    listed = entries_of(user.jac(x)) if promising else None
+    promising = user.linear and _worthwhile(user.jac(x).short_lines(), user.n)
+    listed = user.jac(x).entries() if promising else None
     if listed is None:
         return None
     rows, columns, values = listed

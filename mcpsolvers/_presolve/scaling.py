@@ -14,7 +14,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.system import System
-from .._linalg.entries import entries_of
 from .._linalg.matrix import Matrix, Vector
 
 _VALUE_WEIGHT = 0.1
@@ -82,7 +81,7 @@ def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tup
 
 
 def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
-    listed = entries_of(jac)
+    listed = jac.entries()
     if listed is None:
         return None
     n, (rows, columns, values) = system.n, listed

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
 
 
 class MinMap:
-    def __init__(self, system: System) -> None:
-        self._system = system
+    def __init__(self, system: System, nearer: np.ufunc = np.less_equal) -> None:
+        """`nearer` compares a gap with F. By default a tie gives a unit row (Billups, (11))."""
+        self._system, self._nearer = system, nearer
 
     def value(self, x: Vector, f: Vector) -> Vector:
         return self._system.residual(x, f)
 
     def diagonals(self, x: Vector, f: Vector, jac: Matrix) -> tuple[Vector, Vector]:
-        """da and db of the Newton matrix diag(da) + diag(db) J. A tie gives a unit row (Billups, (11))."""
-        unit = ((x - self._system.lower <= f) | (x - self._system.upper >= f)).astype(float)
+        """da and db of the Newton matrix diag(da) + diag(db) J."""
+        lower, upper = self._system.lower, self._system.upper
+        unit = 1.0 * (self._nearer(x - lower, f) | self._nearer(f, x - upper) | (lower == upper))
         return unit, 1.0 - unit

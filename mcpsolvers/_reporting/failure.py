@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.driver import ACCEPTED_TOLERANCE
-from .._core.jacobian import ConstantJacobian, PatternJacobian
 from .._core.outcome import Outcome, reason
 from .._core.status import Status
 from .._core.user_system import UserSystem
@@ -129,16 +128,14 @@ def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterato
 
 def _held_in_row(user: UserSystem, pairs: Pairs, row: int) -> Vector:
     """The other variables of a row that press against a bound, where the pattern is known for free."""
-    jac = user.problem.jac
-    if not isinstance(jac, PatternJacobian):
+    if (known := user.structure) is None:
         return np.zeros(0, dtype=int)
-    columns = jac.indices[jac.indptr[row] : jac.indptr[row + 1]]
+    columns = known.indices[known.indptr[row] : known.indptr[row + 1]]
     return np.asarray(columns[pairs.binding(columns)])
 
 
 def _checker(user: UserSystem) -> str:
-    jac = user.problem.jac
-    if isinstance(jac, PatternJacobian):
+    if user.structure is not None:
         return "diagnose (or mcpsolve --check)"
-    own = callable(jac) and not isinstance(jac, ConstantJacobian)
+    own = callable(user.problem.jac) and not user.linear
     return "mcpsolvers.diagnose(Problem(...))" + (" tests jac and" if own else "")

@@ -15,7 +15,7 @@ from .._api.solve import check_tolerance
 from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.inputs import as_bounds
 from .._core.parametric import ParametricProblem
-from .._core.user_system import UserSystem, is_domain_error
+from .._core.user_system import UNDEFINED, UserSystem, guarded
 from .._linalg.matrix import Vector, finite
 from .flat import Flat
 from .implicit import Sensitivity, SolutionPoint
@@ -67,7 +67,7 @@ def sensitivity(
     -------
     Sensitivity
         ``dxdp`` of shape ``(n, *p.shape)``; ``forward(dp)``, which is ``dxdp @ dp``, and
-        ``adjoint(weights)``, which is ``weights @ dxdp``, each for one solve with the same factors;
+        ``adjoint(weights)``, which is ``weights @ dxdp``, each for one more solve;
         ``success``, ``message``, ``singular``, ``degenerate`` and ``active_mask``.
 
     Warns
@@ -170,12 +170,8 @@ class _Forcing:
         """x on the bounds that these parameters give, with those bounds; None if there are none."""
         point, (lower, upper) = self._point, self._bounds
         if self._model.has_moving_bounds:
-            try:
-                stated = self._model.bounds(self._flat.restore(values))
-            except (ArithmeticError, ValueError) as error:
-                if is_domain_error(error):
-                    return None
-                raise
+            if (stated := guarded(self._model.bounds, self._flat.restore(values))) is UNDEFINED:
+                return None
             try:
                 lower, upper = as_bounds(stated, len(point.x))
             except ValueError:  # such as a capacity of zero, made negative

@@ -4,28 +4,23 @@ Let A be the variables at a bound b(p), and I the rest. While that split holds,
 
     dx_A = b'(p) dp    and    J_II dx_I = -(F_p + J_IA b'(p))_I dp,
 
-so one factorization of J_II serves every direction, and its transpose every adjoint. The split holds near
-p if J_II is regular and no pair has both its variable at a bound and F = 0.
+so one factorization of J_II serves every direction, and one of its transpose every adjoint. The split holds
+near p if J_II is regular and no pair has both its variable at a bound and F = 0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from .._core.differences import Differences
 from .._core.inputs import label
 from .._core.jacobian import MatrixReader
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
-from .._linalg.matrix import Factor, Matrix, Vector, finite, largest, singular
-from .._linalg.operator import Operator
+from .._linalg.matrix import Factor, Matrix, Vector, largest, singular
 from .._reporting.names import Names, grouped
 
 # The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
@@ -48,14 +43,17 @@ class SolutionPoint:
         self.distance = np.minimum(x - system.lower, system.upper - x)
         self.degenerate = np.zeros(system.n, dtype=bool)
         self.jac = self._jacobian(x, 1.0)
-        block = self.jac.submatrix(self.free) if self.free.any() else None
-        solvers: tuple[Factor, Factor] = (np.copy, np.copy) if block is None else _factors(block)
-        self.solve, self.solve_transposed = solvers
+        block = self._block = self.jac.submatrix(self.free) if self.free.any() else None
+        self.solve: Factor = np.copy if block is None else _balanced_factor(block)
         onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
         self.newton_step = onto - x
         correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
         self.newton_step[self.free] = np.nan if correction is None else correction
         self.singular = block is not None and (correction is None or not self._is_regular(block))
+
+    @cached_property
+    def solve_transposed(self) -> Factor:
+        return np.copy if self._block is None else _balanced_factor(self._block.transposed())
 
     def _checked_values(self) -> Vector:
         system, names = self.system, self.system.problem.names
@@ -96,9 +94,9 @@ class SolutionPoint:
         other = self._jacobian(self.system.project(self.x + self.newton_step), 1.7).submatrix(self.free)
         random = np.random.default_rng(0)
         noise, v = _ROUNDING * random.normal(size=block.n), random.normal(size=block.n)
-        sizes, growth = absolute(block), []
+        growth = []
         for _ in range(6):
-            image = self.solve(other.matvec(v) - block.matvec(v) + noise * sizes(np.abs(v)))
+            image = self.solve(other.matvec(v) - block.matvec(v) + noise * block.absolute_product(v))
             if image is None:
                 return False
             growth.append(largest(image))
@@ -107,47 +105,16 @@ class SolutionPoint:
 
     def term_sizes(self) -> Vector:
         """About how large the terms of each F are, which sets its rounding error."""
-        return np.asarray(np.abs(self.f) + absolute(self.jac)(np.abs(self.x)))
+        return np.asarray(np.abs(self.f) + self.jac.absolute_product(self.x))
 
 
-def absolute(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """The product with |A|; an estimate for an operator."""
-    if isinstance(matrix, Operator):
-        norms = matrix.row_norms()
-        return lambda v: norms * largest(v)
-    sizes = abs(matrix.export())
-    return lambda v: np.asarray(sizes @ v)
-
-
-def _factors(block: Matrix) -> tuple[Factor, Factor]:
-    """Solvers for a matrix and for its transpose, from one factorization."""
-    if isinstance(block, Operator):
-        return block.factor(), Operator(block.n, block.rmatvec, block.matvec).factor()
-    # Rows in different units would mislead the pivoting.
+def _balanced_factor(block: Matrix) -> Factor:
+    """Rows in different units would mislead the pivoting."""
     norms = block.row_norms()
     if not norms.all():
-        return singular, singular
-    array = block.scaled(1 / norms).export()
-    solve: Callable[[Vector, bool], Vector]
-    if isinstance(array, np.ndarray):
-        lu, pivots, info = dgetrf(array)
-        if info:
-            return singular, singular
-        solve = lambda rhs, transposed: dgetrs(lu, pivots, rhs, trans=int(transposed))[0]  # noqa: E731
-    else:
-        try:
-            factors = splu(csc_array(array))
-        except RuntimeError:
-            return singular, singular
-        solve = lambda rhs, transposed: factors.solve(rhs, "T" if transposed else "N")  # noqa: E731
-
-    def checked(x: Vector) -> Vector | None:
-        return x if finite(x) else None
-
-    return (
-        lambda rhs: checked(solve((rhs.T / norms).T, False)),
-        lambda rhs: checked((solve(rhs, True).T / norms).T),
-    )
+        return singular
+    solve = block.scaled(1 / norms).factor()
+    return lambda rhs: solve((rhs.T / norms).T)
 
 
 class Sensitivity:
@@ -160,6 +127,8 @@ class Sensitivity:
     success : bool
         Whether they can be trusted. If not, `message` says why.
     message : str
+    warnings : list of str
+        The reasons to distrust them, one by one.
     singular : bool
         The system on the active set is singular, and the free variables' derivatives are NaN.
     degenerate : ndarray of bool
@@ -175,7 +144,7 @@ class Sensitivity:
         self._point, self._forcing, self._shape, self._rough = point, forcing, shape, list(rough)
         self.singular, self.degenerate, self.active_mask = point.singular, point.degenerate, point.mask
         doubts = _doubts(point, list(rough.values()))
-        self.success = not doubts
+        self.success, self.warnings = not doubts, doubts
         self.message = " ".join(doubts) or "The solution is differentiable."
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .implicit import SolutionPoint, absolute
+from .implicit import SolutionPoint
 
 # A generous bound on the rounding of F, relative to its terms.
 _ROUNDING = 1e-12
@@ -28,7 +28,7 @@ def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
         return np.asarray(small)
     # A small distance may be rounding itself, so it is no evidence of the size of the terms.
     known = np.maximum(np.abs(point.x) - np.where(small, point.distance, 0.0), 0.0)
-    reach = _reach(point, np.max(np.abs(changes), axis=0) + absolute(point.jac)(known))
+    reach = _reach(point, np.max(np.abs(changes), axis=0) + point.jac.absolute_product(known))
     slack = np.where(point.free, point.distance, np.abs(point.f))
     resolved = slack > 2 * _remaining_error(point) + _ROUNDING * reach
     unseen = (small & (reach == 0)) | (size <= _FLOOR * point.tol)
@@ -59,4 +59,4 @@ def _reach(point: SolutionPoint, terms: Vector) -> Vector:
     """About how far each slack would move if every F were wrong by the size of its terms."""
     factors = np.random.default_rng(0).normal(size=(3, len(terms)))
     moves = np.max([np.abs(_correction(point, terms * factor)) for factor in factors], axis=0)
-    return np.where(point.free, moves, terms + absolute(point.jac)(moves))
+    return np.where(point.free, moves, terms + point.jac.absolute_product(moves))

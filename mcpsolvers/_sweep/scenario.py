@@ -58,6 +58,7 @@ class Solver:
             "residual": math.inf,
             "active_mask": np.zeros(n, dtype=int),
             "method": self.settings["method"],
+            "warnings": [],
             # As text, because not every exception survives pickling.
             "error": None if error is None else "".join(traceback.format_exception(error)),
         }

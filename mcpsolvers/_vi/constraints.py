@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
+from .._core.differences import ColumnGroups, Differences
 from .._core.inputs import as_bounds, as_vector
-from .._core.jacobian import is_operator
+from .._core.jacobian import is_operator, private_array
 from .._core.problem import DIFFERENCES
 from .._core.start import defined_start
 from .._core.system import System, View
-from .._core.user_system import UserSystem, is_domain_error
+from .._core.user_system import UNDEFINED, UserSystem, guarded
 from .._linalg.matrix import DENSE_LIMIT, Vector, finite
-from .differences import ConstraintDifferences, Function, Grouping
 
 # The step for differences of a Jacobian that is itself differenced, and so is good to about 1e-10.
 _NESTED_STEP = 1e-5
@@ -30,16 +30,7 @@ def as_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
     """A fresh float ndarray or CSR array of the given shape. None if an entry is not a finite real number."""
     if is_operator(value):
         raise TypeError(f"{what} must be a dense or sparse array, not a LinearOperator")
-    if not sparse.issparse(value):
-        value = np.asarray(value)
-    if len(value.shape) < 2 and 1 in shape and np.prod(value.shape) == shape[0] * shape[1]:
-        value = value.reshape(shape)
-    if value.shape != shape:
-        raise ValueError(f"{what} has shape {value.shape}, but must have {shape}")
-    if value.dtype.kind == "c" and abs(value.imag).sum() != 0:
-        return None
-    array = (sparse.csr_array(value.real) if sparse.issparse(value) else value.real).astype(float, copy=True)
-    return array if finite(array.data if sparse.issparse(array) else array) else None
+    return private_array(value, shape, what)
 
 
 def stack(blocks: list[Any], n: int) -> Any:
@@ -61,17 +52,17 @@ def scale_rows(weights: Vector, array: Any) -> Any:
     return scaled
 
 
+def _compact(array: Any) -> Any:
+    """Differences as an ndarray if small, else as a CSR array. None if one is undefined."""
+    small = array.shape[0] * array.shape[1] <= DENSE_LIMIT**2
+    return as_matrix(dense(array) if small else sparse.csr_array(array), array.shape, "a difference")
+
+
 def _guarded(function: Callable[..., Any], x: Vector, *more: Vector) -> Any:
     """The result of the user's function, or None where it says that it is undefined."""
-    try:
-        result = function(x.copy(), *more)
-    except (ArithmeticError, ValueError) as error:
-        if is_domain_error(error):
-            return None
-        raise
-    if result is None:
+    if (result := guarded(function, x.copy(), *more)) is None:
         raise ValueError("a function of a constraint returned None")
-    return result
+    return None if result is UNDEFINED else result
 
 
 class _Linear:
@@ -101,20 +92,23 @@ class _Nonlinear:
         if (start := defined_start(_OnBox(box, self.value), x0)) is None:
             raise ValueError(f"{label} cannot be evaluated at x0 or at any point tried near it")
         self._x0, self.size = start[0], len(start[1])
-        self._differences: ConstraintDifferences | None = None
+        self._differences: Differences | None = None
         if not callable(jac := constraint.jac):
             if not isinstance(jac, str) or jac not in DIFFERENCES:
                 raise ValueError(f"jac of {label} must be a callable or one of {DIFFERENCES}, not {jac!r}")
             # The Jacobian is part of the KKT residual, and a forward difference is too coarse for that.
             scheme = "cs" if jac == "cs" else "3-point"
-            self._differences = ConstraintDifferences(self.value, scheme, box, self._given_grouping())
+            self._differences = Differences(self.value, scheme, box.lower, box.upper, self._given_grouping())
 
-    def _given_grouping(self) -> Grouping | None:
+    def _given_grouping(self) -> ColumnGroups | None:
         pattern, what = (
             self._constraint.finite_diff_jac_sparsity,
             f"finite_diff_jac_sparsity of {self._label}",
         )
-        return None if pattern is None else Grouping(as_matrix(pattern, (self.size, self._n), what))
+        if pattern is None:
+            return None
+        # This Jacobian enters the verdict, so no row of it may rest on a probe.
+        return ColumnGroups(as_matrix(pattern, (self.size, self._n), what), spare_dense_rows=False)
 
     def value(self, x: Vector) -> Vector | None:
         if (result := _guarded(self._constraint.fun, x)) is None:
@@ -132,7 +126,7 @@ class _Nonlinear:
 
     def jacobian(self, x: Vector, value: Vector) -> Any:
         if self._differences is not None:
-            return self._differences(x, value)
+            return _compact(self._differences(x, value))
         result, shape = _guarded(self._constraint.jac, x), (self.size, self._n)
         return None if result is None else as_matrix(result, shape, f"the Jacobian of {self._label}")
 
@@ -154,14 +148,16 @@ class _Nonlinear:
             jacobian = self._jacobian_at(point)
             return None if jacobian is None else np.asarray(jacobian.T @ weights)
 
-        differences = ConstraintDifferences(gradient, "2-point", self._box, self._hessian_grouping)
+        differences = Differences(
+            gradient, "2-point", self._box.lower, self._box.upper, self._hessian_grouping
+        )
         if self._differences is not None:
             differences.relative_step = _NESTED_STEP
         here = gradient(x)
-        return None if here is None else differences(x, here)
+        return None if here is None else _compact(differences(x, here))
 
     @cached_property
-    def _hessian_grouping(self) -> Grouping | None:
+    def _hessian_grouping(self) -> ColumnGroups | None:
         """Two variables can meet in a Hessian only if one row depends on both."""
         if self._n <= DENSE_LIMIT:
             return None
@@ -173,13 +169,13 @@ class _Nonlinear:
         pattern = sparse.csr_array(abs(probes[0]) + abs(probes[1]) != 0)
         if np.square(np.diff(pattern.indptr), dtype=float).sum() > _DENSE_PATTERN * self._n:
             return None
-        return Grouping(pattern.T @ pattern)
+        return ColumnGroups(pattern.T @ pattern, spare_dense_rows=False)
 
 
 class _OnBox(View):
     """A constraint in the place of F, for the search for a point where it is defined."""
 
-    def __init__(self, box: System, value: Function) -> None:
+    def __init__(self, box: System, value: Callable[[Vector], Vector | None]) -> None:
         super().__init__(box)
         self._value = value
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._api.callback import callback_form
+from .._api.callback import notifier
 from .._api.solve import solve_problem
 from .._core.options import suggestion
 from .._core.outcome import Outcome
@@ -126,16 +126,10 @@ def _primal_fields(z: Vector, kkt: Kkt) -> dict[str, Any]:
 
 
 def _in_primal_terms(callback: Callable[..., Any], kkt: Kkt) -> Callable[..., Any]:
-    form = callback_form(callback)
-
-    def relay(intermediate_result: OptimizeResult) -> None:
-        result = OptimizeResult(intermediate_result | _primal_fields(intermediate_result.x, kkt))
-        if form == "result":
-            callback(intermediate_result=result)
-        else:
-            callback(*[result.x, result.fun][: 2 if form == "pair" else 1])
-
-    return relay
+    notify = notifier(callback)
+    return lambda intermediate_result: notify(
+        intermediate_result | _primal_fields(intermediate_result.x, kkt)
+    )
 
 
 def _result(outcome: Outcome, kkt: Kkt) -> OptimizeResult:

@@ -110,7 +110,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
             return self._solve(model, settings, log, load_solutions, report_timing)
 
     def _solve(self, model: Any, settings: Any, log: Any, load_solutions: bool, report_timing: bool) -> Any:
-        from mcpsolvers._frontend import apply_settings, solve_logged
+        from mcpsolvers._frontend import OBJECTIVE_NOTICE, apply_settings, solve_logged
 
         from ._checks import confirmed, declared_bound_warnings, equation_hints, released_warnings
         from ._results import load, make_results
@@ -143,10 +143,9 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         results.solver.message = " ".join([outcome.message, *remarks, *warnings, *problem.notices])
         results.solver.time = times[2] - times[1]
         if free_variables(objective.expr for objective in translation.statement.components.objectives):
-            warnings.insert(0, problem.notices[0])
-        if doubt := outcome.message.partition(" Warning: ")[2]:  # few read the message of an optimal result
-            warnings.insert(0, doubt)
-        for warning in settings.notices + warnings:
+            warnings.insert(0, OBJECTIVE_NOTICE)
+        # Few read the message of an optimal result, so its warnings are logged too.
+        for warning in settings.notices + outcome.warnings + warnings:
             _logger.warning("%s: %s", self.type, warning)
         if report_timing:
             steps = zip(("presolve", "solver", "postsolve"), times, [*times[1:], perf_counter()], strict=True)

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mcpsolvers import root_mcp, solve_lcp
@@ -146,7 +145,7 @@ def test_fun_may_return_its_jacobian(make):
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
-        ({"jac": lambda x: M[:2]}, ValueError, r"Jacobian has shape \(2, 3\), but 3 variables need"),
+        ({"jac": lambda x: M[:2]}, ValueError, r"Jacobian has shape \(2, 3\), but must be \(3, 3\)"),
         ({"jac": lambda x: sp.identity(4)}, ValueError, r"Jacobian has shape \(4, 4\)"),
         ({"jac": lambda x: x}, ValueError, r"Jacobian has shape \(3,\)"),
         ({"jac": "2point"}, ValueError, "2-point"),

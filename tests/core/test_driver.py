@@ -135,3 +135,9 @@ def test_the_time_limit_interrupts_a_differenced_jacobian(monkeypatch):
 
     result = root_mcp(fun, np.ones(200), options={"time_limit": 10})
     assert result.status == Status.TIME_LIMIT and len(calls) < 20
+
+
+def test_warnings_are_a_list_and_stay_in_the_message():
+    result = root_mcp(lambda x: 1 / x, [1.0], (0, None))
+    assert len(result.warnings) == 1 and result.message.endswith(result.warnings[0])
+    assert root_mcp(lambda x: x - 1, [0.0]).warnings == []

@@ -150,3 +150,8 @@ def test_the_manual_lists_every_option_with_its_default():
     page = (Path(__file__).parents[2] / "docs" / "inequalities.md").read_text(encoding="utf-8")
     for option in fields(InequalityOptions):
         assert f"| `{option.name}` | `{option.default!r}` |" in page
+
+
+def test_differences_find_a_slope_beside_a_huge_constant():
+    result = solve_inequalities(lambda x: 1e12 - x, x0=[0.0])
+    assert result.success and result.x[0] >= 1e12 - 1e-3

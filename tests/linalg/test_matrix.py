@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mcpsolvers._linalg.dense import Dense
-from mcpsolvers._linalg.entries import entries_of
 from mcpsolvers._linalg.iterative import incomplete_inverse, krylov_solve, recycling_solve
 from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.pattern import pattern_of
@@ -66,7 +64,7 @@ def test_norms_and_entries(kind, order, array):
     assert_allclose(matrix.row_norms(order), np.linalg.norm(array, order, axis=1))
     assert_allclose(matrix.column_norms(order), np.linalg.norm(array, order, axis=0))
     assert_array_equal(matrix.diagonal(), array.diagonal())
-    assert_array_equal(entries_of(matrix), (*array.nonzero(), array[array != 0]))
+    assert_array_equal(matrix.entries(), (*array.nonzero(), array[array != 0]))
 
 
 def test_one_factorization_serves_several_sides(matrix, array, rng):
@@ -114,7 +112,7 @@ def test_recycling_solver_solves_or_gives_up(matrix, array, rng):
 def test_single_precision_keeps_the_entries(form, array, rng):
     if form == "dia":
         array = sum(np.diag(rng.normal(size=N - abs(k)), k) for k in (-20, 0, 1))
-    single = single_precision(sparse_of(array))
+    single = single_precision(sparse_of(array).pattern, sparse_of(array).data)
     assert single.format == form
     assert_array_equal(single.toarray(), array.astype(np.float32))
 

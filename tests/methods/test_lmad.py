@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve
@@ -194,3 +193,13 @@ def test_large_problems(wrap):
     model = problems.bratu(12)
     result = root_mcp(model.fun, model.x0, model.bounds, "lmad", jac=lambda x: wrap(model.jac(x)))
     assert residual(model, result.x) <= 1e-8
+
+
+def test_a_full_step_that_halves_the_merit_needs_no_descent_test():
+    # With so steep an F the step is shorter than alpha times the gradient, which fails the test of step 2d.
+    problem = Problem(lambda x: 1e6 * (x - 1), [3.0], jac=lambda x: np.array([[1e6]]))
+    result = solve(problem, "lmad", options=PAPER)
+    assert result.success and result.history[1].note != "gradient" and result.history[1].step == 1
+
+    problem = Problem(lambda x: 1e6 * x**3, [6.0], jac=lambda x: np.diag(3e6 * x**2))
+    assert solve(problem, "lmad", options=PAPER).history[1].x == pytest.approx(4.0)

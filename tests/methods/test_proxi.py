@@ -10,6 +10,7 @@ from mcpsolvers import Problem, Status, problems, solve
 from mcpsolvers._core.driver import Driver, Run
 from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
+from mcpsolvers._methods import proxi
 from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
 from mcpsolvers._methods.steps.search import trial_at
 from mcpsolvers._reformulations.fischer import Fischer
@@ -213,3 +214,17 @@ def test_the_scaling_is_redone_every_fifty_iterations(monkeypatch):
     monkeypatch.setattr(Dense, "diagonal", lambda self: taken.append(len(jac.points)) or original(self))
     assert solve(Problem(np.expm1, [120.0], jac=jac), "sbdiff", options=BARE).success
     assert taken == [1, 51, 101]
+
+
+def test_eta_decays_after_each_solved_subproblem(monkeypatch):
+    etas, inner = [], proxi._solve_subproblem
+
+    def watched(run, problem, centre, tolerance, options):
+        solved = inner(run, problem, centre, tolerance, options)
+        if solved is not None:
+            etas.append(tolerance * (1 + np.linalg.norm(centre.x)) / problem.weight)
+        return solved
+
+    monkeypatch.setattr(proxi, "_solve_subproblem", watched)
+    solve(problems.billups(), "proxi", options=PAPER)
+    assert etas[:4] == pytest.approx(1000 * 0.999 ** np.arange(4), rel=1e-9)

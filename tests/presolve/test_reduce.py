@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
+from hypothesis import example, given, settings, strategies as st
 from scipy.sparse import csr_array, diags_array
 
 from mcpsolvers import Problem, Status, read_nl, solve, solve_lcp
-from mcpsolvers._core.driver import Driver
 from mcpsolvers._core.jacobian import PatternJacobian
-from mcpsolvers._core.options import Options
 from mcpsolvers._core.problem import linear_problem
 from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._presolve import reduce
@@ -74,10 +71,10 @@ def planted(seed, far=1.0):
 
 def presolved(problem, thorough=True):
     user = UserSystem(problem)
-    driver, x = Driver(user, Options(), None, []), user.project(user.x0)
+    x = user.project(user.x0)
     with np.errstate(all="ignore"):
-        system, (start, _) = reduce.reduced(driver, x, user.fun(x), thorough)
-    return driver, system, start
+        system, (start, _), infeasible = reduce.reduced(user, x, user.fun(x), thorough)
+    return infeasible, system, start
 
 
 @settings(max_examples=400)
@@ -86,26 +83,28 @@ def presolved(problem, thorough=True):
 @example(2918, 1e12)
 def test_no_solution_is_lost(seed, far):
     problem, solution = planted(seed, far)
-    driver, system, _ = presolved(problem)
-    assert not driver.infeasible
+    infeasible, system, _ = presolved(problem)
+    assert not infeasible
     y = system.from_user(solution)
     x = system.to_user(y)
     # A variable for which any value will do keeps its start, however distant.
     tolerance = 1e-8 + 1e-14 * np.abs(x).max()
     assert system.error(y, system.fun(y)) <= tolerance
-    assert max(driver.user.error(x, problem.fun(x)), residual(problem, x)) <= tolerance
+    assert max(UserSystem(problem).error(x, problem.fun(x)), residual(problem, x)) <= tolerance
 
 
 @settings(max_examples=150)
 @given(SEEDS)
 def test_any_point_is_recovered_with_the_same_residual(seed):
     problem = planted(seed)[0]
-    driver, system, start = presolved(problem)
+    _, system, start = presolved(problem)
     y = system.project(start + np.random.default_rng(seed).normal(size=system.n))
     x = system.to_user(y)
     assert residual(problem, x) < INF
     np.testing.assert_array_equal(system.from_user(x), y)
-    assert driver.user.error(x, problem.fun(x)) == pytest.approx(system.error(y, system.fun(y)), abs=1e-8)
+    assert UserSystem(problem).error(x, problem.fun(x)) == pytest.approx(
+        system.error(y, system.fun(y)), abs=1e-8
+    )
 
 
 @settings(max_examples=150)
@@ -143,7 +142,7 @@ def test_a_falling_singleton_keeps_both_its_solutions():
     # 1 - x0 against x0 >= 0 holds at 0 and at 1, and the second row needs one or the other.
     for sign, wanted in ((1, 1), (-1, 0)):
         problem = linear_problem([[-1, 0], [sign, 0]], [1, -sign / 2], x0=[0.9 * wanted + 0.05, 1])
-        assert not presolved(problem)[0].infeasible
+        assert not presolved(problem)[0]
         assert solve(problem, "semismooth").x[0] == pytest.approx(wanted)
 
 
@@ -180,8 +179,8 @@ def test_a_row_that_cannot_hold_is_infeasible_and_the_rest_is_solved(slope, q, b
 @pytest.mark.parametrize("step", [("floor", X), ("if", ("<", X, 1), 0, 1)])
 def test_a_flat_piece_is_not_a_constant_row(step, tmp_path):
     path = write_model(tmp_path / "m.nl", [("-", step, 1)], x0=[0.5], lower=0, partners=[0])
-    driver, system, _ = presolved(read_nl(path))
-    assert system.n == 1 and not driver.infeasible
+    infeasible, system, _ = presolved(read_nl(path))
+    assert system.n == 1 and not infeasible
 
 
 def test_the_rounds_do_not_grow_with_the_length_of_a_chain():

@@ -3,8 +3,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from mcpsolvers import Problem, pair_table, solve
 from mcpsolvers._reporting.names import component, grouped

@@ -1,14 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 from scipy import sparse
 from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import root_mcp, sensitivity
-from mcpsolvers._sensitivity import implicit
+from mcpsolvers._linalg.sparse import Sparse
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 
@@ -67,17 +66,20 @@ def chain(n):
     return M, p, lambda x, p: M @ x + x**3 - p, lambda x, p: M + sparse.diags(3 * x**2)
 
 
-def test_a_large_sparse_problem_takes_one_factorization(monkeypatch):
+def test_a_large_sparse_problem_takes_one_factorization_each_way(monkeypatch):
     n, factorizations = 20_000, []
     _, p, fun, jac = chain(n)
     x = solved(fun, np.zeros(n), p, lambda p: (0, None), jac=jac).x
-    monkeypatch.setattr(implicit, "splu", lambda A: factorizations.append(A.shape) or sparse.linalg.splu(A))
-    result = sensitivity(fun, x, p, (0, None), jac=jac, jac_p=lambda x, p: -sparse.identity(n))
     dp, weights = np.random.default_rng(0).normal(size=(2, n))
     expected = by_solving_again(fun, x, p, lambda p: (0, None), dp, jac=jac)
+    factor = Sparse.factor
+    monkeypatch.setattr(Sparse, "factor", lambda self: factorizations.append(self.n) or factor(self))
+    result = sensitivity(fun, x, p, (0, None), jac=jac, jac_p=lambda x, p: -sparse.identity(n))
     np.testing.assert_allclose(result.forward(dp), expected, atol=1e-5)
-    assert result.adjoint(weights) @ dp == pytest.approx(weights @ expected, abs=1e-3)
-    assert factorizations == [(n // 2, n // 2)]
+    assert factorizations == [n // 2]
+    for sign in (1, -1):
+        assert result.adjoint(sign * weights) @ dp == pytest.approx(sign * weights @ expected, abs=1e-3)
+    assert factorizations == [n // 2, n // 2]
 
 
 @pytest.mark.parametrize("form", ["operator", "pattern", "cs", "joint"])

@@ -2,8 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import sparse
 from scipy.optimize import (
     Bounds,
@@ -291,7 +290,7 @@ def test_counts_callbacks_and_history_are_in_terms_of_x(method):
     ("arguments", "words"),
     [
         ({"constraints": [DISC, to_3_4]}, r"constraints\[1\] must be a LinearConstraint"),
-        ({"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)}, r"shape \(1, 3\), but must have \(1, 2\)"),
+        ({"constraints": LinearConstraint(np.ones((1, 3)), 0, 1)}, r"shape \(1, 3\), but must be \(1, 2\)"),
         ({"constraints": LinearConstraint([1, np.nan], 0, 1)}, "finite real numbers"),
         ({"constraints": LinearConstraint(np.eye(2), [0, 2], 1)}, r"constraints\[0\]\[1\] are crossed"),
         ({"constraints": NonlinearConstraint(abs, 0, [1, 2, 3])}, "2 rows, but 3 entries"),

@@ -18,9 +18,10 @@ from ..._core.start import defined_start
 from ..._core.status import Status
 from ..._core.system import System, View
 from ..._linalg.matrix import Matrix, Vector
-from ..._linalg.operator import Operator
-from ..._presolve.reduce import Start, reduced
+from ..._linalg.sparse import can_list, with_entries
+from ..._presolve.reduce import Start
 from ..._presolve.scaling import scaled
+from ..prepared import presolve
 from ..registry import get_method
 from .opening import starts_near
 
@@ -64,11 +65,9 @@ class _Explicit(View):
     _last: tuple[Matrix, Matrix] | None = None
 
     def jac(self, x: Vector) -> Matrix:
-        from ..lemke.basis import explicit
-
         operator = self.inner.jac(x)
         if self._last is None or self._last[0] is not operator:
-            self._last = operator, explicit(operator)
+            self._last = operator, with_entries(operator)
         return self._last[1]
 
 
@@ -76,7 +75,7 @@ class Portfolio:
     def __init__(self, run: Run, options: Options, seed: int) -> None:
         self._run, self._options, self._seed, self._driver = run, options, seed, run.driver
         self._driver.check_solved(self._driver.accept)
-        self._system, self._start = reduced(run.driver, run.x0, run.f0, options.presolve)
+        self._system, self._start = presolve(run, options)
         self._driver.check_solved(self._driver.aim)
         if not self._system.n:
             raise Finished(Status.STALLED)
@@ -91,11 +90,8 @@ class Portfolio:
     def solve(self, first: int, restarts: int) -> Status:
         """Run the stages and then the restarts, from number `first` on."""
         jac = self._system.jac(self._start[0])
-        if isinstance(jac, Operator):
-            from ..lemke.basis import can_pivot
-
-            if can_pivot(jac):
-                self._system = _Explicit(self._system)
+        if not jac.has_entries and can_list(jac):
+            self._system = _Explicit(self._system)
         for number in range(first, len(STAGES) + restarts):
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
@@ -112,7 +108,7 @@ class Portfolio:
             return
         if recipe.suits == "near" and not starts_near(self._run):
             return
-        if recipe.method == "lemke" and isinstance(system.jac(self._start[0]), Operator):
+        if recipe.method == "lemke" and not system.jac(self._start[0]).has_entries:
             return
         kind = self._scaling(recipe.scaling)
         if recipe.method != "relative":

@@ -1,5 +1,1 @@
 """The probability-one homotopy method."""
-
-from .method import METHOD
-
-__all__ = ["METHOD"]

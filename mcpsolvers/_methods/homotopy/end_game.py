@@ -48,7 +48,7 @@ def _search(
     def accept(trial: Trial) -> bool:
         return trial.merit < (1 - sigma * trial.length) * point.merit
 
-    return None if direction is None else backtrack(system, phi, point.x, direction, accept, trials=trials)
+    return backtrack(system, phi, point.x, direction, accept, trials=trials)
 
 
 def armijo_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -> Trial | None:

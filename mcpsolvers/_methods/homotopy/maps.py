@@ -16,7 +16,7 @@ from ..._core.problem import Problem
 from ..._core.system import System
 from ..._core.user_system import Evaluator, UserSystem
 from ..._linalg.matrix import Matrix, Vector
-from ..._reformulations.smoothed_fischer import SmoothedFischer
+from ..._reformulations.plain_fischer import nested_phi
 
 
 class Linearised(NamedTuple):
@@ -39,35 +39,35 @@ class FischerSmoother:
     """The smoother (2.14) of an MCP. It is undefined outside the system's domain."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._phi = system, SmoothedFischer(system)
+        self._system = system
         self._confined = bool(np.isfinite(system.floor).any() or np.isfinite(system.ceiling).any())
 
     def __call__(self, x: Vector, mu: float) -> Linearised | None:
         system = self._system
         if (self._confined and (system.project(x) != x).any()) or (f := system.fun(x)) is None:
             return None
-        value, da, db, by_mu = self._phi.evaluate(x, f, mu)
-        return Linearised(value, system.jac(x).combine(da, db), by_mu)
+        phi = nested_phi(x, f, system.lower, system.upper if system.capped else None, mu)
+        return Linearised(phi.value, system.jac(x).combine(phi.da, phi.db), np.asarray(phi.by_mu))
 
 
-class SmoothedProblem(Problem):
-    """Nonsmooth equations with their user's smoother: functions of x and mu, or a difference scheme."""
+class Smoothing(NamedTuple):
+    """Functions of x and mu. `jac` may name a difference scheme instead."""
 
-    smoother: Callable[[Vector, float], object]
-    smoother_jac: Callable[[Vector, float], object] | str
+    fun: Callable[[Vector, float], object]
+    jac: Callable[[Vector, float], object] | str
 
 
 class UserSmoother:
-    """The smoother of a `SmoothedProblem`, guarded like F and counted with it."""
+    """The user's own smoother, guarded like F and counted with it."""
 
-    def __init__(self, user: UserSystem, problem: SmoothedProblem) -> None:
+    def __init__(self, user: UserSystem, smoothing: Smoothing) -> None:
         self._counts, self._mu = user.calls, 1.0
-        jac = problem.smoother_jac
+        jac = smoothing.jac
         at_mu = Problem(
-            lambda x: problem.smoother(x, self._mu),
+            lambda x: smoothing.fun(x, self._mu),
             user.x0,
             jac=jac if isinstance(jac, str) else lambda x: jac(x, self._mu),
-            jac_sparsity=problem.jac_sparsity,
+            jac_sparsity=user.problem.jac_sparsity,
         )
         self._calls = Evaluator(at_mu, user.lower, user.upper)
 

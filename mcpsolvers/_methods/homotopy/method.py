@@ -30,7 +30,7 @@ from ..._core.system import Extended, System
 from ..._linalg.matrix import Vector, largest
 from ..registry import Method
 from . import end_game
-from .maps import MAPS, FischerSmoother, SmoothedProblem, Smoother, UserSmoother, anchor, smoothing_scale
+from .maps import MAPS, FischerSmoother, Smoother, anchor, smoothing_scale
 from .tracker import LEAST_STEP, Control, Tracker
 
 # A curve this many times farther out than its anchor has gone to infinity.
@@ -63,19 +63,21 @@ class HomotopyOptions(Options):
     seed: int = option(0, "Seed of the anchor's perturbation in a retry.")
 
 
-def solve(run: Run, options: HomotopyOptions) -> Status:
+def solve(run: Run, options: HomotopyOptions, smoother: Smoother | None = None) -> Status:
     """Follow each map's curve, then retry them. Returns the first curve's outcome."""
     lengths = dict.fromkeys(MAPS if options.map == "both" else [options.map], 0.0)
     failures = []
     for retry in range(options.retries + 1):
         for name, length in lengths.items():
-            tracker = _tracker(run, options, name, retry, length)
+            tracker = _tracker(run, options, smoother or _smoother(run, options, name), name, retry, length)
             failures.append(_follow(run, options, tracker, name, retry))
             lengths[name] = tracker.length
     return failures[0]
 
 
-def _tracker(run: Run, options: HomotopyOptions, name: str, retry: int, last_length: float) -> Tracker:
+def _tracker(
+    run: Run, options: HomotopyOptions, smoother: Smoother, name: str, retry: int, last_length: float
+) -> Tracker:
     system = run.system
     a = anchor(system, run.x0, options.kappa_min, options.nu)
     if retry:
@@ -88,13 +90,11 @@ def _tracker(run: Run, options: HomotopyOptions, name: str, retry: int, last_len
         a = system.inward(a, alpha)
     elif retry:
         control = control.conservative(last_length)
-    return Tracker(MAPS[name](_smoother(run, options, name), a, alpha), a, control)
+    return Tracker(MAPS[name](smoother, a, alpha), a, control)
 
 
 def _smoother(run: Run, options: HomotopyOptions, name: str) -> Smoother:
-    user = run.driver.user
-    if isinstance(user.problem, SmoothedProblem):
-        return UserSmoother(user, user.problem)
+    """The smoother (2.14) of the MCP."""
     # Only the fixed-point curve stays inside the box, so that a shorter step cures a domain violation.
     confined = options.keep_feasible and name == "fixed-point"
     return FischerSmoother(run.system if confined else Extended(run.system, options.keep_feasible))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrix import Vector
+from ..._linalg.matrix import Vector, norm
 from .maps import Map
 
 FIRST_STEP, LEAST_STEP = 0.1, 1e-10
@@ -95,8 +95,7 @@ class Tracker:
             self._weights[:-1] /= math.sqrt(len(y) - 1)
 
     def _norm(self, v: Vector) -> float:
-        weighted = self._weights * v
-        return math.sqrt(weighted.dot(weighted))
+        return norm(self._weights * v)
 
     def _newton(self, y: Vector, tangent: Vector) -> _Correction | None:
         if (at := self.rho(y)) is None:

@@ -1,5 +1,1 @@
 """Complementary pivoting."""
-
-from .method import METHOD
-
-__all__ = ["METHOD"]

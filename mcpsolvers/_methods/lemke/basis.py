@@ -11,49 +11,33 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.dense import Dense
+from ..._linalg.arrays import inverse, plain_lu
 from ..._linalg.matrix import DENSE_LIMIT, Matrix, Vector, largest
-from ..._linalg.sparse import Sparse
+from ..._linalg.sparse import OPERATOR_LIMIT, can_list, with_entries
 
-# A matrix-free Jacobian costs one product for each column, so beyond this order pivoting is refused.
-OPERATOR_LIMIT = 5000
 # Twice a small problem, as after splitting its variables, still needs no SciPy.
 _INVERSE_LIMIT = 2 * DENSE_LIMIT
 _LARGEST_CONDITION = 1e13
 
 
-def can_pivot(matrix: Matrix) -> bool:
-    """Whether the entries of the matrix can be had at a reasonable cost."""
-    return isinstance(matrix, (Dense, Sparse)) or matrix.n <= OPERATOR_LIMIT
-
-
 def explicit(matrix: Matrix) -> Matrix:
     """The matrix with stored entries."""
-    if isinstance(matrix, (Dense, Sparse)):
-        return matrix
-    if not can_pivot(matrix):
+    if not can_list(matrix):
         raise ValueError(
             f"method 'lemke' needs the entries of the Jacobian, and builds them from a LinearOperator only "
             f"up to {OPERATOR_LIMIT} variables, not {matrix.n}; pass a sparse matrix or choose another method"
         )
-    from ..._linalg.sparse import Layout
-
-    rows, values = [], []
-    for j in range(matrix.n):
-        column = matrix.matvec(np.eye(1, matrix.n, j)[0])
-        rows.append(column.nonzero()[0])
-        values.append(column[rows[-1]])
-    columns = np.arange(matrix.n).repeat([len(found) for found in rows])
-    return Layout(matrix.n, np.concatenate(rows), columns).matrix(np.concatenate(values))
+    return with_entries(matrix)
 
 
 def entries(matrix: Matrix) -> Any:
     """An explicit matrix as an ndarray or a CSC array, which the caller must not change."""
-    if isinstance(matrix, Dense):
-        return matrix.array
-    if isinstance(matrix, Sparse) and matrix.n <= _INVERSE_LIMIT:
-        return matrix.dense().array
-    array = matrix.export().tocsc()
+    array = matrix.export()
+    if not matrix.has_pattern:
+        return array
+    if matrix.n <= _INVERSE_LIMIT:
+        return array.toarray()
+    array = array.tocsc()
     array.eliminate_zeros()
     return array
 
@@ -124,11 +108,10 @@ class InverseBasis(Basis):
     capacity = 100
 
     def _decompose(self, array: Any) -> bool:
-        try:
-            self._inverse = np.linalg.inv(array)
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        found = inverse(array)
+        if found is not None:
+            self._inverse = found
+        return found is not None
 
     def solve(self, rhs: Vector) -> Vector:
         return np.asarray(self._inverse.dot(rhs))
@@ -159,24 +142,10 @@ class ProductBasis(Basis):
         self._positions = np.zeros(size, dtype=np.intp)
 
     def _decompose(self, array: Any) -> bool:
-        if isinstance(array, np.ndarray):
-            from scipy.linalg.lapack import dgetrf, dgetrs
-
-            factors, pivots, info = dgetrf(array)
-            self._first = lambda rhs: dgetrs(factors, pivots, rhs)[0]
-            return not info
-        from scipy.sparse.csgraph import structural_rank
-        from scipy.sparse.linalg import splu
-
-        array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
-        # SuperLU is not safe on a structurally singular matrix.
-        if structural_rank(array) < self.n:
-            return False
-        try:
-            self._first = splu(array, panel_size=2, relax=2).solve
-        except RuntimeError:
-            return False
-        return True
+        found = plain_lu(array)
+        if found is not None:
+            self._first = found
+        return found is not None
 
     def solve(self, rhs: Vector) -> Vector:
         x: Vector = self._first(rhs)

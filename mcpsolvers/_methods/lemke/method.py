@@ -26,6 +26,7 @@ from ..._linalg.matrix import Vector, largest
 from ..._reformulations.fischer import Fischer
 from ..._reformulations.minmap import MinMap
 from ..registry import Method
+from ..steps.active_set import active_set_direction
 from ..steps.search import Progress, Trial, backtrack, trial_at
 from .basis import explicit
 from .certificate import proves_infeasible
@@ -109,8 +110,8 @@ class _Newton:
         minimum, progress, best = MinMap(self.system), Progress(_CRASH_PATIENCE), point
         while True:
             jac = explicit(self.system.jac(point.x))
-            held, loose = minimum.diagonals(point.x, point.f, jac)
-            direction = jac.solve_combined(held, loose, -minimum.value(point.x, point.f))
+            held = minimum.diagonals(point.x, point.f, jac)[0]
+            direction = active_set_direction(jac, held, minimum.value(point.x, point.f))
             if (trial := self._search(point, direction, math.inf)) is None:
                 return best
             point, best = trial, trial if trial.merit < best.merit else best
@@ -142,8 +143,6 @@ class _Newton:
             enough = trial.merit < reference - _SIGMA * trial.length * point.merit
             return enough and largest(trial.x) < self._far
 
-        if direction is None:
-            return None
         return backtrack(self.system, self.phi, point.x, direction, accept, trials=_TRIALS)
 
     def _step(self, point: Trial, reference: float, strategy: _Strategy) -> Trial | None:

@@ -1,5 +1,1 @@
 """The semismooth Newton method."""
-
-from .method import METHOD
-
-__all__ = ["METHOD"]

@@ -21,11 +21,11 @@ from dataclasses import dataclass, replace
 from ..._core.driver import Run
 from ..._core.options import iteration_limit, option
 from ..._core.status import Status
-from ..._core.system import Extended
-from ..._linalg.matrix import Vector
+from ..._core.system import Extended, System
+from ..._linalg.matrix import Vector, norm
 from ..._reformulations.fischer import Fischer
 from ..registry import Method
-from ..steps.search import Progress, Trial, backtrack, trial_at
+from ..steps.search import Progress, Trial, armijo, backtrack, trial_at
 from .newton_systems import LinearOptions, NewtonSystem
 
 # The paper gives no values for the Armijo factor and the descent test; these are the customary ones.
@@ -90,7 +90,7 @@ class _Reference:
     def __init__(self, point: Trial, options: SemismoothOptions) -> None:
         self._memory = [options.nms_initial_reference_factor * point.merit] * options.nms_memory_size
         self._allowance = self._untested = options.nms_mstep_frequency - 1
-        self._radius = max(1.0, _norm(point.x))
+        self._radius = max(1.0, norm(point.x))
         self.checkpoint = point
 
     @property
@@ -98,7 +98,7 @@ class _Reference:
         return max(self._memory)
 
     def excuses(self, point: Trial, trial: Trial) -> bool:
-        return self._untested > 0 and trial.length == 1 and _norm(trial.x - point.x) <= self._radius
+        return self._untested > 0 and trial.length == 1 and norm(trial.x - point.x) <= self._radius
 
     def record(self, point: Trial) -> None:
         if point.merit <= self.value:
@@ -128,15 +128,23 @@ class _Descent:
     def iterate(self) -> Status:
         options = self._options
         point = trial_at(self._phi, self._run.x0, self._run.f0)
-        best = point = self._crash(point) if options.crash_method == "gradient" else point
-        reference, progress = _Reference(point, options), Progress(options.patience)
+        if options.crash_method == "gradient":
+            point = self._crash(point)
+        best, reference = point, _Reference(point, options)
+        progress = Progress(options.patience)
         while not progress.stalled(best.merit):
-            trial, note = self._newton_step(point, reference)
+            # H d = -Phi, or a stand-in where that gives no descent, and the non-monotone search.
+            model = self._linearize(point)
+            direction, note = self._direction(point, model)
+            trial = self._search(point, model, direction, reference)
             if trial is None and point is not reference.checkpoint:
                 point, self._label = reference.retreat(), "watchdog"
                 continue
+            if trial is None and options.damped_steps and note != "gradient":
+                trial, note = self._damped_step(point, model), "damped"
             if trial is None:
-                trial, note = self._gradient_step(best), "gradient"
+                # The last resort is monotone, from the best point, so the memory starts afresh.
+                trial, note = self._gradient_step(best, self._system, SIGMA), "gradient"
                 if trial is None:
                     break
                 reference.forget(trial)
@@ -155,82 +163,64 @@ class _Descent:
         jac = self._system.jac(point.x)
         return NewtonSystem(jac, *self._phi.diagonals(point.x, point.f, jac), point.value, self._options)
 
-    def _newton_step(self, point: Trial, reference: _Reference) -> tuple[Trial | None, str]:
-        options, model = self._options, self._linearize(point)
-        direction, note = model.direction(), "newton"
-        if direction is None or not self._descends(model.gradient, direction, point.x):
-            if options.singular == "gradient":
-                return None, ""
-            direction, note = model.singular_direction(point.merit), options.singular.replace("_", " ")
-        if direction is not None and self._descends(model.gradient, direction, point.x):
-            limit, slope = reference.value, SIGMA * float(model.gradient.dot(direction))
-            trial = backtrack(
-                self._system,
-                self._phi,
-                point.x,
-                direction,
-                lambda t: t.merit <= limit + t.length * slope or reference.excuses(point, t),
-                trials=8 if options.damped_steps else 30,
-            )
-            if trial is not None:
-                return trial, note
-        if options.damped_steps and point is reference.checkpoint:
-            return self._damped_step(point, model), "damped"
-        return None, ""
+    def _direction(self, point: Trial, model: NewtonSystem) -> tuple[Vector | None, str]:
+        """A direction of descent, if there is one, and its name."""
+        if self._descends(point, model, newton := model.direction()):
+            return newton, "newton"
+        other = model.singular_direction(point.merit)
+        return other if self._descends(point, model, other) else None, self._options.singular.replace(
+            "_", " "
+        )
 
-    def _descends(self, gradient: Vector, direction: Vector, x: Vector) -> bool:
+    def _descends(self, point: Trial, model: NewtonSystem, direction: Vector | None) -> bool:
+        if direction is None:
+            return False
         # The paper's test (4) refuses every long step, even in a model whose variables are all large.
-        size = 1.0 + _norm(x) if self._options.descent_test == "relative" else 1.0
-        return bool(gradient.dot(direction) < -RHO * min(_norm(direction) / size, 1e100) ** POWER)
+        size = 1.0 + norm(point.x) if self._options.descent_test == "relative" else 1.0
+        return bool(model.gradient.dot(direction) < -RHO * min(norm(direction) / size, 1e100) ** POWER)
+
+    def _search(
+        self, point: Trial, model: NewtonSystem, direction: Vector | None, reference: _Reference
+    ) -> Trial | None:
+        if direction is None:
+            return None
+        limit, slope = reference.value, float(model.gradient.dot(direction))
+
+        def accept(trial: Trial) -> bool:
+            return trial.merit <= limit + SIGMA * trial.length * slope or reference.excuses(point, trial)
+
+        trials = 8 if self._options.damped_steps else 30
+        return backtrack(self._system, self._phi, point.x, direction, accept, trials=trials)
 
     def _damped_step(self, point: Trial, model: NewtonSystem) -> Trial | None:
         system, x, gradient = self._system, point.x, model.gradient
         blocked = ((x <= system.floor) & (gradient > 0)) | ((x >= system.ceiling) & (gradient < 0))
-        accept = _Armijo(point, gradient)
+        accept = armijo(point, gradient, SIGMA, point.merit)
         for _ in range(6):
             self._run.check_time()
             damping = self._damping * min(1.0, math.sqrt(point.merit)) + 1e-20
-            direction = model.least_squares(damping, ~blocked)
-            trial = (
-                None if direction is None else backtrack(system, self._phi, x, direction, accept, trials=3)
-            )
+            trial = backtrack(system, self._phi, x, model.least_squares(damping, ~blocked), accept, trials=3)
             if trial is not None:
                 self._damping = max(self._damping * (0.1 if trial.length == 1 else 2), 1e-12)
                 return trial
             self._damping = min(30 * self._damping, 1e8)
         return None
 
-    def _gradient_step(self, point: Trial) -> Trial | None:
+    def _gradient_step(self, point: Trial, system: System, sigma: float, trials: int = 30) -> Trial | None:
         gradient = self._linearize(point).gradient
-        return backtrack(self._system, self._phi, point.x, -gradient, _Armijo(point, gradient))
+        accept = armijo(point, gradient, sigma, point.merit)
+        return backtrack(system, self._phi, point.x, -gradient, accept, trials=trials)
 
     def _crash(self, point: Trial) -> Trial:
         trials = math.ceil(-math.log2(_CRASH_TOLERANCE))
         while self.crash_steps < _CRASH_STEPS:
-            gradient = self._linearize(point).gradient
-            accept = _Armijo(point, gradient, _CRASH_TOLERANCE)
-            trial = backtrack(self._run.system, self._phi, point.x, -gradient, accept, trials=trials)
+            trial = self._gradient_step(point, self._run.system, _CRASH_TOLERANCE, trials)
             if trial is None:
                 break
             point = trial
             self.crash_steps += 1
             self._report(point, "crash")
         return point
-
-
-def _norm(v: Vector) -> float:
-    return math.sqrt(v.dot(v))
-
-
-class _Armijo:
-    """Monotone sufficient decrease along a projected path."""
-
-    def __init__(self, point: Trial, gradient: Vector, factor: float = SIGMA) -> None:
-        self._point, self._gradient, self._factor = point, gradient, factor
-
-    def __call__(self, trial: Trial) -> bool:
-        slope = float(self._gradient.dot(trial.x - self._point.x))
-        return trial.merit < self._point.merit + self._factor * min(slope, 0.0)
 
 
 METHOD = Method(solve, SemismoothOptions)

@@ -13,9 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.options import Options, option
-from ..._linalg.dense import Dense
 from ..._linalg.matrix import Matrix, Vector
-from ..._linalg.sparse import Sparse
 
 _LEAST_NORM = 1e-10
 _KRYLOV = ("lsqr", "gmres", "qmr")
@@ -87,8 +85,7 @@ def _chosen_solver(jac: Matrix, options: LinearOptions) -> str:
     solver, limit = options.linear_solver, options.factor_limit
     if solver in _KRYLOV:
         return solver
-    explicit = isinstance(jac, (Dense, Sparse))
-    if explicit and (solver == "direct" or jac.n * jac.n <= limit or jac.factor_entries() <= limit):
+    if jac.has_entries and (solver == "direct" or jac.n * jac.n <= limit or jac.factor_entries() <= limit):
         return "direct"
     return options.large_solver
 

@@ -1,5 +1,1 @@
 """The smoothing method."""
-
-from .method import METHOD
-
-__all__ = ["METHOD"]

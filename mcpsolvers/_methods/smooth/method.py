@@ -30,13 +30,13 @@ from ..._core.driver import Run
 from ..._core.options import Options, option
 from ..._core.status import Status
 from ..._core.system import Extended
-from ..._linalg.matrix import Matrix, Vector
+from ..._linalg.matrix import Matrix, Vector, norm
 from ..._presolve.scaling import Scaled
 from ..._reformulations.chen import SmoothEquations
 from ..._reformulations.plus import PLUS_FUNCTIONS, plus_function
 from ..registry import Method
 from ..steps.damping import damped_directions
-from ..steps.search import Progress
+from ..steps.search import Progress, first_accepted
 from .preprocessors import projected_newton, projected_sor
 from .purification import Purifier
 
@@ -126,17 +126,26 @@ class _Smoother:
         mean_square = self._mean_square(y, f)
         self._beta = 1 / alpha_for(mean_square)
         point = self._at(y, f)
-        merits, progress, failures = deque([point.merit], options.memory), Progress(options.patience), 0
+        merits = deque([point.merit], options.memory)
+        progress, failures = Progress(options.patience), 0
         while failures < _FAILURES and not progress.stalled(mean_square):
+            # Steps 3 and 4: Newton's direction for R, shortened until the merit falls.
             trial, note = self._step(point, max(merits))
             if trial is None:
                 failures += 1
                 self._beta /= options.alpha_growth
             else:
+                failures = 0
                 self._report(trial, note)
+                # Step 5: alpha follows the residual by (4.20), or grows on a stall.
                 mean_square = self._mean_square(trial.y, trial.f)
-                self._sharpen(point, trial, 1 / alpha_for(mean_square))
-                point, failures = trial, 0
+                proposed = 1 / alpha_for(mean_square)
+                if proposed <= self._beta:
+                    self._beta = proposed
+                elif self._stalled(point, trial):
+                    self._beta = max(self._beta / options.alpha_growth, 1e-100)
+                point = trial
+            # R has changed with alpha.
             point = self._at(point.y, point.f)
             merits.append(point.merit)
         return self._failure if failures else Status.STALLED
@@ -158,17 +167,11 @@ class _Smoother:
             self._purifier.finish(x, point.f, self._jac(point))
         self._run.step(x, point.f, point.length, note, self._beta)
 
-    def _sharpen(self, before: _Point, after: _Point, proposed: float) -> None:
-        """Step 5 of Appendix C."""
-        options = self._options
-        if proposed <= self._beta:
-            self._beta = proposed
-        elif abs(after.merit - before.merit) < options.stall_change * before.merit or self._stationary(after):
-            self._beta = max(self._beta / options.alpha_growth, 1e-100)
-
-    def _stationary(self, point: _Point) -> bool:
-        gradient = self._equations.gradient(point.y, point.f, point.value, self._jac(point), self._beta)
-        return math.sqrt(gradient.dot(gradient)) <= self._run.driver.accept
+    def _stalled(self, before: _Point, after: _Point) -> bool:
+        if abs(after.merit - before.merit) < self._options.stall_change * before.merit:
+            return True
+        gradient = self._equations.gradient(after.y, after.f, after.value, self._jac(after), self._beta)
+        return norm(gradient) <= self._run.driver.accept
 
     def _step(self, point: _Point, reference: float) -> tuple[_Point | None, str]:
         equations, options, jac = self._equations, self._options, self._jac(point)
@@ -192,16 +195,19 @@ class _Smoother:
 
     def _search(self, point: _Point, direction: Vector, reference: float) -> _Point | None:
         """Step 4 of Appendix C, which asks for a decrease but not for a sufficient one."""
-        options, n, length = self._options, self._n, 1.0
-        while length >= (_SHORT if options.damped_steps else _SHORTEST):
+        options, n = self._options, self._n
+
+        def attempt(length: float) -> _Point | None:
             y = point.y + length * direction
             if self._projects:
                 y[:n] = self._system.project(y[:n])
-            f = self._system.fun(y[:n])
-            if f is not None and (trial := self._at(y, f, length)).merit < reference:
-                return trial
-            length *= options.step_factor
-        return None
+            if (f := self._system.fun(y[:n])) is None:
+                return None
+            trial = self._at(y, f, length)
+            return trial if trial.merit < reference else None
+
+        trials = 1 + int(math.log(_SHORT if options.damped_steps else _SHORTEST, options.step_factor))
+        return first_accepted(attempt, trials, options.step_factor)
 
 
 METHOD = Method(solve, SmoothOptions, ("full", "rows", "none"))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..._core.driver import Run
 from ..._linalg.matrix import Vector
-from ..._linalg.operator import Operator
 from ..._reformulations.minmap import MinMap
+from ..steps.active_set import active_set_direction
 from ..steps.search import Trial, backtrack, trial_at
 
 Sweep = Callable[[Vector], None]
@@ -30,10 +30,7 @@ def projected_newton(run: Run, x: Vector, f: Vector, steps: int) -> tuple[Vector
     point = trial_at(natural, x, f)
     for _ in range(steps):
         held = ((point.x <= system.lower) & (point.f >= 0)) | ((point.x >= system.upper) & (point.f <= 0))
-        free = 1.0 - held
-        direction = system.jac(point.x).solve_combined(1.0 - free, free, -free * point.f)
-        if direction is None:
-            break
+        direction = active_set_direction(system.jac(point.x), held, np.where(held, 0.0, point.f))
         accept = _below(_NEWTON_PROGRESS * point.merit)
         trial = backtrack(system, natural, point.x, direction, accept, trials=_NEWTON_TRIALS)
         if trial is None:
@@ -51,11 +48,11 @@ def projected_sor(run: Run, x: Vector, f: Vector, sweeps: int, relaxation: float
     """Successive overrelaxation on the linearised problem, if its matrix has a positive diagonal."""
     system = run.system
     jac = system.jac(x)
-    if isinstance(jac, Operator) or not (jac.diagonal() > 0).all():
+    if not jac.has_entries or not (jac.diagonal() > 0).all():
         return x, f
     natural, array = MinMap(system), jac.export()
     offset, gains = f - jac.matvec(x), relaxation / jac.diagonal()
-    build = _dense_sweep if isinstance(array, np.ndarray) else _sparse_sweep
+    build = _sparse_sweep if jac.has_pattern else _dense_sweep
     sweep = build(
         array, offset, gains, np.maximum(system.lower, system.floor), np.minimum(system.upper, system.ceiling)
     )

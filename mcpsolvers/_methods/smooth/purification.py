@@ -6,10 +6,9 @@ tried as soon as two iterates agree on it, and the recomputed residual decides.
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..._core.driver import Run
 from ..._linalg.matrix import Matrix, Vector
+from ..steps.active_set import vertex
 
 
 class Purifier:
@@ -25,11 +24,7 @@ class Purifier:
         settled, self._last = active == self._last, active
         if active == self._tried or not (settled or system.error(x, f) <= run.driver.accept):
             return
-        self._tried, free = active, 1.0 - (low | high)
-        direction = jac.solve_combined(1.0 - free, free, -system.residual(x, f))
-        if direction is None:
-            return
-        vertex = system.project(np.where(low, system.lower, np.where(high, system.upper, x + direction)))
-        value = system.fun(vertex)
-        if value is not None and system.error(vertex, value) <= run.tol:
-            run.step(vertex, value, 1.0, "purified", 0.0)
+        self._tried = active
+        reached = vertex(system, jac, x, f, low, high)
+        if reached is not None and system.error(*reached) <= run.tol:
+            run.step(*reached, 1.0, "purified", 0.0)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from ..._core.system import System
 from ..._linalg.matrix import Matrix, Vector
+
+T = TypeVar("T")
 
 
 class Reformulation(Protocol):
@@ -32,39 +34,55 @@ def trial_at(reformulation: Reformulation, x: Vector, f: Vector, length: float =
     return Trial(x, f, value, 0.5 * float(value.dot(value)), length)
 
 
-def backtrack(
-    system: System,
-    reformulation: Reformulation,
-    x: Vector,
-    direction: Vector,
-    accept: Callable[[Trial], bool],
-    *,
-    trials: int = 30,
-    factor: float = 0.5,
-    length: float = 1.0,
-) -> Trial | None:
-    """The first accepted projection of x + t d, for t = length, length * factor, and so on.
-
-    A point where F is undefined is refused, which shortens the step.
-    """
+def first_accepted(
+    attempt: Callable[[float], T | None], trials: int, factor: float = 0.5, length: float = 1.0
+) -> T | None:
+    """The first result of `attempt` at the step lengths length, length * factor, and so on."""
     for _ in range(trials):
-        point = system.project(x + direction if length == 1 else x + length * direction)
-        if (f := system.fun(point)) is not None:
-            trial = trial_at(reformulation, point, f, length)
-            if accept(trial):
-                return trial
+        if (found := attempt(length)) is not None:
+            return found
         length *= factor
     return None
 
 
-class Progress:
-    """Tells when a merit function has not fallen by a tenth for `patience` iterations."""
+def backtrack(
+    system: System,
+    reformulation: Reformulation,
+    x: Vector,
+    direction: Vector | None,
+    accept: Callable[[Trial], bool],
+    *,
+    trials: int = 30,
+    factor: float = 0.5,
+) -> Trial | None:
+    """The first accepted projection of x + t d. A point where F is undefined is refused."""
+    if direction is None:
+        return None
 
-    def __init__(self, patience: int) -> None:
-        self._patience, self._mark, self._waited = patience, float("inf"), 0
+    def attempt(length: float) -> Trial | None:
+        point = system.project(x + direction if length == 1 else x + length * direction)
+        if (f := system.fun(point)) is None:
+            return None
+        trial = trial_at(reformulation, point, f, length)
+        return trial if accept(trial) else None
+
+    return first_accepted(attempt, trials, factor)
+
+
+def armijo(point: Trial, gradient: Vector, sigma: float, reference: float) -> Callable[[Trial], bool]:
+    """Sufficient decrease. The slope is taken to the trial point itself, which projection may have moved."""
+    return lambda trial: trial.merit < reference + sigma * min(0.0, float(gradient.dot(trial.x - point.x)))
+
+
+class Progress:
+    """Tells when a merit function has not fallen to `share` of its record for `patience` iterations."""
+
+    def __init__(self, patience: int, share: float = 0.9) -> None:
+        self._patience, self._share = patience, share
+        self._mark, self._waited = float("inf"), 0
 
     def stalled(self, merit: float) -> bool:
-        if merit < 0.9 * self._mark:
+        if merit < self._share * self._mark:
             self._mark, self._waited = merit, 0
         else:
             self._waited += 1

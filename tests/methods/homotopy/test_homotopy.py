@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve, solve_lcp
@@ -13,7 +12,7 @@ from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._methods.homotopy.maps import MAPS, FischerSmoother, Linearised, anchor, smoothing_scale
 from mcpsolvers._methods.homotopy.tracker import Control, Tracker
-from mcpsolvers._reformulations.smoothed_fischer import smoothed_phi
+from mcpsolvers._reformulations.plain_fischer import smoothed_phi
 
 INF = np.inf
 BARE = {"scaling": "none", "presolve": False, "keep_iterates": True}
@@ -204,8 +203,8 @@ def test_derivatives_of_the_maps_for_all_four_kinds_of_bounds(name):
 
 
 def test_the_smoother_neither_cancels_nor_overflows():
-    value, _ = smoothed_phi(np.array([1e-9, 1e200]), np.array([1e9, 1e200]), 1.0)
-    assert value == pytest.approx([0.5e-9, (2 - math.sqrt(2)) * 1e200], rel=1e-9, abs=0)
+    value = smoothed_phi(np.array([1e-9, 1e150]), np.array([1e9, 1e200]), 1.0).value
+    assert value == pytest.approx([0.5e-9, 1e150], rel=1e-9, abs=0)
 
 
 def test_the_tracker_goes_round_a_circle():
@@ -243,3 +242,16 @@ def test_sparse_and_matrix_free_problems(name):
     )
     for form in (problem, operator):
         assert_solves(problem, solve(form, "homotopy", options={"map": name}))
+
+
+def test_each_failed_end_game_halves_the_correctors_tolerance(monkeypatch):
+    tolerances, crossing = [], Tracker.crossing
+
+    def watched(self):
+        tolerances.append((self.control.abserr, self.control.relerr))
+        return crossing(self)
+
+    monkeypatch.setattr(Tracker, "crossing", watched)
+    monkeypatch.setattr("mcpsolvers._methods.homotopy.end_game.play", lambda *arguments: None)
+    solve(problems.josephy(1), "homotopy", options={"map": "fixed-point", "retries": 0, "scaling": "none"})
+    assert tolerances[:3] == [(1e-4, 1e-4), (5e-5, 5e-5), (2.5e-5, 2.5e-5)]

@@ -300,3 +300,19 @@ def test_an_operator_is_never_made_a_matrix(solver):
     problem = Problem(lambda x: 3 * x + x.mean() - target, np.ones(n), (0, INF), jac=lambda x: operator)
     result = solve(problem, "semismooth", options={"linear_solver": solver})
     assert residual(problem, result.x) <= 1e-8 and len(products) < n / 4
+
+
+def test_a_step_that_barely_lowers_the_merit_is_shortened():
+    # Newton's method on arctan cycles at 1.3917452; from just inside, the full step gains under 2 sigma.
+    problem = Problem(np.arctan, [1.39174], jac=lambda x: 1 / (1 + x**2))
+    assert run(problem).history[1].step == 0.5
+
+
+def test_after_a_gradient_step_the_search_has_forgotten_the_earlier_merits():
+    # The second Jacobian is singular, and the later ones are so small that a full step overshoots.
+    slopes = iter([0.6, 0.0])
+
+    problem = Problem(lambda x: x, [4.0, 4.0], jac=lambda x: np.diag([0.6, next(slopes, 0.45)]))
+    result = run(problem, singular="gradient", damped_steps=False, maxiter=6)
+    after = merits(problem, result)[notes(result).index("gradient") + 1 :]
+    assert len(after) > 2 and max(after[1:]) < after[0]

@@ -2,8 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve, solve_lcp

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...._core.driver import Run
 from ...._linalg.matrix import Vector
-from ...._linalg.operator import Operator
 from .moving_point import MovingPoint
 from .sweeps import factorization_in_sweeps, spectral_radius
 
@@ -33,7 +32,7 @@ def first_guess(run: Run, model: MovingPoint, *, search: bool) -> Vector:
     trial = model.x - step * model.f
     if search and (system.has_lower | system.has_upper).any():
         price = factorization_in_sweeps(jac)
-        if isinstance(jac, Operator):
+        if not jac.has_entries:
             step *= 0.4 / max(spectral_radius(lambda v: step * jac.matvec(v.astype(float)), jac.n), 1e-100)
         if price >= _LEAST_PRICE:
             trial = _reflected_steps(run, model, step, trial, min(price / 4, _MOST_STEPS))

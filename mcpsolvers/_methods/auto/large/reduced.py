@@ -14,7 +14,6 @@ import numpy as np
 
 from ...._linalg.dense import Dense
 from ...._linalg.matrix import Factor, Matrix, Vector, largest
-from ...._linalg.sparse import Sparse
 
 _FACTOR_LIMIT = 200_000_000
 _HEAVY_FILL = 400
@@ -24,17 +23,15 @@ _FILL_FOR_A_CHANGE = 12
 
 def factorable(matrix: Matrix) -> bool:
     """Whether the factors would fit in a few gigabytes, or in as much as the matrix itself takes."""
-    if isinstance(matrix, Sparse):
+    if matrix.has_pattern:
         return matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
-    return isinstance(matrix, Dense)
+    return matrix.has_entries
 
 
 def _fills_heavily(matrix: Matrix) -> bool:
-    if isinstance(matrix, Sparse):
-        return matrix.n > 5000 and matrix.factor_entries() > min(
-            _HEAVY_FILL * len(matrix.data), _FACTOR_LIMIT
-        )
-    return not isinstance(matrix, Dense)
+    if matrix.has_pattern and matrix.n > 5000:
+        return matrix.factor_entries() > min(_HEAVY_FILL * matrix.export().nnz, _FACTOR_LIMIT)
+    return not matrix.has_entries
 
 
 class ReducedSolver:
@@ -53,7 +50,7 @@ class ReducedSolver:
                 return x
         self._known = None
         # With few unit rows, the whole pattern and its analysis serve better than a new one.
-        whole = isinstance(jac, Sparse) and np.count_nonzero(free) > 0.8 * jac.n
+        whole = jac.has_pattern and np.count_nonzero(free) > 0.8 * jac.n
         block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
         if _fills_heavily(block):
             x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)

@@ -12,7 +12,7 @@ import numpy as np
 from ...._core.driver import Run
 from ...._core.status import Status
 from ...._linalg.matrix import Vector
-from ...steps.search import Progress
+from ...steps.search import Progress, first_accepted
 from .moving_point import MovingPoint
 from .sweeps import Sweeps, factorization_in_sweeps, suitable
 
@@ -93,12 +93,13 @@ def _search(
     The second test is the natural one where F is the gradient of a convex function, whose residual often
     rises along a good step.
     """
-    direction, length = point - model.x, 1.0
+    direction = point - model.x
     size, slope = _size(run, model.x, model.f, weights), float(direction @ model.f)
-    for _ in range(10):
+
+    def attempt(length: float) -> tuple[Vector, Vector, float] | None:
         x = point if length == 1 else run.system.project(model.x + length * direction)
-        f = run.system.fun(x)
-        if f is not None and (_size(run, x, f, weights) < size or direction @ f < -0.5 * slope):
-            return x, f, length
-        length *= 0.5
-    return None
+        if (f := run.system.fun(x)) is None:
+            return None
+        return (x, f, length) if _size(run, x, f, weights) < size or direction @ f < -0.5 * slope else None
+
+    return first_accepted(attempt, 10)

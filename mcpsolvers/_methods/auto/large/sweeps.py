@@ -25,9 +25,6 @@ import numpy as np
 
 from ...._core.system import System
 from ...._linalg.matrix import Matrix, Vector, largest
-from ...._linalg.operator import Operator
-from ...._linalg.single import single_precision
-from ...._linalg.sparse import Sparse
 
 _LOOKAHEAD = 0.15
 _SAFETY = 0.95
@@ -43,20 +40,20 @@ _SWEEP_OVERHEAD = 15_000
 
 def factorization_in_sweeps(jac: Matrix) -> float:
     """About how many sweeps take as long as one factorization."""
-    if isinstance(jac, Sparse):
-        return _ENTRY_COST * jac.factor_entries() / (len(jac.data) + 2 * jac.n + _SWEEP_OVERHEAD)
-    return math.inf if isinstance(jac, Operator) else jac.n / 20
+    if jac.has_pattern:
+        return _ENTRY_COST * jac.factor_entries() / (int(jac.export().nnz) + 2 * jac.n + _SWEEP_OVERHEAD)
+    return jac.n / 20 if jac.has_entries else math.inf
 
 
 def suitable(jac: Matrix) -> bool:
     """Whether the diagonal is positive and the matrix is far from skew, in a sense that ignores units."""
-    if isinstance(jac, Operator):
+    if not jac.has_entries:
         return bool(jac.diagonal().sum() > 0)
-    if not isinstance(jac, Sparse) or not (diagonal := jac.diagonal()).min() > 0:
+    if not jac.has_pattern or not (diagonal := jac.diagonal()).min() > 0:
         return False
-    if np.count_nonzero(jac.data > 0) == jac.n:
+    if np.count_nonzero(jac.export().data > 0) == jac.n:
         return True
-    unit = jac.scaled(1 / diagonal).csr
+    unit = jac.scaled(1 / diagonal).export()
     mirrored = unit.multiply(unit.T)
     mirrored.data = np.minimum(mirrored.data, 0.0)
     return bool(mirrored.sum(axis=1).min() > -1)
@@ -76,12 +73,12 @@ class Sweeps:
         """Take a new Jacobian, unless it has no positive diagonal."""
         if jac is self._jac:
             return True
-        diagonal = _operator_scale(jac) if isinstance(jac, Operator) else jac.diagonal()
+        diagonal = jac.diagonal() if jac.has_entries else _operator_scale(jac)
         if not diagonal.min() > 0:
             return False
         self._jac, self.weights = jac, 1 / diagonal
-        self._product = _single_product(jac, self.weights)
-        bound = math.inf if isinstance(jac, Operator) else largest(jac.row_norms(1) * self.weights)
+        self._product = jac.scaled(self.weights).single_product()
+        bound = largest(jac.row_norms(1) * self.weights) if jac.has_entries else math.inf
         self._radius = bound if bound < 2.2 else min(bound, 1.1 * spectral_radius(self._product, jac.n))
         return self._radius > 0
 
@@ -138,13 +135,7 @@ def _single(values: Vector, factor: float) -> Vector:
     return single
 
 
-def _single_product(jac: Matrix, weights: Vector) -> Callable[[Vector], Any]:
-    if isinstance(jac, Sparse):
-        return single_precision(jac.scaled(weights)).__matmul__  # type: ignore[no-any-return]
-    return lambda v: (weights * jac.matvec(v.astype(float))).astype(np.float32)
-
-
-def _operator_scale(jac: Operator) -> Vector:
+def _operator_scale(jac: Matrix) -> Vector:
     """A stand-in for the diagonal. Estimated row norms are noisy, so only large differences count."""
     norms = jac.row_norms(2)
     return np.full(jac.n, norms.mean()) if norms.max() < 3 * np.median(norms) else norms

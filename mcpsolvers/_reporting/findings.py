@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .._linalg.matrix import Vector
-from .._reporting.names import counted
-from .._reporting.pairs import Pairs
-from .._reporting.table import NO_MATH, html_table, text_table
-from .._reporting.text import paragraph
+from .names import counted
+from .pairs import Pairs
+from .table import NO_MATH, html_table, text_table
+from .text import paragraph
 
 SEVERITIES = ERROR, WARNING, NOTE = ("error", "warning", "note")
 _SHOWN_PAIRS = 5

@@ -1,0 +1,56 @@
+"""Factorizations of bare arrays, for a basis or a Gram matrix. None means that there is none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .matrix import Vector
+
+Inverse = Callable[[Vector], Vector]
+
+
+def inverse(array: Vector) -> Vector | None:
+    try:
+        return np.linalg.inv(array)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def plain_lu(array: Any) -> Inverse | None:
+    """LU with row exchanges of an ndarray or a CSC array, with no shift and no refinement."""
+    if not isinstance(array, np.ndarray):
+        return _superlu(array, panel_size=2, relax=2)
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    factors, pivots, info = dgetrf(array)
+    return None if info else lambda rhs: dgetrs(factors, pivots, rhs)[0]
+
+
+def cholesky(array: Any) -> Inverse | None:
+    """Factors of a positive definite ndarray or CSC array."""
+    if not isinstance(array, np.ndarray):
+        return _superlu(array, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    from scipy.linalg.blas import dtrsv
+    from scipy.linalg.lapack import dpotrf
+
+    lower, info = dpotrf(array.T, lower=True, clean=False)
+    # For one right side this is several times faster than cho_solve.
+    return None if info else lambda v: dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1)
+
+
+def _superlu(array: Any, *order: str, **settings: Any) -> Inverse | None:
+    from scipy.sparse.csgraph import structural_rank
+    from scipy.sparse.linalg import splu
+
+    array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
+    # SuperLU is not safe on a structurally singular matrix.
+    if structural_rank(array) < array.shape[0]:
+        return None
+    try:
+        solve: Inverse = splu(array, *order, **settings).solve
+    except RuntimeError:
+        return None
+    return solve
