@@ -54,6 +54,16 @@ class Options:
     keep_feasible: bool = option(True, "Evaluate F only inside the bounds.")
     equations: Any = option(None, "Mask of rows that must be zero even at a bound.", kind=object)
     keep_iterates: bool = option(False, "Keep every iterate in the result's history.")
+    verdict: str = option(
+        "confirmed",
+        "A success must be a solution in any units (confirmed), or only be within the tolerance (absolute).",
+        choices=("confirmed", "absolute"),
+    )
+    factorizer: str = option(
+        "auto",
+        "Sparse factors by SciPy or by the extra `fast`; auto takes the one predicted to be quicker.",
+        choices=("auto", "scipy", "fast"),
+    )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -25,6 +25,7 @@ REASONS = {
     Status.CALLBACK: "the callback stopped the solve",
     Status.INTERRUPTED: "the solve was interrupted",
     Status.ERROR: "the scenario raised an exception, or its worker was lost",
+    Status.SUSPECT: "the residual is within the tolerance, but the point is no solution",
 }
 
 

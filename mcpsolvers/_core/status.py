@@ -32,3 +32,5 @@ class Status(IntEnum):
     """Ctrl-C."""
     ERROR = 13
     """In a sweep, the scenario raised an exception, or its worker was lost."""
+    SUSPECT = 14
+    """The residual is within the tolerance, but the point is no solution, as where F only fades away."""
