@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _FLOAT = np.dtype(float)
+_EPS = float(np.finfo(float).eps)
 # How the math module words a domain error, before Python 3.14 and since.
 _DOMAIN_WORDS = ("math domain error", "expected a nonnegative", "expected a positive", "expected a number")
 
@@ -51,6 +52,7 @@ class Evaluator:
 
     def __init__(self, problem: Problem, lower: Vector, upper: Vector) -> None:
         self.nfev = self.njev = 0
+        self.precision = _EPS
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
         self._structure = problem._structure
         self._last: tuple[bytes, Vector] | None = None
@@ -77,6 +79,7 @@ class Evaluator:
             return None
         if type(value) is np.ndarray and value.dtype is _FLOAT is x.dtype and value.shape == self._shape:
             f: Vector | None = value.copy()
+            self.precision = _EPS
         else:
             f = self._converted(value, complex_step=x.dtype.kind == "c")
         if f is None or not finite(f if f.dtype is _FLOAT else f.view(float)):
@@ -108,6 +111,7 @@ class Evaluator:
             if array.imag.any():
                 return None
             array = array.real
+        self.precision = max(_EPS, float(np.finfo(array.dtype).eps)) if array.dtype.kind == "f" else _EPS
         if array.dtype == np.float32 and self._differences is not None:
             self._differences.relative_step = max(self._differences.relative_step, 3e-4)
         f = as_vector(array, "the value of fun")
@@ -161,6 +165,11 @@ class UserSystem(System):
         self.calls = Evaluator(problem, lower, upper)
         self._last_jac: tuple[bytes, Matrix] | None = None
         self._last_entries: tuple[bytes, Vector] | None = None
+
+    @property
+    def precision(self) -> float:
+        """The machine epsilon of the type that F last returned, and never less than that of a double."""
+        return self.calls.precision
 
     def fun(self, x: Vector) -> Vector | None:
         return self.calls.fun(x)
