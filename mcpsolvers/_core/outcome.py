@@ -47,6 +47,11 @@ class Outcome(NamedTuple):
     history: list[Iteration]
     warnings: list[str]
 
+    @property
+    def at_rounding(self) -> bool:
+        """A success only because rounding in some row exceeds the accepted tolerance."""
+        return self.status == Status.ACCEPTABLE and self.residual > ACCEPTED_TOLERANCE
+
 
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     """The outcome at the best point. `status` says why the method ended; the residual decides success."""
