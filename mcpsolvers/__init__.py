@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._nl.files import read_nl as read_nl, write_nl as write_nl
     from ._reporting.table import pair_table as pair_table
     from ._sensitivity.front import sensitivity as sensitivity
+    from ._solutions.front import find_solutions as find_solutions
     from ._sweep.front import sweep as sweep
     from ._vi.front import solve_vi as solve_vi
 
@@ -31,6 +32,7 @@ _HOMES = {
     "Status": "_core.status",
     "available_methods": "_methods.registry",
     "diagnose": "_diagnose.front",
+    "find_solutions": "_solutions.front",
     "pair_table": "_reporting.table",
     "read_nl": "_nl.files",
     "register_method": "_methods.registry",

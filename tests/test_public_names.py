@@ -17,6 +17,7 @@ PUBLIC = {
         "Status": None,
         "available_methods": "",
         "diagnose": "problem x=",
+        "find_solutions": "problem * limit= tol= options= verbose=",
         "pair_table": "problem x",
         "read_nl": "path",
         "register_method": "name solver options=",

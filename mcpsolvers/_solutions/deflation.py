@@ -1,0 +1,91 @@
+"""Newton's method that is kept away from the solutions already known.
+
+With Phi the Fischer-Burmeister equations and r the known solutions, the roots of
+
+    m(x) Phi(x),    m(x) = product over r of (1 + 1 / |x - r|^2)
+
+are the other roots of Phi (Farrell, Croci and Surowiec, "Deflation for semismooth equations", 2020). Its
+Newton step is the step d for Phi divided by 1 - d . grad log m, so the matrix stays as sparse as the
+Jacobian. We depart from the paper in keeping the iterates inside the box, and in measuring each variable
+relative to its size.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.matrix import Vector, largest, norm
+from .._methods.steps.search import Progress, first_accepted
+from .._reformulations.plain_fischer import nested_phi
+from .landscape import Landscape, Local, sizes_at
+
+_STEPS, _PATIENCE, _TRIALS = 60, 12, 8
+# From this relative residual, settling takes over.
+_CLOSE = 1e-7
+# The longest step, relative to the point.
+_STRIDE = 3.0
+# A step may multiply the merit by this much: the way to another solution leads over a hill.
+_GROWTH = 3.0
+
+
+class Poles:
+    """The factor m for the rows of `known`."""
+
+    def __init__(self, known: Vector) -> None:
+        self._known = known
+        self._metric = 1 / (sizes_at(known) ** 2 * known.shape[1])
+
+    def _squares(self, x: Vector) -> Vector:
+        return np.asarray(((x - self._known) ** 2 * self._metric).sum(axis=1) + 1e-300)
+
+    def log(self, x: Vector) -> float:
+        return float(np.log1p(1 / self._squares(x)).sum())
+
+    def log_slope(self, x: Vector, step: Vector) -> float:
+        squares = self._squares(x)
+        return float(-2 * (((x - self._known) * self._metric) @ step / (squares * (1 + squares))).sum())
+
+
+def descend(landscape: Landscape, x: Vector, poles: Poles) -> Vector | None:
+    """A point close to a solution, or None if the iteration from x finds none."""
+    if (f := landscape.system.fun(x)) is None:
+        return None
+    progress = Progress(_PATIENCE)
+    for _ in range(_STEPS):
+        here = landscape.local(x, f)
+        error = largest(here.residual)
+        if error <= _CLOSE:
+            return x
+        if progress.stalled(error) or (reached := _step(landscape, here, poles)) is None:
+            break
+        x, f = reached
+    # Multiple roots and noise in F slow the last steps down.
+    return here.x if error <= 1e3 * _CLOSE else None
+
+
+def _step(landscape: Landscape, here: Local, poles: Poles) -> tuple[Vector, Vector] | None:
+    system = landscape.system
+    upper = here.upper if system.capped else None
+    phi = nested_phi(np.zeros(system.n), here.f, here.lower, upper)
+    size = norm(phi.value)
+    direction = here.jac.solve_combined(phi.da, phi.db, -phi.value)
+    if direction is None or largest(direction) > 1e6 * size:
+        direction = here.jac.combine(phi.da, phi.db).least_squares(
+            -phi.value, 1e-4 * min(size, 1.0) ** 2 + 1e-20
+        )
+    if direction is None:
+        return None
+    direction = direction / ((1 - poles.log_slope(here.x, here.sizes * direction)) or 1.0)
+    if not 0 < (stride := largest(direction)) < np.inf:
+        return None
+    step = here.sizes * direction * min(1.0, _STRIDE / stride)
+    allowed = np.log(_GROWTH * size) + poles.log(here.x)
+
+    def attempt(length: float) -> tuple[Vector, Vector] | None:
+        x = system.project(here.x + length * step)
+        if np.array_equal(x, here.x) or (f := system.fun(x)) is None:
+            return None
+        value = nested_phi((x - here.x) / here.sizes, here.weights * f, here.lower, upper).value
+        return (x, f) if np.log(norm(value)) + poles.log(x) < allowed else None
+
+    return first_accepted(attempt, _TRIALS)

@@ -1,0 +1,160 @@
+"""The solution set near a point: what lies there, whether it is alone, and what it is joined to.
+
+Variables are measured against max(1, |x|) in their units, and each row is divided by its slope, so the
+natural residual is a relative distance. Every question is put to one iteration, `settle`: Levenberg-Marquardt
+steps on that residual, damped by its square. They converge to a solution close to the nearest one even where
+solutions are not isolated (Yamashita and Fukushima, "On the rate of convergence of the Levenberg-Marquardt
+method", 2001).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.system import System
+from .._linalg.matrix import Matrix, Vector, largest, norm
+from .._methods.steps.search import Progress
+
+ROUNDING = 1e-15
+# A relative residual up to this is zero, as far as differences and multiple roots let one tell.
+_ON_SET = 1e-9
+# Enough for the linear convergence to a root of multiplicity five.
+_SETTLING_STEPS = 100
+# Points closer than this are one, whatever lies between them.
+_IDENTICAL = 1e-10
+# The size of a push, and the share of it that must remain if the solution is not isolated.
+_PUSH, _REMAINS = 1e-2, 0.1
+# A chord lies in the set if it is this short and an inner point is this near the set.
+_CHORD, _SAG = 0.1, 1e-3
+# Not a half, so that evenly spaced solutions do not pass for a line.
+_INNER = 0.447
+_BISECTIONS = 200
+
+
+class Local(NamedTuple):
+    """The problem at a point, in relative terms."""
+
+    x: Vector
+    sizes: Vector
+    weights: Vector
+    """What each row of F was multiplied by."""
+    f: Vector
+    jac: Matrix
+    lower: Vector
+    upper: Vector
+    """The bounds of a relative step."""
+
+    @property
+    def residual(self) -> Vector:
+        return np.asarray(np.minimum(np.maximum(self.f, -self.upper), -self.lower))
+
+    @property
+    def held(self) -> Vector:
+        """The variables that the natural residual sends to a bound."""
+        return np.asarray((self.residual != self.f) | (self.lower == self.upper))
+
+
+class Settled(NamedTuple):
+    x: Vector
+    error: float
+    degenerate: bool
+    """Some variable is on a bound with F zero."""
+
+
+def sizes_at(x: Vector) -> Vector:
+    return np.asarray(np.maximum(np.abs(x), 1.0))
+
+
+def distance(a: Vector, b: Vector) -> Vector:
+    """The largest relative difference of a variable, between points or rows of points."""
+    return np.asarray((np.abs(a - b) / np.maximum(sizes_at(a), np.abs(b))).max(axis=-1, initial=0.0))
+
+
+class Landscape:
+    """A system in the variables' units. Its `equations` rows must have been freed."""
+
+    def __init__(self, system: System, random: np.random.Generator, check_time: Callable[[], None]) -> None:
+        self.system, self.random, self._check_time = system, random, check_time
+        self.movable = system.floor < system.ceiling
+
+    def local(self, x: Vector, f: Vector) -> Local:
+        self._check_time()
+        system, sizes = self.system, sizes_at(x)
+        jac = system.jac(x).scaled(np.ones(system.n), sizes * self.movable)
+        slopes = np.maximum(jac.row_norms(), 1e-6 * np.abs(f))
+        weights = 1 / np.where(slopes > 1e-300, slopes, 1.0)
+        lower, upper = (system.lower - x) / sizes, (system.upper - x) / sizes
+        return Local(x, sizes, weights, weights * f, jac.scaled(weights), lower, upper)
+
+    def settle(self, x: Vector, goal: float = ROUNDING) -> Settled:
+        """The best point of the iteration from x. Its error is infinite if F is undefined at x."""
+        system, progress = self.system, Progress(4)
+        x = system.project(x)
+        best = Settled(x, np.inf, False)
+        for _ in range(_SETTLING_STEPS):
+            if (f := system.fun(x)) is None:
+                break
+            here = self.local(x, f)
+            residual, held = here.residual, here.held
+            error = largest(residual)
+            at_rounding = best.error < 1e3 * ROUNDING and error > 0.9 * best.error
+            if error < best.error:
+                gaps = np.minimum(-here.lower, here.upper)
+                best = Settled(x, error, bool((self.movable & (gaps + np.abs(here.f) < _PUSH)).any()))
+            if error <= goal or at_rounding or progress.stalled(error):
+                break
+            step = here.jac.combine(1.0 * held, 1.0 - held).least_squares(-residual, 0.1 * error**2 + 1e-22)
+            if step is None:
+                break
+            x = system.project(x + here.sizes * step)
+            if error < 1e-5:
+                x = np.where(held, np.where(residual == -here.lower, system.lower, system.upper), x)
+        return best
+
+    def coincide(self, a: Vector, b: Vector) -> bool:
+        """Whether two close solutions are one. If they are two, each draws back a point between them."""
+        gap = float(distance(a, b))
+        return gap <= _IDENTICAL or any(
+            distance(self.settle(end + 0.1 * (other - end)).x, end) > 0.02 * gap
+            for end, other in ((a, b), (b, a))
+        )
+
+    def is_isolated(self, point: Settled) -> bool:
+        """Whether the solution, pushed in several directions, always comes back or jumps to another."""
+        sizes = sizes_at(point.x)
+        # At a corner of a continuum, only some directions lead along it.
+        for _ in range(6 if point.degenerate and self.system.n <= 100 else 1):
+            push = _PUSH * sizes * self.random.standard_normal(self.system.n)
+            for start in (point.x + push, point.x - push):
+                other = self._on_set(start)
+                moved = other is not None and norm((other - point.x) / sizes) > _REMAINS * _PUSH
+                if other is not None and moved and self.are_joined(point.x, other):
+                    return False
+        return True
+
+    def are_joined(self, a: Vector, b: Vector) -> bool:
+        """Whether a path of solutions was found from a to b, by cutting chords until they lie in the set."""
+        whole = float(distance(a, b))
+        chords = [(a, b)]
+        for _ in range(_BISECTIONS):
+            a, b = chords.pop()
+            length = float(distance(a, b))
+            if length > max(_SAG * min(whole, _CHORD), _IDENTICAL):
+                inner = a + _INNER * (b - a)
+                if (middle := self._on_set(inner)) is None:
+                    return False
+                sizes = np.maximum(sizes_at(a), np.abs(b))
+                if max(norm((middle - a) / sizes), norm((middle - b) / sizes)) > 0.95 * norm((a - b) / sizes):
+                    return False
+                if length > min(_CHORD, 0.6 * whole) or distance(middle, inner) > min(_SAG, 0.02 * length):
+                    chords += [(a, middle), (middle, b)]
+            if not chords:
+                return True
+        return False
+
+    def _on_set(self, x: Vector) -> Vector | None:
+        point = self.settle(x, 1e-3 * _ON_SET)
+        return point.x if point.error <= _ON_SET else None

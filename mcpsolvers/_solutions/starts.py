@@ -1,0 +1,55 @@
+"""Seeded starts, in the variables' units. No one kind suits every model, so several take turns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.system import System
+from .._linalg.matrix import Vector
+from .landscape import sizes_at
+
+# A box wider than this many sizes only stands for no bound.
+_WIDE = 1e3
+
+
+def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:
+    """A point of the box, given the user's start and the solutions so far, one in each row."""
+    anchors = np.vstack([x0, known])
+    anchor, other = anchors[random.integers(len(anchors), size=2)]
+    sizes = sizes_at(np.maximum(np.abs(anchor), np.abs(other)))
+    kind = random.random()
+    if kind < 0.55:
+        x = _scattered(system, random, anchor, sizes)
+    elif kind < 0.7:
+        # Solutions often differ in a few variables only.
+        redrawn = random.random(system.n) < random.uniform(1 / system.n, max(0.5, 1 / system.n))
+        x = np.where(redrawn, _scattered(system, random, anchor, sizes), anchor)
+    elif kind < 0.8:
+        # Between two stable equilibria there tends to be an unstable one.
+        x = anchor + random.uniform(-0.5, 1.5) * (other - anchor)
+    elif kind < 0.9:
+        # Noise would ruin the shape of a discretised function, which these two keep.
+        x = anchor * random.choice([-1, 1, 1]) * 10 ** random.uniform(-1, 1.5)
+    else:
+        x = anchor + sizes * random.choice([-1, 1]) * 10 ** random.uniform(-1.5, 1.5)
+    # Off the solutions themselves, and off any plane of symmetry, which Newton's method would never leave.
+    noise = 10 ** random.uniform(-3, -1) / np.sqrt(system.n) * sizes_at(x) * random.standard_normal(system.n)
+    return system.project(system.project(x) + noise)
+
+
+def _scattered(system: System, random: np.random.Generator, anchor: Vector, sizes: Vector) -> Vector:
+    """Anywhere in a narrow box, and at any of several scales in a wide one; some variables on a bound."""
+    n, floor, ceiling = system.n, system.floor, system.ceiling
+    radius = sizes * 10 ** (0.7 * random.standard_normal())
+    offset = radius * random.standard_normal(n)
+    if random.random() < 0.3:
+        offset *= 10 ** random.uniform(-1.5, 0.5, n)
+    centre = anchor if random.random() < 0.5 else system.project(np.zeros(n))
+    x = centre + offset
+    x = np.where(x < floor, 2 * floor - x, np.where(x > ceiling, 2 * ceiling - x, x))
+    if random.random() < 0.7:
+        x = np.where(ceiling - floor < _WIDE * sizes, floor + random.random(n) * (ceiling - floor), x)
+    bound = np.where(random.random(n) < 0.5, system.lower, system.upper)
+    bound = np.where(np.isfinite(bound), bound, np.where(system.has_lower, system.lower, system.upper))
+    pinned = (random.random(n) < random.uniform(-0.4, 0.8)) & (np.abs(bound - x) < _WIDE * sizes)
+    return np.where(pinned, bound, x)
