@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._linalg.matrix import Vector
 from .inputs import as_bounds, as_mask, as_names, as_vector, require_finite
 from .jacobian import ConstantJacobian, PatternJacobian
+
+if TYPE_CHECKING:
+    from .differences import SparsityNote
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
@@ -48,6 +51,8 @@ class Problem:
     explain: Callable[[Vector], list[str]] | None = None
     # The given rows of F at x by another evaluator, which rounds differently.
     _recheck: Callable[[Vector, Vector], Vector] | None = None
+    # Through this, problems that differ only in their parameters share the sparsity that is found from F.
+    _sparsity_note: SparsityNote | None = None
 
     def __init__(
         self,

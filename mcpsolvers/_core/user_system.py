@@ -17,7 +17,7 @@ from .problem import Problem
 from .system import System
 
 if TYPE_CHECKING:
-    from .differences import Differences
+    from .differences import Differences, Sparsity
 
 T = TypeVar("T")
 
@@ -60,9 +60,17 @@ class Evaluator:
         self._reader = MatrixReader(len(lower))
         self._differences: Differences | None = None
         if isinstance(self._jac, str):
-            from .differences import Differences
+            from .differences import differences_for
 
-            self._differences = Differences(self._timed_fun, self._jac, lower, upper, problem.jac_sparsity)
+            pattern, note = problem.jac_sparsity, problem._sparsity_note
+            self._differences = differences_for(
+                self._timed_fun, self._jac, (lower, upper), pattern, note, exact=False
+            )
+
+    @property
+    def found_sparsity(self) -> Sparsity | None:
+        """What differences have found out about the Jacobian's pattern, if they have looked."""
+        return None if self._differences is None else self._differences.found
 
     def watch(self, check_time: Callable[[], None]) -> None:
         """Call this within differences and matrix-free products, of which one iteration may take many."""
@@ -112,8 +120,8 @@ class Evaluator:
                 return None
             array = array.real
         self.precision = max(_EPS, float(np.finfo(array.dtype).eps)) if array.dtype.kind == "f" else _EPS
-        if array.dtype == np.float32 and self._differences is not None:
-            self._differences.relative_step = max(self._differences.relative_step, 3e-4)
+        if self._differences is not None:
+            self._differences.allow_for(self.precision)
         f = as_vector(array, "the value of fun")
         if f.shape != self._shape:
             raise ValueError(

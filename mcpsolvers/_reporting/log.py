@@ -134,6 +134,8 @@ class Log:
             f"{counted(outcome.nit, 'iteration')}, {counted(outcome.nfev, 'evaluation')} of F, "
             f"{counted(outcome.njev, 'Jacobian')}, {seconds:.{3 if seconds < 1 else 1}f} s."
         )
+        if (sparsity := self._user.calls.found_sparsity) is not None:
+            yield paragraph(sparsity.description())
         if len(outcome.stages) > 1:
             rows = [_stage_cells(stage) for stage in outcome.stages]
             if len(rows) > _SHOWN_STAGES:

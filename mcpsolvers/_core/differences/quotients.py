@@ -1,25 +1,24 @@
-"""Finite-difference Jacobians that stay inside the bounds.
-
-Columns that share no row are differenced together (Curtis, Powell and Reid, 1974). One dense row would
-put every column in a group of its own, so dense rows are left out of the grouping: their last values are
-kept while a random probe confirms them, as it does for a budget or a market total.
-"""
+"""Difference quotients that stay inside the bounds, by single columns or by groups of them."""
 
 from __future__ import annotations
 
-import math
 import sys
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._linalg.matrix import Vector
-from .._linalg.pattern import entry_rows
-from .jacobian import as_array
+from ..._linalg.matrix import Vector
+from ..jacobian import as_array
+from .dense_rows import DenseRows, Site
+from .directional import Directional, Function, typical_sizes
+from .groups import ColumnGroups
+from .sparsity import Sparsity
 
 _EPS = sys.float_info.epsilon
-_RELATIVE_STEP = {"2-point": math.sqrt(_EPS), "3-point": _EPS ** (1 / 3), "cs": 1e-20}
+# The step that balances rounding and truncation is this power of the precision.
+_STEP_POWER = {"2-point": 1 / 2, "3-point": 1 / 3}
+_COMPLEX_STEP = 1e-20
 _RESOLUTION = 1e3 * _EPS
 
 
@@ -29,18 +28,37 @@ class Differences:
     For the scheme "cs" it must take complex points. `sparsity` is None, a square pattern or `ColumnGroups`.
     """
 
-    def __init__(
-        self, fun: Callable[[Vector], Vector | None], scheme: str, lower: Vector, upper: Vector, sparsity: Any
-    ) -> None:
+    def __init__(self, fun: Function, scheme: str, lower: Vector, upper: Vector, sparsity: Any) -> None:
         self._fun, self._scheme, self._box = fun, scheme, (lower, upper)
         if sparsity is not None and not isinstance(sparsity, ColumnGroups):
             sparsity = ColumnGroups(
                 as_array(sparsity, (len(lower), len(lower)), "jac_sparsity"), spare_dense_rows=True
             )
-        self._groups: ColumnGroups | None = sparsity
-        self.relative_step = _RELATIVE_STEP[scheme]
+        self._use(sparsity, patience=0)
+        self._precision = _EPS
+        self.relative_step: float = _COMPLEX_STEP if scheme == "cs" else _EPS ** _STEP_POWER[scheme]
         # The least change that counts, relative to F. It is 0 for rows that have proved constant.
         self._resolution: Vector | float = 0.0 if scheme == "cs" else _RESOLUTION
+
+    def _use(self, groups: ColumnGroups | None, patience: int) -> None:
+        self._groups = groups
+        self._dense_rows = DenseRows(groups, patience) if groups and len(groups.dense_rows) else None
+
+    @property
+    def found(self) -> Sparsity | None:
+        """What a search for the pattern has found, if there was one."""
+        return None
+
+    def allow_for(self, precision: float) -> None:
+        """Lengthen the steps for an F whose values have this relative error."""
+        if precision > self._precision and self._scheme != "cs":
+            self._precision = precision
+            self.relative_step = max(self.relative_step, precision ** _STEP_POWER[self._scheme])
+
+    @property
+    def _rounding(self) -> float:
+        """The relative error of a change in F. A complex step subtracts nothing."""
+        return 0.0 if self._scheme == "cs" else self._precision
 
     def __call__(self, x: Vector, f: Vector) -> Any:
         """The Jacobian at x, where F is f: an ndarray, or a CSR array if there is a pattern."""
@@ -92,8 +110,7 @@ class Differences:
         return transposed.T
 
     def _steps(self, x: Vector, relative: float) -> Vector:
-        # The floor is low so that a small price in a logarithm still gets a small step.
-        size = relative * np.maximum(np.abs(x), np.where(x == 0, 1.0, 0.1))
+        size = relative * typical_sizes(x)
         if self._scheme == "cs":
             return np.asarray(size)
         above, below = self._upper - x, x - self._lower
@@ -131,82 +148,28 @@ class Differences:
 
     def _grouped(self, groups: ColumnGroups, x: Vector, f: Vector, steps: Vector) -> Any:
         array = groups.array.copy()
+        array.data[:] = 0.0
         divisors = np.where(steps == 0, np.inf, steps)
         for columns, entries in groups.members:
             change = self._change(x, f, columns, steps[columns])
             array.data[entries] = change[groups.rows[entries]] / divisors[array.indices[entries]]
-        if len(groups.dense_rows):
-            array.data[groups.in_dense_row] = self._dense_rows(groups, x, f, steps).data
+        if self._dense_rows is not None:
+            array.data[groups.in_dense_row] = self._dense_rows.values(self._site(x, f, steps), array)
         return array
 
-    def _dense_rows(self, groups: ColumnGroups, x: Vector, f: Vector, steps: Vector) -> Any:
-        block, rows, everything = groups.dense_block, groups.dense_rows, slice(None)
-        probes = steps * np.random.default_rng(0).uniform(0, 1, (2, len(x))) ** 3
-        changes = [self._change(x, f, everything, probe)[rows] for probe in probes]
-
-        def confirmed(candidate: Any) -> bool:
-            # The probes move many variables at once, so one wrong entry shows as about one step's worth.
-            slack = 1e-3 * (abs(candidate) @ np.abs(steps)) / np.diff(block.indptr)
-            slack += 4 * _EPS * (abs(candidate) @ np.abs(x) + np.abs(f[rows])) * (self._scheme != "cs")
-            return all(
-                (np.abs(candidate @ p - c) <= slack).all() for p, c in zip(probes, changes, strict=True)
-            )
-
-        if confirmed(block):
-            return block
-        total = block.copy()
-        total.data[:] = 1.0
-        total.data[:] = (changes[0] / (total @ probes[0])).repeat(np.diff(block.indptr))
-        if not confirmed(total):
-            full = np.zeros(block.shape)
-            for j in np.intersect1d(block.indices, steps.nonzero()[0]):
-                full[:, j] = self._change(x, f, j, steps[j])[rows] / steps[j]
-            total.data[:] = full[entry_rows(block.indptr), block.indices]
-        groups.dense_block = total
-        return total
-
-
-class ColumnGroups:
-    """A sparsity pattern, its dense rows, and groups of columns that share none of the other rows.
-
-    Without `spare_dense_rows` no row counts as dense, so that every entry is differenced every time.
-    """
-
-    def __init__(self, pattern: Any, *, spare_dense_rows: bool) -> None:
-        from scipy.sparse import csr_array
-
-        self.array = csr_array(pattern, dtype=float, copy=True)
-        self.array.eliminate_zeros()
-        self.rows = entry_rows(self.array.indptr)
-        counts = np.diff(self.array.indptr)
-        dense = counts > (max(50, 10 * np.median(counts)) if spare_dense_rows and len(counts) else np.inf)
-        self.dense_rows, self.in_dense_row = dense.nonzero()[0], dense[self.rows]
-        self.dense_block = self.array[self.dense_rows, :] * 0.0
-        entries = (~self.in_dense_row).nonzero()[0]
-        columns = self.array.indices[entries]
-        colours = _colours(
-            csr_array((np.ones(len(entries)), (columns, self.rows[entries])), shape=self.array.shape[::-1])
+    def _site(self, x: Vector, f: Vector, steps: Vector) -> Site:
+        # One variable's share in a long sum needs a long step to stand out from the rounding.
+        longer = self._steps(x, max(self.relative_step, self._precision ** (1 / 3)))
+        own = steps if self._scheme == "cs" else longer
+        return Site(
+            x,
+            f,
+            steps,
+            self._rounding,
+            change=partial(self._change, x, f, slice(None)),
+            slopes=partial(self._slopes, x, f),
+            column=lambda j: self._change(x, f, j, own[j]) / own[j],
         )
-        self.members = [
-            (same, entries[where])
-            for same, where in zip(_classes(colours), _classes(colours[columns]), strict=False)
-        ]
 
-
-def _classes(labels: Vector) -> list[Vector]:
-    return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
-
-
-def _colours(by_column: Any) -> Vector:
-    """The first colour for each column that none of its rows has yet. A row's colours are a bit set."""
-    starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
-    used, colours = [0] * by_column.shape[1], []
-    for start, end in zip(starts, starts[1:], strict=False):  # noqa: RUF007
-        taken = 0
-        for row in rows[start:end]:
-            taken |= used[row]
-        free = ~taken & (taken + 1)
-        for row in rows[start:end]:
-            used[row] |= free
-        colours.append(free.bit_length() - 1)
-    return np.array(colours, dtype=np.intp)
+    def _slopes(self, x: Vector, f: Vector) -> Directional:
+        return Directional(self._fun, x, len(f), self._box, self._precision ** (1 / 3))

@@ -1,0 +1,126 @@
+"""The few dense rows of a sparse Jacobian, such as a budget or a market total.
+
+An evaluation of F tells one number about such a row, so to difference it in full takes n of them. But its
+values can usually be guessed: they are as they were, or all equal, or a multiple of x or of a dense column.
+With those vectors as the columns of V, the last estimate e of the row g is corrected to
+
+    e + V (V'V)^+ V' (g - e),
+
+which needs only the slopes V'g, and is g itself if any of the guesses holds. Random probes tell whether
+one does. If not, the estimate is still right along V. Since V also holds the solver's last moves, that is a
+multi-secant update (Broyden, 1965; Barnes, 1965), with which Newton's method stays fast.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrix import Vector
+from ..._linalg.pattern import entry_rows
+from .directional import Directional
+from .groups import ColumnGroups
+
+_REMEMBERED_POINTS = 4
+_MOST_COLUMNS = 64
+
+
+class Site(NamedTuple):
+    """A point at which a Jacobian is wanted, and the ways to ask about F there."""
+
+    x: Vector
+    f: Vector
+    steps: Vector
+    rounding: float
+    """The relative error of a change in F."""
+    change: Callable[[Vector], Vector]
+    """J times a move that is within `steps`."""
+    slopes: Callable[[], Directional]
+    column: Callable[[int], Vector]
+
+
+class DenseRows:
+    """Their values from one Jacobian to the next.
+
+    Up to `patience` estimates in a row may stand unconfirmed. Then the rows are differenced in full, and
+    the patience is halved, so that a poor estimate can slow a solve but not end it.
+    """
+
+    def __init__(self, groups: ColumnGroups, patience: int) -> None:
+        self._rows, self._patience, self._unconfirmed = groups.dense_rows, patience, 0
+        self._block = groups.array[self._rows, :]
+        self._block.data[:] = 0.0
+        self._lengths = np.diff(self._block.indptr)
+        self._points: deque[Vector] = deque(maxlen=_REMEMBERED_POINTS)
+        n = groups.array.shape[1]
+        counts = np.bincount(groups.array.indices[~groups.in_dense_row], minlength=n)
+        longest = np.argsort(-counts, kind="stable")[:_MOST_COLUMNS]
+        self._columns = longest[counts[longest] > math.sqrt(n)]
+
+    def values(self, site: Site, rest: Any) -> Vector:
+        """The entries of the rows, in order. `rest` is the Jacobian, with its other rows filled in."""
+        probes = site.steps * np.random.default_rng(0).uniform(0, 1, (2, len(site.x))) ** 3
+        changes = [site.change(probe)[self._rows] for probe in probes]
+
+        def confirmed(block: Any) -> bool:
+            # The probes move many variables at once, so one wrong entry shows as about one step's worth.
+            slack = 1e-3 * (abs(block) @ np.abs(site.steps)) / self._lengths
+            slack += 4 * site.rounding * (abs(block) @ np.abs(site.x) + np.abs(site.f[self._rows]))
+            return all((np.abs(block @ p - c) <= slack).all() for p, c in zip(probes, changes, strict=True))
+
+        if (
+            confirmed(block := self._block)
+            or confirmed(block := self._equal(probes[0], changes[0]))
+            or confirmed(block := self._corrected(site, rest))
+        ):
+            self._unconfirmed = 0
+        elif self._unconfirmed < self._patience and np.isfinite(block.data).all():
+            self._unconfirmed += 1
+        else:
+            block, self._unconfirmed, self._patience = self._in_full(site), 0, self._patience // 2
+        self._points.append(site.x.copy())
+        if np.isfinite(block.data).all():
+            self._block = block
+        return np.asarray(block.data)
+
+    def _equal(self, probe: Vector, change: Vector) -> Any:
+        block = self._block.copy()
+        block.data[:] = 1.0
+        block.data[:] = (change / (block @ probe)).repeat(self._lengths)
+        return block
+
+    def _directions(self, x: Vector, rest: Any) -> Iterator[Vector]:
+        n = len(x)
+        yield np.ones(n)
+        yield x
+        yield from (x - point for point in self._points)
+        if rest.shape[0] == n:
+            # The pair's own entry, and that of a price, are seldom like the others.
+            yield from (np.eye(1, n, j)[0] for j in np.union1d(self._rows, self._columns))
+            yield from np.nan_to_num(rest[:, self._columns].toarray().T)
+
+    def _corrected(self, site: Site, rest: Any) -> Any:
+        block, along = self._block.copy(), site.slopes()
+        moves = [move for v in self._directions(site.x, rest) if (move := v * along.movable).any()]
+        if not moves:
+            return block
+        basis = np.array([move / np.abs(move).max() for move in moves])
+        slopes = np.array([along.product(v)[self._rows] for v in basis])
+        for k, (start, end) in enumerate(zip(block.indptr[:-1], block.indptr[1:], strict=True)):
+            part, row = basis[:, block.indices[start:end]], block.data[start:end]
+            norms = np.maximum(np.linalg.norm(part, axis=1), 1e-100)
+            part /= norms[:, None]
+            unexplained = slopes[:, k] / norms - part @ row
+            row += (np.linalg.pinv(part @ part.T, 1e-10, hermitian=True) @ unexplained) @ part
+        return block
+
+    def _in_full(self, site: Site) -> Any:
+        block, full = self._block.copy(), np.zeros(self._block.shape)
+        for j in np.intersect1d(block.indices, site.steps.nonzero()[0]):
+            full[:, j] = site.column(j)[self._rows]
+        block.data[:] = full[entry_rows(block.indptr), block.indices]
+        return block

@@ -1,0 +1,145 @@
+"""Which variables each row of F depends on, found by group testing.
+
+Take two points of the box that differ in every variable, and evaluate F at mixtures of them. A row that
+keeps its value, bit for bit, depends on none of the variables that moved.
+
+1. A census moves a few random sets of variables. Only a long row changes every time. A few long rows are
+   set aside; many mean that the Jacobian is dense.
+2. Each other row holds a list of the blocks of columns that it may depend on, at first the one block of
+   them all. Every block is cut in four, and a row keeps the quarters that change it. Blocks that share no
+   row move together. Where that would take many groups, as for entries without locality, blocks are
+   grouped at random instead: a row then keeps some quarters in vain, but never loses one that it needs.
+
+So rows of k entries take about k log n evaluations, in any order of the variables.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._linalg.matrix import Vector
+from ..._linalg.pattern import entry_rows
+from .directional import Function
+from .groups import classes, greedy_colours, marked
+
+_PARTS = 4
+_CENSUS_ROUNDS = 16
+_MOST_LONG_ROWS = 64
+# The blocks in which the extent of a long row is found.
+_LONG_ROW_BLOCKS = 32
+_MOST_ENTRIES = 30_000_000
+
+
+class Dependence(NamedTuple):
+    """A boolean CSR array that holds every entry that showed, and the mask of the long rows."""
+
+    pattern: Any
+    long_rows: Vector
+
+
+class Mixtures:
+    """F between the point `base`, where it is `f`, and `base + moves`."""
+
+    def __init__(self, fun: Function, base: Vector, f: Vector, moves: Vector) -> None:
+        self._fun, self.base, self.f, self.moves = fun, base, f, moves
+        self.shape = len(f), len(base)
+        self.calls = 0
+
+    def value(self, columns: Vector, share: float = 1.0) -> Vector:
+        """F with these variables moved; NaN if it is undefined."""
+        point = self.base.copy()
+        point[columns] += share * self.moves[columns]
+        self.calls += 1
+        value = self._fun(point)
+        return np.full(len(self.f), np.nan) if value is None else value
+
+    def changed(self, columns: Vector) -> Vector:
+        """The mask of the rows that these variables move. All do if F is undefined however short the move."""
+        for share in (1.0, 1e-2, 1e-4):
+            if not np.isnan((value := self.value(columns, share))[:1]).any():
+                break
+        return np.asarray(value != self.f)
+
+
+def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:
+    """What the rows of the mask `wanted` depend on. None if they are too dense for that to pay."""
+    random = np.random.default_rng(0)
+    long_rows = _census(mixtures, wanted, random)
+    if long_rows is None:
+        return None
+    pattern = _short_rows(mixtures, wanted & ~long_rows, random)
+    if pattern is None:
+        return None
+    return Dependence(pattern + _extents(mixtures, long_rows) if long_rows.any() else pattern, long_rows)
+
+
+def _census(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Vector | None:
+    """The long rows, if they are few. Moving one variable in s, a row of over 3 s entries seldom escapes."""
+    n = mixtures.shape[1]
+    for spacing in sorted({min(math.sqrt(n), n / 50), n / 50}):
+        long_rows = wanted.copy()
+        for _ in range(_CENSUS_ROUNDS):
+            long_rows &= mixtures.changed((random.random(n) * spacing < 1).nonzero()[0])
+            if not long_rows.any():
+                break
+        if np.count_nonzero(long_rows) <= min(math.sqrt(n), _MOST_LONG_ROWS):
+            return long_rows
+    return None
+
+
+def _extents(mixtures: Mixtures, long_rows: Vector) -> Any:
+    """The pattern of the long rows, in whole blocks of columns."""
+    rows, columns = [], []
+    for block in np.array_split(np.arange(mixtures.shape[1]), _LONG_ROW_BLOCKS):
+        moved = (long_rows & mixtures.changed(block)).nonzero()[0]
+        rows.append(moved.repeat(len(block)))
+        columns.append(np.tile(block, len(moved)))
+    return marked(np.concatenate(rows), np.concatenate(columns), mixtures.shape)
+
+
+def _short_rows(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Any:
+    """Their pattern, or None if it would take more evaluations than there are columns."""
+    m, n = mixtures.shape
+    width = 1
+    while width < n:
+        width *= _PARTS
+    rows = wanted.nonzero()[0].astype(np.int32)
+    pattern = marked(rows, np.zeros_like(rows), (m, 1))
+    while width > 1:
+        colours = _block_colours(pattern, random)
+        if mixtures.calls + _PARTS * (int(colours.max()) + 1) > n or pattern.nnz > _MOST_ENTRIES:
+            return None
+        width //= _PARTS
+        pattern = _quartered(mixtures, pattern, colours, width)
+    return pattern
+
+
+def _block_colours(pattern: Any, random: np.random.Generator) -> Vector:
+    # While blocks are wide most rows are alike, and one of each kind will do.
+    kinds = np.unique(pattern @ random.random(pattern.shape[1]), return_index=True)[1]
+    colours = greedy_colours(pattern[np.sort(kinds), :])
+    longest = int(np.diff(pattern.indptr).max(initial=1))
+    return colours if colours.max() < 2 * longest else random.permutation(len(colours)) % longest
+
+
+def _quartered(mixtures: Mixtures, pattern: Any, colours: Vector, width: int) -> Any:
+    """The pattern in blocks of this width, from that in blocks four times as wide."""
+    (m, n), count = mixtures.shape, int(colours.max()) + 1
+    all_rows, kept_rows, kept_blocks = entry_rows(pattern.indptr), [], []
+    groups = zip(classes(colours, count), classes(colours[pattern.indices], count), strict=True)
+    for blocks, entries in groups:
+        rows, parents = all_rows[entries], pattern.indices[entries]
+        for part in range(_PARTS):
+            columns = ((_PARTS * blocks[:, None] + part) * width + np.arange(min(width, n))).ravel()
+            columns = columns[columns < n]
+            if len(columns) and len(rows):
+                children = _PARTS * parents + part
+                kept = mixtures.changed(columns)[rows] & (children < n / width)
+                kept_rows.append(rows[kept])
+                kept_blocks.append(children[kept])
+    empty = np.zeros(0, dtype=np.int32)
+    shape = m, math.ceil(n / width)
+    return marked(np.concatenate([empty, *kept_rows]), np.concatenate([empty, *kept_blocks]), shape)

@@ -1,0 +1,172 @@
+"""Differences of a large F whose sparsity nobody has stated.
+
+The pattern is sought once, at a random point near the first x. It can lack a coupling that is hidden there,
+behind a maximum or a zero factor. So each Jacobian is checked along a random direction, and rows that fail
+are searched again at that very point. A dense Jacobian is differenced by columns if it can be held, and is
+otherwise known by its products.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._linalg.matrix import Vector
+from .directional import Box, Function, typical_sizes
+from .groups import ColumnGroups, marked
+from .quotients import Differences
+from .search import Dependence, Mixtures, dependence
+from .sparsity import Sparsity, SparsityNote
+
+# A solve keeps a few copies of the Jacobian, and one of this size takes 1.2 GB.
+_MOST_DENSE_ENTRIES = 12_500**2
+# How far the search goes from x, in proportion to the variables: the first reach at which F is defined.
+_REACHES = (0.1, 1e-3, 1e-5)
+# The share of a row's change that its entries may leave unexplained.
+_MISFIT = 1e-5
+
+
+class SearchingDifferences(Differences):
+    """`note` holds the pattern: it may bring one from a like problem, and it keeps what is found here.
+
+    Unless they are `exact`, dense rows may be estimates that only serve Newton's method.
+    """
+
+    def __init__(self, fun: Function, scheme: str, box: Box, note: SparsityNote, *, exact: bool) -> None:
+        super().__init__(fun, scheme, *box, None)
+        self._note, self._exact = note, exact
+        self._random = np.random.default_rng(0)
+        self._jacobians = 0
+        # A row with a kink fails the check though nothing is missing, and then is let off for a while.
+        self._excused_until: Vector | int = 0
+        if note.found is not None:
+            self._adopt(note.found)
+
+    @property
+    def found(self) -> Sparsity | None:
+        return self._note.found
+
+    def is_dense(self, x: Vector, f: Vector) -> bool:
+        """Whether the Jacobian has no pattern of use. The first call searches for one."""
+        if self._note.found is None:
+            mixtures = self._mixtures_near(x, f)
+            found = dependence(mixtures, np.ones(len(f), dtype=bool))
+            self._adopt(Sparsity(None if found is None else _with_secants(found, mixtures)))
+        return self._groups is None
+
+    def __call__(self, x: Vector, f: Vector) -> Any:
+        """The Jacobian: a CSR array, an ndarray if it is dense, or an operator if that is too large."""
+        self._jacobians += 1
+        if not self.is_dense(x, f):
+            array = super().__call__(x, f)
+            suspects = self._misfits(array, x, f) & (self._jacobians > self._excused_until)
+            if not (suspects.any() and self._repair(suspects, x, f)):
+                return self._steadied(array, x, f)
+        if self._groups is None and len(x) * len(f) > _MOST_DENSE_ENTRIES:
+            return self._slopes(x, f).as_operator()
+        try:
+            return super().__call__(x, f)
+        except MemoryError:
+            return self._slopes(x, f).as_operator()
+
+    def _adopt(self, found: Sparsity) -> None:
+        self._note.found = found
+        # By then the solve has cost about as much as differencing a dense row in full.
+        self._use(found.groups, patience=0 if self._exact else 15 + len(self._box[0]) // 200)
+
+    def _mixtures_near(self, x: Vector, f: Vector) -> Mixtures:
+        """Between two random points, since at a start such as zero many derivatives vanish by chance."""
+        for reach in _REACHES:
+            for side in (1, -1):
+                steps = self._moves(x, side * reach)
+                base = x + steps * self._random.uniform(0.1, 0.4, len(x))
+                moves = steps * self._random.uniform(0.25, 0.5, len(x))
+                if (value := self._fun(base)) is not None and self._fun(base + moves) is not None:
+                    return Mixtures(self._fun, base, value, (base + moves) - base)
+        return self._mixtures_at(x, f)
+
+    def _mixtures_at(self, x: Vector, f: Vector) -> Mixtures:
+        steps = self._moves(x, max(1e-4, 10 * self.relative_step))
+        return Mixtures(self._fun, x, f, steps * self._random.uniform(0.5, 0.9, len(x)))
+
+    def _moves(self, x: Vector, reach: float) -> Vector:
+        """A move of each variable, in the direction of `reach` unless there is more room in the other."""
+        size, above, below = abs(reach) * typical_sizes(x), self._box[1] - x, x - self._box[0]
+        ahead, behind = (above, below) if reach > 0 else (below, above)
+        onward = (ahead >= size) | (ahead >= behind)
+        return np.asarray(
+            np.sign(reach) * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind))
+        )
+
+    def _misfits(self, array: Any, x: Vector, f: Vector) -> Vector:
+        """The rows whose change along a random direction is not what their entries predict."""
+        assert self._groups is not None
+        steps, sizes = self._steps(x, self.relative_step), abs(array)
+        move = steps * self._random.uniform(0.25, 1, len(x))
+        allowed = max(_MISFIT, 10 * self.relative_step) * (sizes @ np.abs(steps))
+        allowed += 20 * self._rounding * (sizes @ np.abs(x) + np.abs(f))
+        misfits: Vector = np.abs(array @ move - self._change(x, f, slice(None), move)) > allowed
+        for row in self._groups.dense_rows:
+            # Its values may be estimates, so only its extent is checked.
+            outside = move.copy()
+            outside[array.indices[array.indptr[row] : array.indptr[row + 1]]] = 0.0
+            misfits[row] = outside.any() and abs(self._change(x, f, slice(None), outside)[row]) > 0
+        return misfits
+
+    def _repair(self, suspects: Vector, x: Vector, f: Vector) -> bool:
+        """Add what these rows depend on at x, and say whether that changes the pattern."""
+        groups, known = self._groups, self._note.found
+        assert groups is not None and known is not None
+        found = dependence(self._mixtures_at(x, f), suspects)
+        if found is None:
+            self._adopt(Sparsity(None))
+            return True
+        old = marked(groups.rows, groups.array.indices, groups.array.shape)
+        new = found.pattern > old
+        if not self._exact:
+            blameless = suspects & (np.diff(new.indptr) == 0)
+            self._excused_until = np.where(blameless, 2 * self._jacobians + 2, self._excused_until)
+        if not new.nnz:
+            return False
+        long_rows = found.long_rows.copy()
+        long_rows[groups.dense_rows] = True
+        wider = ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows)
+        self._adopt(Sparsity(wider, known.repairs + 1))
+        return True
+
+    def _steadied(self, array: Any, x: Vector, f: Vector) -> Any:
+        """Entries that are within rounding of their secants from the search become those secants.
+
+        For a linear term the long secant has twice the digits, and is the same every time. A linear F then
+        shows as one, and its factors can be kept.
+        """
+        groups = self._groups
+        assert groups is not None
+        steps, sizes = np.abs(self._steps(x, self.relative_step)), abs(array)
+        noise = 4 * self._rounding * (sizes @ (np.abs(x) + steps) + np.abs(f))
+        doubt = noise[groups.rows] / np.where(steps == 0, np.inf, steps)[array.indices]
+        secants = groups.array.data
+        steady = np.abs(array.data - secants) <= np.minimum(doubt, 1e-2 * sizes.data)
+        np.copyto(array.data, secants, where=steady)
+        return array
+
+
+def _with_secants(found: Dependence, mixtures: Mixtures) -> ColumnGroups:
+    """The groups of the entries that do move their rows, with secants as values; NaN where there is none."""
+    pattern, (m, n) = found.pattern, mixtures.shape
+    if m == n:
+        # The solvers store the diagonal anyway, and it is the likeliest entry to be hidden.
+        pattern = pattern + marked(np.arange(n, dtype=np.int32), np.arange(n, dtype=np.int32), (m, n))
+    groups = ColumnGroups(pattern, spare_dense_rows=found.long_rows)
+    secants, divisors = groups.array, np.where(mixtures.moves == 0, np.inf, mixtures.moves)
+    secants.data[:] = np.nan
+    for columns, entries in groups.members:
+        rows = groups.rows[entries]
+        change = mixtures.value(columns)[rows] - mixtures.f[rows]
+        secants.data[entries] = change / divisors[secants.indices[entries]]
+    idle = secants.data == 0
+    if m == n:
+        idle &= groups.rows != secants.indices
+    secants.data[(secants.data == 0) & ~idle] = np.nan
+    return ColumnGroups(secants, spare_dense_rows=found.long_rows) if idle.any() else groups
