@@ -12,7 +12,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.solve import check_tolerance, solve_problem
-from .._core.boundary import SUSPECT_PRODUCT
 from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE
 from .._core.options import build_options, option
 from .._core.outcome import REASONS, with_warnings
@@ -24,6 +23,7 @@ from .lockstep import Lockstep
 
 # Jacobian entries in a chunk: enough to hide the cost of a NumPy call, few enough to stay in the cache.
 _CHUNK_ENTRIES = 100_000
+SUSPECT_PRODUCT = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,8 +1,8 @@
-"""A second look at a solution whose variables all but touch their bounds.
+"""Variables that all but touch a bound.
 
-The natural residual counts such a variable as being on its bound, whatever the size of F. That is harmless
-where F is continuous. It misleads where F has a pole, as 1/x does, and where F depends on the ratios of tiny
-numbers: prices without a numeraire can shrink together until any ratios pass for an equilibrium.
+The natural residual counts a variable that is near its bound as being on it, whatever the size of F. That is
+harmless where F is continuous. It misleads where F has a pole, as 1/x does, and where F depends on the ratios
+of tiny numbers: prices without a numeraire can shrink together until any ratios pass for an equilibrium.
 """
 
 from __future__ import annotations
@@ -12,13 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .inputs import label
+from .soundness import probe_factors, responses, shortfall
 from .user_system import UserSystem
 
-# Distance to the bound times F, above which a small residual deserves a warning.
-SUSPECT_PRODUCT = 1e-3
-# A residual this large next to a solution is no rounding and no slope.
-_JUMP = 1e-3
+_APPROACH = 1e-4
 
 
 class Point(NamedTuple):
@@ -28,42 +25,36 @@ class Point(NamedTuple):
     f: Vector
     residual: float
     warning: str = ""
-    fragile: bool = False
-    """It may pass only by the tolerance or by rounding, so another solution is preferred."""
 
 
-def examined(user: UserSystem, point: Point, aim: float) -> Point:
-    """The solution with such variables put on their bounds if it stays one there, or else with a warning."""
-    x, f = point.x, point.f
-    gap = user.residual(x, f)
-    gap[gap == f] = 0.0
-    if not np.count_nonzero(gap):
-        return point
-    on_bounds = np.where(gap > 0, user.lower, np.where(gap < 0, user.upper, x))
-    snapped = _evaluated(user, on_bounds)
-    if snapped.residual <= max(point.residual, aim):
-        return snapped
-    products = np.abs(gap * f)
-    i = int(products.argmax())
-    name = label(user.problem.names, i)
-    if products[i] > SUSPECT_PRODUCT:
-        return point._replace(
-            warning=f"the residual is small, but the distance of {name} to its bound times F is "
-            f"{products[i]:.2g}; F may be unbounded there, and the model may have no exact solution."
-        )
-    jump, pressed = max(_JUMP, 1e3 * point.residual), np.count_nonzero(np.abs(f[gap != 0]) > _JUMP)
-    if snapped.residual <= jump or not pressed:
-        return point
-    # One variable has no ratio to lose, so it is sound if it is a solution nearer to its bound too.
-    if pressed == 1 and _evaluated(user, user.project(on_bounds + 1e-4 * gap)).residual <= jump:
-        return point
-    warning = (
-        f"this may pass only by the tolerance. {name} is {abs(gap[i]):.1e} from its bound with "
-        f"F = {f[i]:.2g}, and on the bound F is undefined or jumps. If these are prices, fix a numeraire."
-    )
-    return point._replace(warning=warning, fragile=True)
-
-
-def _evaluated(user: UserSystem, x: Vector) -> Point:
+def evaluated(user: UserSystem, x: Vector) -> Point | None:
+    """The point, unless F is undefined there."""
     f = user.fun(x)
-    return Point(x, x, np.inf) if f is None else Point(x, f, user.error(x, f))
+    return None if f is None else Point(x, f, user.error(x, f))
+
+
+def on_bounds(user: UserSystem, point: Point) -> Vector | None:
+    """x with the variables on their bounds that the natural residual takes to be there; None if all are."""
+    gap = user.residual(point.x, point.f)
+    gap[gap == point.f] = 0.0
+    if not np.count_nonzero(gap):
+        return None
+    return np.where(gap > 0, user.lower, np.where(gap < 0, user.upper, point.x))
+
+
+def holds_in_the_limit(user: UserSystem, point: Point, bounds: Vector, share: float) -> bool:
+    """Whether the point tends to a solution on `bounds`, where F itself is undefined, as x log x is at 0.
+
+    The variables go far nearer, each by a factor of its own. Their F must keep its sign without growing,
+    and no other row may notice.
+    """
+    gap = point.x - bounds
+    moved = gap != 0
+    nearer = evaluated(user, bounds + gap * _APPROACH ** probe_factors(user.n, 0, 0.2))
+    if nearer is None:
+        return False
+    growth = nearer.f[moved] / point.f[moved]
+    if not ((growth >= 0) & (growth <= 2)).all():
+        return False
+    needed = 2 * shortfall(user, nearer.x, nearer.f) * ~moved
+    return bool((responses(user, nearer.x, nearer.f, needed, share) >= needed).all())

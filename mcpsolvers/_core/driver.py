@@ -1,7 +1,7 @@
-"""The one driver: it counts iterations, enforces limits, keeps the best point and gives the verdict.
+"""The one driver: it counts iterations, enforces limits, and ends stages and the solve.
 
-A method only proposes points, through `Run.step`. Success is decided in `Driver.judge` alone, from a fresh
-evaluation of the user's own F at a point inside the box.
+A method only proposes points, through `Run.step`. Success is decided by the `Verdict` alone, from
+evaluations of the user's own F at a point inside the box.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg.matrix import Vector, finite
-from .boundary import Point, examined
+from .._linalg.matrix import Vector
+from .boundary import Point
 from .options import Options
-from .rounding import cross_checked
+from .record import Record
 from .start import defined_start
-from .status import Status
+from .status import Finished as Finished, Status
 from .system import System
 from .user_system import UserSystem
 
@@ -27,8 +27,8 @@ AIMED_TOLERANCE = 1e-8
 ACCEPTED_TOLERANCE = 1e-6
 # Iterations granted to halve a residual that is already acceptable.
 _POLISH_PATIENCE = 12
-# Stages granted to find a sound solution once a fragile one is in hand; a large problem gets one.
-_FRAGILE_PATIENCE = 8
+# Points within the tolerance that the verdict may refuse before they must have come nearer to passing.
+_REFUSAL_PATIENCE = 40
 
 
 class Iteration(NamedTuple):
@@ -68,13 +68,6 @@ class Stage(NamedTuple):
 Observer = Callable[[Iteration, Point], None]
 
 
-class Finished(BaseException):
-    """Unwinds a whole solve. Not an Exception, so that no method's own handler can swallow it."""
-
-    def __init__(self, status: Status) -> None:
-        self.status = status
-
-
 class _StageEnded(BaseException):
     def __init__(self, run: Run, status: Status) -> None:
         self.run, self.status = run, status
@@ -93,71 +86,41 @@ class Driver:
         self.aim = AIMED_TOLERANCE if tol is None else tol
         self.accept = ACCEPTED_TOLERANCE if tol is None else tol
         self.deadline = perf_counter() + options.time_limit
+        # Not a bound method: that cycle would keep large matrices alive after the solve.
+        check_time = partial(_check_deadline, self.deadline)
         if options.time_limit < math.inf:
-            # Not a bound method: that cycle would keep large matrices alive after the solve.
-            user.calls.watch(partial(_check_deadline, self.deadline))
+            user.calls.watch(check_time)
         self.nit = 0
         self.history = History()
         self.stages: list[Stage] = []
-        self.best: Point | None = None
-        self.fragile: Point | None = None
-        """A solution that passes only by the tolerance. It is returned if no other turns up."""
-        self.fragile_points = self._last_stage = 0
+        self.record = Record(user, self.aim, self.accept, options.verdict == "absolute", check_time)
         self.infeasible = False
         """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
-        # The most promising point that has not been judged yet: its estimate, system and coordinates.
-        self._promise = math.inf
-        self._candidate: tuple[System, Vector] | None = None
-        self._polish = (math.inf, 0)
 
     def begin(self) -> Point:
         """Find a start where F is defined. Ends the solve if there is none, or if it is a solution."""
-        start = defined_start(self.user, self.user.x0)
-        if start is None:
+        found = defined_start(self.user, self.user.x0)
+        if found is None:
             raise Finished(Status.DOMAIN_ERROR)
-        best = Point(*start, self.user.error(*start))
-        best = self.best = examined(self.user, best, self.aim) if best.residual <= self.accept else best
-        self._promise = best.residual
-        self._record(Iteration(0, "start", best.residual), self.user, best.x)
-        if best.residual <= self.aim:
+        start = Point(*found, self.user.error(*found))
+        try:
+            start = self.record.begin(start)
+        finally:
+            self._note(Iteration(0, "start", start.residual), self.user, start.x)
+        if self.record.reached(self.aim):
             raise Finished(Status.SOLVED)
         if self.options.maxiter == 0:
             raise Finished(Status.ITERATION_LIMIT)
         self.check_time()
-        return best
-
-    def judge(self, x: Vector) -> None:
-        """Evaluate the projection of the user's x, which becomes the best point if it is."""
-        user = self.user
-        x = user.project(x)
-        f = user.fun(x) if finite(x) else None
-        if f is None:
-            return
-        point = Point(x, f, user.error(x, f))
-        if point.residual <= self.accept:
-            point = cross_checked(user, examined(user, point, self.aim), max(self.accept, ACCEPTED_TOLERANCE))
-        if point.fragile and point.residual <= self.accept:
-            if self.fragile is None:
-                self._last_stage = len(self.stages) + (_FRAGILE_PATIENCE if user.n <= 1000 else 1)
-            if self.fragile is None or self.fragile.residual > max(point.residual, self.aim):
-                self.fragile = point
-            self.fragile_points += 1
-        elif self.best is None or point.residual < self.best.residual:
-            self.best = point
+        return start
 
     def settle(self) -> Point | None:
-        """The best point so far, after judging the one that still waits."""
-        if self._candidate is not None:
-            (system, x), self._candidate = self._candidate, None
-            self.judge(system.to_user(x))
-            self._promise = math.inf if self.best is None else self.best.residual
-        return self.best
+        """The best point so far that the verdict has not refused."""
+        return self.record.settle()
 
     def check_solved(self, tolerance: float) -> None:
-        """Between stages: end the solve if the best point is good enough."""
-        if self._promise <= tolerance and (best := self.settle()) is not None and best.residual <= tolerance:
-            raise Finished(Status.SOLVED)
-        if self.fragile is not None and len(self.stages) > self._last_stage:
+        """Between stages: end the solve if it holds a solution that is good enough, or as good as can be."""
+        if self.record.reached(tolerance):
             raise Finished(Status.SOLVED)
         self.check_time()
 
@@ -166,18 +129,15 @@ class Driver:
 
     def offer(self, system: System, x: Vector, estimate: float) -> bool:
         """Keep a point if it is the best, and say whether the solve has reached its aim."""
-        if estimate < self._promise or estimate <= self.aim:
-            self._promise, self._candidate = estimate, (system, x.copy())
-            if estimate <= self.accept:
-                best = self.settle()
-                return best is not None and best.residual <= self.aim
-        return False
+        return self.record.offer(system, x, estimate)
 
     def advance(self, iteration: Iteration, system: System, x: Vector) -> None:
         self.nit += 1
-        solved = self.offer(system, x, iteration.residual)
-        self._record(iteration, system, x)
-        if solved or (self._promise <= self.accept and self._polished()):
+        try:
+            solved = self.record.offer(system, x, iteration.residual)
+        finally:
+            self._note(iteration, system, x)
+        if solved:
             raise Finished(Status.SOLVED)
         if self.infeasible and iteration.residual <= self.accept:
             raise Finished(Status.INFEASIBLE)
@@ -185,12 +145,7 @@ class Driver:
             raise Finished(Status.ITERATION_LIMIT)
         self.check_time()
 
-    def _polished(self) -> bool:
-        if self._promise < 0.5 * self._polish[0]:
-            self._polish = self._promise, self.nit
-        return self.nit - self._polish[1] >= _POLISH_PATIENCE
-
-    def _record(self, iteration: Iteration, system: System, x: Vector) -> None:
+    def _note(self, iteration: Iteration, system: System, x: Vector) -> None:
         if self.options.keep_iterates:
             iteration = iteration._replace(x=np.array(system.to_user(x)))
         self.history.append(iteration)
@@ -213,7 +168,7 @@ class Run:
         self._parent: Run | None = None
         self._last_iteration = self._deadline = self._patience = math.inf
         self._progress = (math.inf, driver.nit)
-        self._fragile_limit = driver.fragile_points + _POLISH_PATIENCE
+        self._halved = (math.inf, driver.nit)
 
     def step(
         self, x: Vector, f: Vector, length: float = 1.0, note: str = "", parameter: float = math.nan
@@ -232,9 +187,24 @@ class Run:
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
         )
+        if residual < 0.5 * self._halved[0]:
+            self._halved = residual, driver.nit
+        elif self._is_stuck(x, residual):
+            raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)
+        if driver.record.refusals >= _REFUSAL_PATIENCE:
+            driver.record.refusals = 0
+            raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)
         if self._parent is not None:
             self._check_budget()
         return residual
+
+    def _is_stuck(self, x: Vector, residual: float) -> bool:
+        """After a step that did not halve the residual: end the solve if rounding is the cause."""
+        record, waited = self.driver.record, self.driver.nit - self._halved[1]
+        # After 2, 4, 8, ... such steps.
+        if waited > 1 and not waited & (waited - 1) and record.is_at_rounding(self.system, x, residual):
+            raise Finished(Status.SOLVED)
+        return waited >= _POLISH_PATIENCE and self.least <= self.driver.accept and record.has_solution()
 
     def offer(self, x: Vector, f: Vector) -> None:
         """Submit a point that is no iteration, such as a trial finish. Ends the solve if it solves."""
@@ -253,7 +223,7 @@ class Run:
         nit = self.driver.nit
         if self.least < 0.9 * self._progress[0]:
             self._progress = self.least, nit
-        if self.driver.fragile_points > self._fragile_limit or nit - self._progress[1] >= self._patience:
+        if nit - self._progress[1] >= self._patience:
             raise _StageEnded(self, Status.STALLED)
         if nit >= self._last_iteration:
             raise _StageEnded(self, Status.ITERATION_LIMIT)
@@ -284,11 +254,12 @@ class Run:
         child._parent, child._last_iteration, child._patience = self, first + budget, patience
         child._deadline = perf_counter() + seconds
         try:
-            status = solver(child)
+            status = child._until_ended(solver)
+            if driver.record.end_stage():
+                raise Finished(Status.SOLVED)
         except _StageEnded as ended:
             status = ended.status
-            if ended.run is not child:
-                raise
+            raise
         except Finished as finished:
             status = finished.status
             raise
@@ -296,3 +267,11 @@ class Run:
             if recipe is not None:
                 driver.stages.append(Stage(name, status, driver.nit - first, child.least, *recipe))
         return status
+
+    def _until_ended(self, solver: Callable[[Run], Status]) -> Status:
+        try:
+            return solver(self)
+        except _StageEnded as ended:
+            if ended.run is not self:
+                raise
+            return ended.status

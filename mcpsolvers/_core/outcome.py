@@ -27,6 +27,7 @@ REASONS = {
     Status.ERROR: "the scenario raised an exception, or its worker was lost",
     Status.SUSPECT: "the residual is within the tolerance, but the point is no solution",
 }
+_CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
 
 
 class Outcome(NamedTuple):
@@ -55,22 +56,31 @@ class Outcome(NamedTuple):
 
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     """The outcome at the best point. `status` says why the method ended; the residual decides success."""
-    user, best = driver.user, driver.settle()
+    user, record = driver.user, driver.record
+    best = record.last_word(closely=status not in _CUT_SHORT)
+    rounded = record.rounded is not None and best is not None and best.residual > driver.accept
+    success = record.has_solution() or (rounded and driver.aim < driver.accept)
+    doubt = None if success or rounded else record.doubt
+    if doubt is not None:
+        best = doubt.point
     if best is None:
         best = Point(user.project(user.x0), np.full(user.n, np.nan), math.inf)
-    if driver.fragile is not None and best.residual > driver.accept:
-        best = driver.fragile
-    success = best.residual <= driver.accept
     if success:
         status = Status.SOLVED if best.residual <= driver.aim else Status.ACCEPTABLE
     elif driver.infeasible and driver.accept <= ACCEPTED_TOLERANCE and status < Status.CALLBACK:
         status = Status.INFEASIBLE
+    elif doubt is not None and status not in (*_CUT_SHORT, Status.INFEASIBLE):
+        status = Status.SUSPECT
     elif status <= Status.ACCEPTABLE:
         status = Status.STALLED
     x, f = best.x, best.f
     mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
     mask[x - user.lower <= f] = -1
     warnings = [best.warning] if success and best.warning else []
+    if doubt is not None:
+        warnings = [doubt.sentence(user)]
+    elif rounded and record.rounded is not None:
+        warnings = [f"{record.rounded.phrase(user)}, so rounding allows no smaller residual."]
     message = with_warnings(_success_message(driver, best) if success else reason(status), warnings)
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(
@@ -99,14 +109,18 @@ def reason(status: Status) -> str:
 
 def _success_message(driver: Driver, best: Point) -> str:
     message = f"Solved: residual {best.residual:.1e}"
-    if best.residual > driver.aim:
-        message += f", within {driver.accept:g} though {driver.aim:g} was out of reach"
-    if len(driver.stages) > 1 and not best.fragile:
+    if best.residual > driver.accept:
+        message += ", which is at the rounding of F"
+    elif best.residual > driver.aim and driver.record.rounded is not None:
+        message += f", within {driver.accept:g} though rounding puts {driver.aim:g} out of reach"
+    elif best.residual > driver.aim:
+        message += f", within {driver.accept:g} but short of the aim of {driver.aim:g}"
+    if len(driver.stages) > 1:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name}); "
         message += f"method={last.method!r}, options={dict(last.options)!r} goes straight there"
     user = driver.user
-    pressed = np.abs(best.f) > driver.accept
+    pressed = np.abs(best.f) > max(driver.accept, best.residual)
     binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)
     if binding:
         return f"{message}. {binding} of {user.n} pairs: variable at a bound with F nonzero."

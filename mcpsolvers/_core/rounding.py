@@ -1,47 +1,92 @@
-"""A second look at a solution in which rounding could decide the verdict.
+"""Solutions in which rounding could decide the verdict.
 
 A row's rounding error is about eps (|J| |x|). Where that nears the tolerance, a small residual may be luck. A
 model from a file is then evaluated again in the file's own order, as AMPL will, and the worse value counts.
-Where it is far larger, as when the iterates have run off, small terms of F have been lost altogether.
+Where it exceeds the tolerance, a residual within it is all that can be had. But iterates that run off reach
+such sizes too, and lose the small terms that show a model to have no solution. So the size of x must be one
+that the model demands, or that the start already had.
 """
 
 from __future__ import annotations
 
-import sys
+from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.matrix import Vector
 from .boundary import Point
-from .inputs import label
+from .doubt import row_label
+from .polish import linearized
+from .soundness import responses, shortfall
 from .user_system import UserSystem
 
-_EPS = sys.float_info.epsilon
 _MARGIN = 10.0
 # Rounding of this many tolerances leaves the residual without meaning.
 _SWAMPED = 1e3
+# How many roundings of its terms a row may be off and still be as exact as it can be.
+_ROUNDINGS = 8.0
+_PROBE = 1e-4
+# Terms this many times larger than the model demands have run off.
+_EXCESS = 1e3
 
 
-def cross_checked(user: UserSystem, point: Point, tolerance: float) -> Point:
-    """The point, with a larger residual or a warning if rounding calls for one."""
+class Rounded(NamedTuple):
+    """The row that rounding limits most."""
+
+    row: int
+    terms: float
+
+    def phrase(self, user: UserSystem) -> str:
+        name = row_label(user.problem, self.row)
+        precision = " in float32 precision" if user.precision > 1e-10 else ""
+        return f"{name} has terms of size {self.terms:.0e}{precision}"
+
+
+def cross_checked(user: UserSystem, point: Point, tolerance: float) -> tuple[Point, Rounded | None]:
+    """The point, with a larger residual if rounding calls for one, and a row that rounding swamps."""
     x, f = point.x, point.f
-    sizes = user.term_sizes(x, negligible=0.1 * tolerance / (_MARGIN * _EPS))
+    sizes = user.term_sizes(x, negligible=0.1 * tolerance / (_MARGIN * user.precision))
     if sizes is None:
-        return point
-    noise = _EPS * sizes
+        return point, None
+    noise = user.precision * sizes
     worst = np.maximum(user.errors(x, f + _MARGIN * noise), user.errors(x, f - _MARGIN * noise))
     doubtful = (worst > tolerance).nonzero()[0]
     if not len(doubtful):
-        return point
+        return point, None
     if (recheck := user.problem._recheck) is not None:
         other = f.copy()
         other[doubtful] = recheck(x, doubtful)
         f = np.where(user.errors(x, other) > user.errors(x, f), other, f)
         point = point._replace(f=f, residual=user.error(x, f))
     i = int(doubtful[noise[doubtful].argmax()])
-    if point.residual > tolerance or noise[i] <= _SWAMPED * tolerance:
-        return point
-    warning = (
-        f"{label(user.problem.row_names, i, 'F')} has terms of size {sizes[i]:.0e}, so rounding "
-        f"could hide a residual of {noise[i]:.0e}. Check that x has the size that you expect."
-    )
-    return point._replace(warning=point.warning or warning, fragile=True)
+    return point, Rounded(i, sizes[i]) if noise[i] > _SWAMPED * tolerance else None
+
+
+def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
+    """A quick look, by the latest Jacobian: whether any row has terms that could explain the residual."""
+    needed = residual / (_ROUNDINGS * user.precision)
+    sizes = user.term_sizes(x, negligible=needed)
+    return sizes is not None and bool(sizes.max() >= needed)
+
+
+def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | None:
+    """The worst row, if every pair that is beyond the tolerance is within its rounding."""
+    errors = user.errors(point.x, point.f)
+    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (_ROUNDINGS * user.precision)
+    terms = responses(user, point.x, point.f, _PROBE * needed, _PROBE) / _PROBE
+    worst = int(errors.argmax())
+    return Rounded(worst, terms[worst]) if (terms >= needed).all() else None
+
+
+def has_run_off(user: UserSystem, point: Point, start: Vector, tolerance: float) -> bool:
+    """Whether a row that rounding limits has far smaller terms at the solution nearest to the start."""
+    system, x = linearized(user, point), point.x
+    matrix = system.matrix()
+    demanded = matrix.least_squares(matrix.matvec((x - start) / system.columns), 1e-18)
+    if demanded is None:
+        return False
+    jac = user.jac(x)
+    terms = jac.absolute_product(x)
+    limited = (user.precision * terms > tolerance) & (system.held == 0)
+    smaller = jac.absolute_product(np.abs(start) + np.abs(demanded * system.columns))
+    return bool((terms > _EXCESS * smaller)[limited].any())

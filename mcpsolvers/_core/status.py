@@ -34,3 +34,10 @@ class Status(IntEnum):
     """In a sweep, the scenario raised an exception, or its worker was lost."""
     SUSPECT = 14
     """The residual is within the tolerance, but the point is no solution, as where F only fades away."""
+
+
+class Finished(BaseException):
+    """Unwinds a whole solve. Not an Exception, so that no method's own handler can swallow it."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status

@@ -15,12 +15,14 @@ from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector, largest
 from .names import counted
 from .pairs import Pairs
+from .text import printable
 from .undefined import why_undefined
 
 _NAMED_PAIRS = 3
 _RUNAWAY_FACTOR = 1e8
 # Above this size, dense differences take most of a solve's time.
 _MANY_VARIABLES = 300
+_ABSOLUTE = "The option verdict=absolute accepts any point within the tolerance."
 _STOPPED = (Status.CALLBACK, Status.INTERRUPTED)
 
 
@@ -31,13 +33,16 @@ def explain_failure(user: UserSystem, outcome: Outcome) -> str:
     """
     sentences = [reason(outcome.status)]
     pairs = failed_pairs(user, outcome)
+    if outcome.status == Status.SUSPECT and outcome.warnings:
+        return " ".join([*sentences, *map(printable, outcome.warnings), _ABSOLUTE])
     if outcome.status == Status.DOMAIN_ERROR and not math.isfinite(outcome.residual):
         causes = why_undefined(user, outcome.x)
         sentences.append(causes and f"At the start: {causes}")
     elif math.isfinite(outcome.residual):
         worst = "; ".join(pairs.phrase(i) for i in pairs.worst(_NAMED_PAIRS))
         sentences.append(f"{extent(pairs, outcome)} Worst: {worst}.")
-    sentences.append(next(next_steps(user, outcome, pairs)))
+    findings = [printable(warning) for warning in outcome.warnings]
+    sentences += [*findings, next(step for step in next_steps(user, outcome, pairs) if step not in findings)]
     return " ".join(filter(None, sentences))
 
 
@@ -57,6 +62,10 @@ def extent(pairs: Pairs, outcome: Outcome) -> str:
 def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
     """At least one thing to try, the most promising first."""
     status = outcome.status
+    yield from map(printable, outcome.warnings)
+    if status == Status.SUSPECT:
+        yield _ABSOLUTE
+        return
     if status in _STOPPED:
         yield "To go on, start again from the returned point."
         return
@@ -110,7 +119,8 @@ def _blocked_equation(user: UserSystem, pairs: Pairs) -> Iterator[str]:
 def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
     x, names, i = outcome.x, pairs.names, int(pairs.errors.argmax())
     start = outcome.history[0].residual if outcome.history else 0.0
-    if outcome.residual <= min(1e-2, max(ACCEPTED_TOLERANCE, 1e3 * sys.float_info.epsilon * start)):
+    small = outcome.residual <= min(1e-2, max(ACCEPTED_TOLERANCE, 1e3 * sys.float_info.epsilon * start))
+    if small or (outcome.warnings and outcome.status == Status.STALLED):
         yield (
             f"Rounding in {names.row(i)} may allow no more: "
             f"state it in larger units, or accept tol={2 * outcome.residual:.0e}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+from .._core.doubt import row_label
 from .._core.inputs import label
 from .._core.problem import Problem
 from .._linalg.matrix import Vector
@@ -19,16 +20,13 @@ class Names:
     """What to call the variables and rows of a problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._variables, self._rows = problem.names, problem.row_names
+        self._problem = problem
 
     def variable(self, index: int) -> str:
-        return printable(label(self._variables, int(index)))
+        return printable(label(self._problem.names, int(index)))
 
     def row(self, index: int) -> str:
-        """A row without a name of its own goes by its variable's."""
-        if self._rows is None and self._variables is not None:
-            return f"F[{self.variable(index)}]"
-        return printable(label(self._rows, int(index), "F"))
+        return printable(row_label(self._problem, int(index)))
 
     def variables(self, which: Vector) -> str:
         return grouped(self.variable, which)

@@ -18,6 +18,9 @@ def scripted(script, problem=None, **keywords):
     return solve_problem(problem, "script", recipe=recipe, **keywords)
 
 
+ABSOLUTE = {"verdict": "absolute"}
+
+
 def visiting(*points):
     def script(run):
         for point in points:
@@ -76,12 +79,12 @@ def test_the_best_point_survives_worse_ones_and_a_reused_array():
     ],
 )
 def test_the_edges_of_the_tolerance(point, tol, status):
-    assert scripted(visiting(point), tol=tol).status == status
+    assert scripted(visiting(point), tol=tol, options=ABSOLUTE).status == status
 
 
 def test_an_acceptable_point_is_polished_only_while_that_pays():
-    creeping = scripted(visiting(*np.linspace(9e-7, 8e-7, 100)))
-    halving = scripted(visiting(*(9e-7 * 0.9 ** np.arange(100))))
+    creeping = scripted(visiting(*np.linspace(9e-7, 8e-7, 100)), options=ABSOLUTE)
+    halving = scripted(visiting(*(9e-7 * 0.9 ** np.arange(100))), options=ABSOLUTE)
     assert creeping.status == Status.ACCEPTABLE and creeping.nit < 20
     assert halving.status == Status.SOLVED and halving.nit > 20
 
@@ -94,7 +97,7 @@ def test_a_variable_is_put_on_its_bound_unless_f_is_undefined_there():
     snapped = scripted(visiting(1e-9), Problem(lambda x: x + 1, [8.0], (0, INF)))
     pole = scripted(visiting(1e-9), Problem(lambda x: 1 / x, [8.0], (0, INF)))
     assert snapped.x[0] == 0 and "Warning" not in snapped.message
-    assert pole.x[0] == 1e-9 and "Warning" in pole.message
+    assert pole.x[0] == 1e-9 and pole.status == Status.SUSPECT
 
 
 def test_stages_end_on_their_own_budgets_and_share_the_iteration_limit():
@@ -138,6 +141,6 @@ def test_the_time_limit_interrupts_a_differenced_jacobian(monkeypatch):
 
 
 def test_warnings_are_a_list_and_stay_in_the_message():
-    result = root_mcp(lambda x: 1 / x, [1.0], (0, None))
+    result = root_mcp(lambda x: 1e12 * (x**2 - 2), [1.0])
     assert len(result.warnings) == 1 and result.message.endswith(result.warnings[0])
     assert root_mcp(lambda x: x - 1, [0.0]).warnings == []

@@ -20,9 +20,10 @@ def test_a_success_at_the_edge_of_rounding_holds_for_the_asl_too(asl, tmp_path):
     path, successes = tmp_path / "steep.nl", 0
     for seed in range(60):
         result = solve(steep_power(path, seed), "sbdiff")
-        successes += result.success
-        if result.success:
-            assert np.abs(asl.evaluate(path, [result.x]).bodies[0]).max() <= 1e-6
+        error = np.abs(asl.evaluate(path, [result.x]).bodies[0]).max()
+        assert result.success and error <= max(result.residual, 1e-6) < 2e-5
+        assert result.residual <= 1e-6 or "rounding" in result.warnings[0]
+        successes += result.residual <= 1e-6
     assert successes
 
 

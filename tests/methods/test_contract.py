@@ -96,11 +96,11 @@ def test_no_variables(method):
     assert (result.status, result.x.shape, result.nit, result.residual) == (Status.SOLVED, (0,), 0, 0)
 
 
-def test_a_solution_as_the_start_costs_nothing(method):
+def test_a_solution_as_the_start_costs_one_probe(method):
     problem, solution = planted()
     problem.x0 = solution
     result = solve(problem, method)
-    assert (result.success, result.nit, result.nfev, result.njev) == (True, 0, 1, 0)
+    assert (result.success, result.nit, result.nfev, result.njev) == (True, 0, 2, 0)
 
 
 @pytest.mark.parametrize("solvable", [True, False])

@@ -118,8 +118,8 @@ def test_a_named_expression_is_evaluated_once():
     assert value_at(m.e[199], {id(m.x): 3.0}) == 3 * 2.0**199
 
 
-def test_a_doubtful_success_is_logged(caplog):
+def test_a_pole_is_no_solution_and_the_log_says_why(caplog):
     m = model(x={"initialize": 1e-9})
     m.c = C(m.x >= 0, 1 / m.x >= 0)
-    solved(m)
-    assert "distance of x to its bound" in caplog.text
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("mcpsolve").solve(m))
+    assert "x is 1.0e-09 from its bound" in caplog.text

@@ -196,11 +196,11 @@ def test_prices_that_collapse_to_zero_do_not_pass_for_an_equilibrium():
     assert result.x[5] / result.x[4] == pytest.approx(9 / 11, rel=1e-4)
 
 
-def test_a_collapsed_point_is_returned_only_with_a_warning():
+def test_a_collapsed_start_is_left_for_the_equilibrium():
     economy = two_sector_economy()
     economy.x0 = np.array([1, 1, 1e-12, 1e-12, 1e-12, 1e-12, 1e-13])
     result = solve(economy)
-    assert residual(economy, result.x) <= 1e-8 and "only by the tolerance" in result.message
+    assert result.success and result.x[5] / result.x[4] == pytest.approx(9 / 11, rel=1e-4)
 
 
 def test_a_lone_variable_may_approach_a_bound_where_f_is_only_a_limit():

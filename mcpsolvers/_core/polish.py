@@ -1,0 +1,117 @@
+"""Newton's method on the minimum map, in the units that a point itself suggests.
+
+A variable is measured by the least change in it that would matter to some row, and a row by its terms in
+those units. Both follow any rescaling of the problem, and so do the steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrix import Matrix, Vector, finite, largest
+from .boundary import Point, evaluated
+from .user_system import UserSystem
+
+# A longer step than this, in those units, mostly moves along a set of solutions.
+_LONG_STEP = 1e3
+_DAMPING = 1e-16
+_STEPS, _SHRINKING = 60, 0.97
+# What is left of a variable after a step that was meant to take it to zero.
+_REMAINS = 1e-3
+
+
+class Linearization(NamedTuple):
+    """The Newton system at a point, in the point's own units."""
+
+    jac: Matrix
+    columns: Vector
+    """The unit of each variable."""
+    held: Vector
+    """1 for a variable that goes to its bound, 0 for one whose row is to be zero."""
+    residual: Vector
+
+    def step(self, regular: bool) -> Vector | None:
+        """Newton's step if the matrix may be `regular` and proves so, or else the shortest that does best."""
+        if regular:
+            step = self.jac.solve_combined(self.held, 1 - self.held, -self.residual)
+            if step is not None and largest(step) <= _LONG_STEP:
+                return step
+        return self.matrix().least_squares(-self.residual, _DAMPING)
+
+    def matrix(self) -> Matrix:
+        return self.jac.combine(self.held, 1 - self.held)
+
+
+def linearized(user: UserSystem, point: Point) -> Linearization:
+    x, f, jac = point.x, point.f, user.jac(point.x)
+    weights = jac.scaled(_reciprocal(jac.absolute_product(x) + np.abs(f))).column_norms()
+    columns = np.where(weights > 0, _reciprocal(weights), np.abs(x) + (x == 0))
+    rows = _reciprocal(jac.absolute_product(columns) + np.abs(f))
+    scaled_f = rows * f
+    residual = np.minimum(np.maximum(scaled_f, (x - user.upper) / columns), (x - user.lower) / columns)
+    if user.equations is not None:
+        residual = np.where(user.equations, scaled_f, residual)
+    held = (residual != scaled_f) | (user.lower == user.upper) | (rows == 0)
+    return Linearization(jac.scaled(rows, columns), columns, held.astype(float), residual)
+
+
+def _reciprocal(sizes: Vector) -> Vector:
+    """Zero where there is none."""
+    return np.where(sizes > 1e-300, 1 / sizes, 0.0)
+
+
+class Polish:
+    """The points that Newton's method leads to, until `patience` steps have failed to shrink."""
+
+    def __init__(self, user: UserSystem, point: Point, patience: int, steps: int = _STEPS) -> None:
+        self._user, self._patience, self._steps = user, patience, steps
+        self.iterates = [point]
+        self.shrinking = 0
+        """The most steps in a row that were each shorter than the one before."""
+
+    def __iter__(self) -> Iterator[Point]:
+        user, point = self._user, self.iterates[0]
+        units = last = None
+        failures = streak = 0
+        for _ in range(self._steps):
+            system = linearized(user, point)
+            if (reached := self._stepped(point, system)) is None:
+                return
+            step = reached.x - point.x
+            self.iterates.append(reached)
+            for x in self._limits(point.x, step, last):
+                if (limit := evaluated(user, x)) is not None:
+                    yield limit
+            yield reached
+            units = system.columns if units is None else units
+            shrank = last is not None and largest(step / units) < _SHRINKING * largest(last / units)
+            streak = streak + 1 if shrank else 0
+            self.shrinking = max(self.shrinking, streak)
+            failures += not shrank
+            if failures >= self._patience or not step.any():
+                return
+            point, last = reached, step
+
+    def _stepped(self, point: Point, system: Linearization) -> Point | None:
+        user, step = self._user, system.step(regular=True)
+        if step is None or not finite(step := step * system.columns):
+            return None
+        bounds = np.where(system.residual > 0, user.lower, np.where(system.residual < 0, user.upper, point.x))
+        target = user.project(np.where(system.held, bounds, point.x + step))
+        return evaluated(user, target) or evaluated(user, point.x + 0.9 * (target - point.x))
+
+    def _limits(self, x: Vector, step: Vector, last: Vector | None) -> Iterator[Vector]:
+        """Where the steps may be heading: to zero, or to the sum of a geometric series at a multiple root."""
+        aims = [x + step]
+        if last is not None:
+            ratios = step / last
+            geometric = (ratios > 0.3) & (ratios < _SHRINKING)
+            if geometric.any():
+                aims.append(x + step / np.where(geometric, 1 - ratios, 1.0))
+        for number, aim in enumerate(aims):
+            remains = (np.abs(aim) <= _REMAINS * np.abs(x)) & (aim != 0)
+            if number or remains.any():
+                yield self._user.project(np.where(remains, 0.0, aim))

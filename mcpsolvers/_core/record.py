@@ -1,0 +1,148 @@
+"""The best points of a solve, and when each is put before the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from .._linalg.matrix import Vector, finite
+from .boundary import Point
+from .doubt import Doubt
+from .rounding import Rounded, may_be_rounding
+from .status import Finished
+from .system import System
+from .user_system import UserSystem
+from .verdict import Verdict
+
+# A refused point is polished if it is this much nearer to passing than the last that was.
+_NEARER = 0.03
+
+
+class Record:
+    """A refused point is never the best, however small its residual, so that the solve can go on."""
+
+    def __init__(
+        self, user: UserSystem, aim: float, accept: float, absolute: bool, check_time: Callable[[], None]
+    ) -> None:
+        self._user, self._aim, self._accept, self._absolute = user, aim, accept, absolute
+        self._check_time = check_time
+        self.best: Point | None = None
+        """If its residual is within the tolerance, the verdict has confirmed it."""
+        self.doubt: Doubt | None = None
+        """The refused point that came nearest to passing."""
+        self.rounded: Rounded | None = None
+        """Set if the best point is a solution that only rounding keeps from the aim."""
+        self.refusals = 0
+        """Points refused in this stage since one came nearer to passing."""
+        # The most promising point that has not been judged yet: its estimate, system and coordinates.
+        self._promise = math.inf
+        self._candidate: tuple[System, Vector] | None = None
+        # In this stage: the least misfit, that of the last point polished, and the latest point not polished.
+        self._least_misfit = self._polished_misfit = math.inf
+        self._unpolished: Doubt | None = None
+        self._latest: tuple[System, Vector, float] | None = None
+
+    def begin(self, start: Point) -> Point:
+        """Judge the start, and return the point from which to go on."""
+        self._verdict = Verdict(self._user, start, self._aim, self._accept, self._absolute)
+        self._judge(start)
+        self._promise = math.inf if self.best is None else self.best.residual
+        self._least_misfit = self._polished_misfit = math.inf
+        return self.best or start
+
+    def has_solution(self) -> bool:
+        return self.best is not None and self.best.residual <= self._accept
+
+    def reached(self, tolerance: float) -> bool:
+        """Whether there is a solution within this tolerance, or one that rounding keeps from it."""
+        if self._promise <= tolerance:
+            self.settle()
+        return self.rounded is not None or (self.best is not None and self.best.residual <= tolerance)
+
+    def offer(self, system: System, x: Vector, estimate: float) -> bool:
+        """Keep a point if it is the best, and say whether the solve has reached its aim."""
+        x = x.copy()
+        self._latest = system, x, estimate
+        if estimate > self._accept:
+            if estimate < self._promise:
+                self._promise, self._candidate = estimate, (system, x)
+            return False
+        if estimate < self._promise or estimate <= self._aim:
+            self._judge(self._evaluated(system, x))
+            if self.best is not None and self.best.residual < self._promise:
+                self._promise, self._candidate = self.best.residual, None
+        return self.best is not None and self.best.residual <= self._aim
+
+    def settle(self) -> Point | None:
+        """The best point so far, after judging the one that still waits."""
+        if self._candidate is not None:
+            candidate, self._candidate = self._candidate, None
+            self._judge(self._evaluated(*candidate))
+            self._promise = math.inf if self.best is None else self.best.residual
+        return self.best
+
+    def end_stage(self) -> bool:
+        """Give the last points of a stage their closest look, and say whether that ends the solve."""
+        doubt, latest = self._unpolished, self._latest
+        self._unpolished = self._latest = None
+        if doubt is not None and not self.has_solution():
+            self._take(self._verdict.scrutinize(doubt, self._check_time))
+        self._least_misfit = self._polished_misfit = math.inf
+        self.refusals = 0
+        return self.reached(self._aim) or (latest is not None and self.is_at_rounding(*latest))
+
+    def last_word(self, closely: bool) -> Point | None:
+        """The best point at the end of the solve, when the time limit can interrupt nothing more."""
+        if self.best is not None and self.best.residual <= self._aim:
+            return self.best
+        try:
+            self.settle()
+            if closely and not self.end_stage() and self.best is not None:
+                self.is_at_rounding(self._user, self.best.x, self.best.residual)
+        except Finished:
+            pass
+        return self.best
+
+    def is_at_rounding(self, system: System, x: Vector, estimate: float) -> bool:
+        """Whether this point leads to a solution that is as exact as rounding allows, which is then kept."""
+        if not self._aim < estimate < math.inf or not may_be_rounding(
+            self._user, system.to_user(x), estimate
+        ):
+            return False
+        point = self._evaluated(system, x)
+        found = None if point is None else self._verdict.at_rounding(point, self._check_time)
+        if found is None:
+            return False
+        if not self.has_solution() or (self.best is not None and found[0].residual < self.best.residual):
+            self.best, self._candidate = found[0], None
+        self.rounded = found[1]
+        return True
+
+    def _evaluated(self, system: System, x: Vector) -> Point | None:
+        user = self._user
+        x = user.project(system.to_user(x))
+        f = user.calls.known_fun(x) if finite(x) else None
+        return None if f is None else Point(x, f, user.error(x, f))
+
+    def _judge(self, point: Point | None) -> None:
+        if point is None:
+            return
+        found = self._verdict.glance(point) if point.residual <= self._accept else point
+        self._take(found)
+        if not isinstance(found, Doubt):
+            return
+        self.refusals += 1
+        if found.misfit < 0.5 * self._least_misfit:
+            self._least_misfit, self.refusals = found.misfit, 0
+        self._unpolished = found
+        # A point that is only acceptable is left to its method, which is still on its way.
+        if point.residual <= self._aim and found.misfit < _NEARER * self._polished_misfit:
+            self._polished_misfit, self._unpolished = found.misfit, None
+            self._take(self._verdict.scrutinize(found, self._check_time))
+
+    def _take(self, found: Point | Doubt) -> None:
+        if isinstance(found, Doubt):
+            if self.doubt is None or found.misfit < _NEARER * self.doubt.misfit:
+                self.doubt = found
+        elif self.best is None or found.residual < self.best.residual:
+            self.best = found

@@ -1,0 +1,170 @@
+"""Whether a point with a small residual is a solution.
+
+An absolute tolerance is no proof: F may only fade away, prices may collapse, or all the terms of a row may be
+below it. So the point must also be sound (see `soundness`). One that is not gets the chance to become so, by
+the cheapest means first: variables are put on their bounds, traces are set to zero, Newton's method polishes.
+Whatever these suggest is judged afresh, so they need only be good guesses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
+from .doubt import Cause, Doubt
+from .fading import faded_row
+from .polish import Polish
+from .rounding import Rounded, cross_checked, has_run_off, limiting_row
+from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
+from .traces import natural_sizes, only_traces, without_traces
+from .user_system import UserSystem
+
+# Above this size a factorization is worth saving.
+_LARGE = 300
+# Rounding may stop Newton's method this share away from a multiple root.
+_MULTIPLE_ROOT = 3e-4
+
+
+class Verdict:
+    """Judges the points of one solve. `accept` is the absolute tolerance."""
+
+    def __init__(self, user: UserSystem, start: Point, aim: float, accept: float, absolute: bool) -> None:
+        self._user, self._start, self._aim, self._accept = user, start, aim, accept
+        self._absolute = absolute
+        self._noticeable = max(accept, RELATIVE_TOLERANCE)
+
+    def glance(self, point: Point) -> Point | Doubt:
+        """Judge a point within the tolerance, for a few evaluations of F."""
+        bounds = on_bounds(self._user, point)
+        snapped = None if bounds is None else evaluated(self._user, bounds)
+        if snapped is not None and snapped.residual <= max(point.residual, self._aim):
+            found = self._examined(snapped)
+            if not isinstance(found, Doubt):
+                return found
+        return self._examined(point)
+
+    def scrutinize(self, doubt: Doubt, check_time: Callable[[], None]) -> Point | Doubt:
+        """A solution that a refused point leads to, or else the doubt."""
+        user, point = self._user, doubt.point
+        if doubt.cause is not Cause.UNSOUND:
+            return doubt
+        bounds = on_bounds(user, point)
+        snapped = point if bounds is None else evaluated(user, bounds)
+        if bounds is not None and snapped is None and holds_in_the_limit(user, point, bounds, self._share()):
+            return self._rechecked(point)
+        cleared = (evaluated(user, x) for x in without_traces(user, (snapped or point).x))
+        if (found := self._first_solution(cleared, point.residual, check_time)) is not None:
+            return found
+        # A trace may be what the user is after, as in a pH. So it is excused only if polishing fails, or
+        # would cost a large linear problem, where traces are the rule, its factorizations.
+        hasty = user.n > _LARGE and user.linear
+        if hasty and self._excused(point, snapped):
+            return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
+        polish = self._polish(point)
+        if (found := self._first_solution(polish, self._accept, check_time)) is not None:
+            return found
+        if not hasty and self._excused(point, snapped):
+            return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
+        return self._as_near_as_noise_allows(polish) or doubt
+
+    def _excused(self, point: Point, snapped: Point | None) -> bool:
+        """Whether the point is but traces away from `snapped`, which is sound except in rows of traces."""
+        if snapped is None:
+            return False
+        user, share = self._user, self._share()
+        sizes = natural_sizes(user, point)
+        if (np.abs(point.x - snapped.x) > share * sizes).any():
+            return False
+        needed = 2 * shortfall(user, snapped.x, snapped.f)
+        unsound = responses(user, snapped.x, snapped.f, needed, share) < needed
+        return only_traces(user, snapped, unsound, sizes, share)
+
+    def at_rounding(self, point: Point, check_time: Callable[[], None]) -> tuple[Point, Rounded] | None:
+        """A solution at or near this point whose residual only rounding keeps above the aim."""
+        user, best = self._user, None
+        if limiting_row(user, point, max(self._aim, 1e3 * user.precision * point.residual)) is None:
+            return None
+        for candidate in (point, *self._polish(point, steps=3)):
+            check_time()
+            if best is not None and candidate.residual >= best[0].residual:
+                continue
+            candidate = cross_checked(user, candidate, self._noticeable)[0]
+            row = limiting_row(user, candidate, self._aim)
+            if row is not None and self._doubt(candidate) is None:
+                best = candidate, row
+        if best is not None and self._has_run_off(best[0]):
+            return None
+        return best
+
+    def _polish(self, point: Point, steps: int = 60) -> Polish:
+        large = self._user.n > _LARGE
+        return Polish(self._user, point, patience=2 if large else 5, steps=min(steps, 4) if large else steps)
+
+    def _share(self) -> float:
+        return relative_tolerance(self._accept, self._user.precision)
+
+    def _first_solution(
+        self, points: Iterable[Point | None], residual: float, check_time: Callable[[], None]
+    ) -> Point | None:
+        for point in points:
+            if point is not None and point.residual <= max(residual, self._aim):
+                found = self._examined(point)
+                if not isinstance(found, Doubt) and found.residual <= self._accept:
+                    return found
+            check_time()
+        return None
+
+    def _examined(self, point: Point) -> Point | Doubt:
+        return self._doubt(point) or self._rechecked(point)
+
+    def _doubt(self, point: Point, share: float | None = None) -> Doubt | None:
+        """The worst pair that is not sound."""
+        if self._absolute:
+            return None
+        user, x, f, share = self._user, point.x, point.f, share or self._share()
+        needed = 2 * shortfall(user, x, f)
+        if user.linear and not np.count_nonzero(needed):
+            return None
+        found = responses(user, x, f, needed, share)
+        if np.count_nonzero(unsound := found < needed):
+            misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
+            row = int(misfits.argmax())
+            return Doubt(point, row, float(misfits[row]))
+        if not user.linear and np.count_nonzero(found) < user.n:
+            flat = (found == 0) & (f == 0) & (user.lower < user.upper)
+            if flat.any() and (faded := faded_row(user, point, flat, self._start)) is not None:
+                return Doubt(point, faded, 1.0, Cause.FADED)
+        return None
+
+    def _rechecked(self, point: Point) -> Point | Doubt:
+        point, swamped = cross_checked(self._user, point, self._noticeable)
+        if swamped is None or point.residual > self._accept:
+            return point
+        if self._has_run_off(point):
+            return Doubt(point, swamped.row, 1.0, Cause.RUN_OFF)
+        return point._replace(
+            warning=f"{swamped.phrase(self._user)}, so rounding could hide a residual of "
+            f"{swamped.terms * self._user.precision:.0e}. Check that x has the size that you expect."
+        )
+
+    def _has_run_off(self, point: Point) -> bool:
+        return not self._absolute and has_run_off(self._user, point, self._start.x, self._noticeable)
+
+    def _as_near_as_noise_allows(self, polish: Polish) -> Point | Doubt | None:
+        """A point from which Newton's method would converge, were it not for the noise in F."""
+        user, iterates = self._user, polish.iterates
+        if polish.shrinking >= 2:
+            best = min(iterates, key=lambda point: point.residual)
+            if self._doubt(best, max(self._share(), _MULTIPLE_ROOT)) is None:
+                return self._rechecked(best)
+        if self._accept > RELATIVE_TOLERANCE:
+            # A loose `tol` declares F to be noisy. Noise shows in a change of sign close by.
+            first = iterates[0]
+            reach = 100 * self._accept * np.maximum(np.abs(first.x), 1.0)
+            near = np.array([point.f for point in iterates if (np.abs(point.x - first.x) <= reach).all()])
+            needed = 2 * shortfall(user, first.x, first.f) * ((near * first.f).min(axis=0) > 0)
+            if (responses(user, first.x, first.f, needed, self._share()) >= needed).all():
+                return self._rechecked(first)
+        return None
