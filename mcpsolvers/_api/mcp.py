@@ -45,7 +45,8 @@ def root_mcp(
         The start. It is projected onto the bounds.
     bounds : tuple, list of tuples or Bounds, optional
         ``(lb, ub)``, or one ``(lower, upper)`` pair for each variable. Scalars broadcast. None, or a
-        magnitude of 1e20 or more, means no bound. Equal bounds fix a variable.
+        magnitude of 1e20 or more, means no bound. Equal bounds fix a variable. For two variables, a tuple
+        of two equal pairs is read as pairs.
     method : str, optional
         One of `available_methods`. The default chooses and combines methods by itself.
     args, kwargs : optional
@@ -55,6 +56,7 @@ def root_mcp(
         ``(F, Jacobian)``. The strings choose a difference scheme; "2-point" is the default.
     jac_sparsity : array_like or sparse array, optional
         Nonzero where the Jacobian may be. Differences are then grouped, and the Jacobian stays sparse.
+        Without it, the pattern of a problem with more than 240 variables is found from `fun`.
     tol : float, optional
         The largest natural residual that counts as solved. By default the solver aims at 1e-8 and accepts
         1e-6 when no more can be had.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from .._linalg.matrix import Vector
 
 INFINITE_BOUND = 1e20
+_BOOLEANS = frozenset((bool, np.bool_))
 _NOT_REAL = {"c": "complex", "U": "text", "S": "text", "M": "dates", "m": "durations"}
 
 
@@ -26,7 +29,7 @@ def as_vector(value: Any, what: str) -> Vector:
         array = np.asarray(value)
         if array.dtype.kind in _NOT_REAL:
             raise TypeError(f"its entries are {_NOT_REAL[array.dtype.kind]}")
-        array = array.astype(float)
+        array = real_or_nan(array) if array.dtype == object else array.astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{what} must hold real numbers: {error}") from None
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
@@ -37,6 +40,32 @@ def as_vector(value: Any, what: str) -> Vector:
     if sum(length != 1 for length in array.shape) > 1:
         raise ValueError(f"{what} must be a vector, but has shape {array.shape}")
     return array.ravel()
+
+
+def real_or_nan(objects: Vector) -> Vector:
+    """Floats from number objects, such as SymPy's. A complex one becomes NaN, which means undefined."""
+    numbers = objects.astype(complex)
+    return np.where(numbers.imag == 0, numbers.real, np.nan)
+
+
+def precision_of(value: Any) -> float:
+    """The machine epsilon of the type of a function's value, and never less than that of a double."""
+    dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
+    coarse = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return float(np.finfo(dtype).eps) if coarse else sys.float_info.epsilon
+
+
+def refuse_booleans(value: Any, what: str) -> None:
+    """A comparison in place of a difference gives False, which would be read as a zero."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "O")
+    if kind == "O":
+        entries = value if isinstance(value, (list, tuple)) else np.asarray(value, dtype=object).flat
+        kind = "O" if _BOOLEANS.isdisjoint(map(type, entries)) else "b"
+    if kind == "b":
+        raise TypeError(
+            f"{what} returned True or False, but must return numbers: "
+            "write a - b, not a comparison such as a == b or a <= b"
+        )
 
 
 def require_finite(values: Vector, what: str, names: Sequence[str] | None = None) -> None:
@@ -76,8 +105,12 @@ def as_mask(mask: Any, n: int) -> Vector | None:
 
 def as_bounds(bounds: Any, n: int, names: Sequence[str] | None = None) -> tuple[Vector, Vector]:
     """Lower and upper bounds from `(lb, ub)`, a list of pairs, an array or `Bounds`."""
-    sides = _sides(bounds, n)
-    lower, upper = _side(sides[0], n, "lower", -np.inf), _side(sides[1], n, "upper", np.inf)
+    return as_sides(*_sides(bounds, n), n, names)
+
+
+def as_sides(lb: Any, ub: Any, n: int, names: Sequence[str] | None = None) -> tuple[Vector, Vector]:
+    """The same from all lower and all upper bounds, which cannot be taken for pairs."""
+    lower, upper = _side(lb, n, "lower", -np.inf), _side(ub, n, "upper", np.inf)
     valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
     if not valid.all():
         i = int(valid.argmin())
@@ -121,7 +154,7 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
     if isinstance(bounds, tuple) and len(bounds) == 2:
-        return bounds
+        return _tuple_of_two(bounds) if n == 2 else bounds
     if hasattr(bounds, "__array__"):
         bounds = np.asarray(bounds)
     try:
@@ -143,19 +176,59 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     return lower, upper
 
 
+def _reading(lb: Any, ub: Any) -> Vector | None:
+    """Bounds on two variables as the rows lower and upper, or None if they are not valid."""
+    try:
+        return np.array(as_sides(lb, ub, 2))
+    except ValueError:
+        return None
+
+
 def _two_by_two(items: list[Any]) -> tuple[Any, Any]:
+    """An array or nested list, whose type does not say which way it is meant."""
     (a, b), (c, d) = items
-    readings, errors = [], []
-    for sides in (([a, b], [c, d]), ([a, c], [b, d])):
-        try:
-            readings.append(as_bounds(sides, 2))
-        except ValueError as error:
-            errors.append(error)
-    if not readings:
-        raise errors[0]
-    if not np.array_equal(readings[0], readings[-1]):
+    sides, pairs = _reading([a, b], [c, d]), _reading([a, c], [b, d])
+    if pairs is None:
+        return [a, b], [c, d]
+    if sides is not None and not np.array_equal(sides, pairs) and (a, b) != (c, d):
         raise ValueError(
             "these 2 by 2 bounds could be (lb, ub) or a pair for each variable; "
             "pass scipy.optimize.Bounds(lb, ub) to say which"
         )
-    return readings[0]
+    return pairs[0], pairs[1]
+
+
+def _tuple_of_two(bounds: tuple[Any, Any]) -> tuple[Any, Any]:
+    """(lb, ub), unless it is the same pair twice, as `minimize` takes it. Arrays are always sides."""
+    if not all(isinstance(item, (tuple, list)) and len(item) == 2 for item in bounds):
+        return bounds
+    (a, b), (c, d) = bounds
+    sides, pairs = _reading([a, b], [c, d]), _reading([a, c], [b, d])
+    if pairs is None or (sides is not None and np.array_equal(sides, pairs)):
+        return bounds
+    written_as_pairs = all(isinstance(item, tuple) for item in bounds)
+    if np.array_equal(pairs[:, 0], pairs[:, 1]):
+        if not written_as_pairs and np.isfinite(pairs).all():
+            _warn_of_reading(bounds, "a pair for each variable", pairs)
+        return pairs[0], pairs[1]
+    if sides is not None:
+        # Few variables are fixed, so the reading that fixes fewer is the likelier.
+        fixed_more = np.count_nonzero(sides[0] == sides[1]) - np.count_nonzero(pairs[0] == pairs[1])
+        if fixed_more > 0 or (fixed_more == 0 and written_as_pairs):
+            _warn_of_reading(bounds, "(lb, ub)", sides)
+    return bounds
+
+
+def _warn_of_reading(bounds: Any, form: str, reading: Vector) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    ranges = " and ".join(f"{low:g} <= x[{i}] <= {high:g}" for i, (low, high) in enumerate(reading.T))
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("mcpsolvers."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(
+        f"bounds={bounds} is read as {form}: {ranges}. To leave no doubt, pass a list of "
+        "(lower, upper) tuples, or scipy.optimize.Bounds(lb, ub).",
+        OptimizeWarning,
+        stacklevel=level,
+    )

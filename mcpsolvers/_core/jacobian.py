@@ -69,6 +69,7 @@ def as_array(value: Any, shape: tuple[int, int] | None, what: str) -> Any:
     if not (is_operator(value) or hasattr(value, "tocsr")):
         try:
             value = np.asarray(value)
+            value = value.astype(complex) if value.dtype == object else value
             value = value if value.dtype.kind == "c" else value.astype(float, copy=False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{what} must be a matrix of numbers: {error}") from None

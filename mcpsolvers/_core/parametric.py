@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from .._linalg.matrix import Vector
@@ -11,6 +12,9 @@ from .problem import Problem
 
 class ParametricProblem:
     """A problem for each value of p. `stated` holds the other keywords of `Problem`."""
+
+    label_orders: Mapping[str, Sequence[Any]] = MappingProxyType({})
+    """Those of the user's own start, which the plain arrays that later problems start from have lost."""
 
     def __init__(self, fun: Any, bounds: Any, args: Any, kwargs: Any, stated: Mapping[str, Any]) -> None:
         self._fun, self._bounds, self._stated = fun, bounds, stated
@@ -24,4 +28,8 @@ class ParametricProblem:
         return self._bounds(p) if self.has_moving_bounds else self._bounds
 
     def problem(self, x: Any, p: Any, bounds: Any) -> Problem:
-        return Problem(self._fun, x, bounds, args=(p, *self._args), kwargs=self._kwargs, **self._stated)
+        problem = Problem(self._fun, x, bounds, args=(p, *self._args), kwargs=self._kwargs, **self._stated)
+        if self.label_orders:
+            problem._label_orders = self.label_orders
+            problem._check_labels(bounds)
+        return problem

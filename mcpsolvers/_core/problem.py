@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from .._linalg.matrix import Vector
 from .inputs import as_bounds, as_mask, as_names, as_vector, require_finite
 from .jacobian import ConstantJacobian, PatternJacobian
+from .labels import Labels
 
 if TYPE_CHECKING:
     from .differences import SparsityNote
@@ -53,6 +56,10 @@ class Problem:
     _recheck: Callable[[Vector, Vector], Vector] | None = None
     # Through this, problems that differ only in their parameters share the sparsity that is found from F.
     _sparsity_note: SparsityNote | None = None
+    # The precision of a function from which F is computed, where the type of F does not show it.
+    _inner_precision: Callable[[], float] | None = None
+    # The labels of each pandas object among the inputs.
+    _label_orders: Mapping[str, Sequence[Any]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -78,6 +85,8 @@ class Problem:
         self.bounds = as_bounds(bounds, n, self.names)
         self.equations = as_mask(equations, n)
         self.jac_sparsity = jac_sparsity
+        if "pandas" in sys.modules:
+            self._check_labels(bounds, x0=x0, equations=equations, jac_sparsity=jac_sparsity)
         self.fun: Callable[[Vector], Any] = _bind(fun, args, kwargs)
         self.jac: Any
         if jac is True:
@@ -91,6 +100,17 @@ class Problem:
             self.jac = _bind(jac, args, kwargs)
         else:
             raise ValueError(f"jac must be a callable, True or one of {DIFFERENCES}, not {jac!r}")
+
+    def _known_labels(self) -> Labels:
+        """The orders that a further pandas object is checked against."""
+        return Labels(names=self.names, **self._label_orders)
+
+    def _check_labels(self, bounds: Any, **inputs: Any) -> None:
+        labels = self._known_labels()
+        for what, value in inputs.items():
+            labels.add(value, what)
+        labels.add_bounds(bounds)
+        self._label_orders = {what: order for what, order in labels.orders.items() if what != "names"}
 
     @property
     def _structure(self) -> PatternJacobian | None:
@@ -114,7 +134,9 @@ def linear_problem(M: Any, q: Any, bounds: Any = (0, np.inf), x0: Any = None, na
     start = np.zeros(offset.size) if x0 is None else as_vector(x0, "x0")
     if start.size not in (1, offset.size):
         raise ValueError(f"x0 has {start.size} entries, but q has {offset.size}")
-    return Problem(_Affine(jac, offset), np.broadcast_to(start, offset.size), bounds, jac=jac, names=names)
+    problem = Problem(_Affine(jac, offset), np.broadcast_to(start, offset.size), bounds, jac=jac, names=names)
+    problem._check_labels(None, M=M, q=q, x0=x0)
+    return problem
 
 
 # Classes, not closures, so that a problem can be sent to another process.

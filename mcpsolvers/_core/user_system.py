@@ -11,8 +11,9 @@ import numpy as np
 from .._linalg.matrix import Matrix, Vector, finite
 from .._linalg.pattern import entry_rows
 from .._linalg.sparse import Layout
-from .inputs import as_bounds, as_mask, as_vector, require_finite
+from .inputs import as_bounds, as_mask, as_vector, precision_of, refuse_booleans, require_finite
 from .jacobian import MatrixReader, repaired
+from .labels import Labels
 from .problem import Problem
 from .system import System
 
@@ -23,8 +24,17 @@ T = TypeVar("T")
 
 _FLOAT = np.dtype(float)
 _EPS = float(np.finfo(float).eps)
-# How the math module words a domain error, before Python 3.14 and since.
-_DOMAIN_WORDS = ("math domain error", "expected a nonnegative", "expected a positive", "expected a number")
+# How the math module words a domain error: in the first way before Python 3.14, and in all of them since.
+_DOMAIN_WORDS = (
+    "math domain error",
+    "expected a nonnegative input",
+    "expected a positive input",
+    "expected a finite input",
+    "expected a number in range",
+    "expected a number between",
+    "expected argument value",
+    "expected a noninteger or positive integer",
+)
 
 
 def is_domain_error(error: Exception) -> bool:
@@ -54,15 +64,17 @@ class Evaluator:
         self.nfev = self.njev = 0
         self.precision = _EPS
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
-        self._structure = problem._structure
+        self._structure, self._problem = problem._structure, problem
         self._last: tuple[bytes, Vector] | None = None
         self._check_time: Callable[[], None] = lambda: None
         self._reader = MatrixReader(len(lower))
         self._differences: Differences | None = None
+        self.sparsity_note = problem._sparsity_note
         if isinstance(self._jac, str):
-            from .differences import differences_for
+            from .differences import SparsityNote, differences_for
 
-            pattern, note = problem.jac_sparsity, problem._sparsity_note
+            pattern, note = problem.jac_sparsity, self.sparsity_note or SparsityNote()
+            self.sparsity_note = note
             self._differences = differences_for(
                 self._timed_fun, self._jac, (lower, upper), pattern, note, exact=False
             )
@@ -70,7 +82,11 @@ class Evaluator:
     @property
     def found_sparsity(self) -> Sparsity | None:
         """What differences have found out about the Jacobian's pattern, if they have looked."""
-        return None if self._differences is None else self._differences.found
+        return None if self.sparsity_note is None else self.sparsity_note.found
+
+    @cached_property
+    def _labels(self) -> Labels:
+        return self._problem._known_labels()
 
     def watch(self, check_time: Callable[[], None]) -> None:
         """Call this within differences and matrix-free products, of which one iteration may take many."""
@@ -109,6 +125,9 @@ class Evaluator:
             return np.array(value, dtype=complex).ravel()
         if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]) == 2:
             raise ValueError("fun returned a pair that looks like (F, Jacobian); pass jac=True")
+        refuse_booleans(value, "fun")
+        if hasattr(value, "axes"):
+            self._labels.add(value, "the value of fun")
         if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
             return None
         try:
@@ -119,7 +138,7 @@ class Evaluator:
             if array.imag.any():
                 return None
             array = array.real
-        self.precision = max(_EPS, float(np.finfo(array.dtype).eps)) if array.dtype.kind == "f" else _EPS
+        self.precision = precision_of(array)
         if self._differences is not None:
             self._differences.allow_for(self.precision)
         f = as_vector(array, "the value of fun")
@@ -137,6 +156,8 @@ class Evaluator:
         self.njev += 1
         if self._differences is None:
             value = guarded(self._jac, x.copy())
+            if hasattr(value, "axes"):
+                self._labels.add(value, "the Jacobian")
         else:
             value = UNDEFINED if (f := self.known_fun(x)) is None else self._differences(x, f)
         # Reading an operator calls the user's code too.
@@ -177,7 +198,8 @@ class UserSystem(System):
     @property
     def precision(self) -> float:
         """The machine epsilon of the type that F last returned, and never less than that of a double."""
-        return self.calls.precision
+        inner = self.problem._inner_precision
+        return self.calls.precision if inner is None else inner()
 
     def fun(self, x: Vector) -> Vector | None:
         return self.calls.fun(x)
@@ -250,6 +272,9 @@ def _start_and_bounds(problem: Problem) -> tuple[Vector, Vector, Vector]:
             and np.count_nonzero(upper - lower >= 0) == x0.size
         ):
             return x0, lower, upper
+    labels = problem._known_labels()
+    labels.add(x0, "the assigned x0")
+    labels.add_bounds(bounds)
     x0 = as_vector(x0, "x0")
     require_finite(x0, "x0", problem.names)
     return x0, *as_bounds(bounds, x0.size, problem.names)

@@ -1,7 +1,6 @@
 """A check of the user's Jacobian, or sparsity pattern, against differences of F.
 
-One random direction tests every row at once, in a few evaluations whatever the size. Bisection of that
-direction then finds a wrong entry.
+A random direction shows the wrong rows, and bisection of that direction then finds a wrong entry.
 """
 
 from __future__ import annotations
@@ -11,12 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.differences.check import SlopeCheck, random_direction
 from .._linalg.matrix import Vector
 from .._reporting.findings import ERROR, Finding, finding
 from .._reporting.names import counted
 from .survey import Sample, Survey
 
-_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
 _RELATIVE_ERROR = 1e-5
 _NAMED_ENTRIES = 3
 
@@ -37,12 +36,10 @@ class _Check:
         assert sample.matrix is not None
         self._survey, self._sample, self._matrix = survey, sample, sample.matrix
         user, x = survey.user, sample.x
-        room = np.minimum(x - user.lower, user.upper - x)
-        size = np.minimum(np.maximum(np.abs(x), 1e-2), 0.5 * room / _STEPS[0])
-        self._direction = size * survey.random.uniform(0.5, 1, user.n) * survey.random.choice([-1, 1], user.n)
+        self._direction = random_direction(x, (user.lower, user.upper), survey.random)
         single = np.array_equal(sample.f, sample.f.astype(np.float32))
         epsilon = float(np.finfo(np.float32).eps) if single else sys.float_info.epsilon
-        self._rounding = 10 * epsilon * (np.abs(sample.f) + self._reach(x))
+        self._slopes = SlopeCheck(user.fun, x, sample.f, self._reach(x), epsilon)
 
     def _reach(self, v: Vector) -> Vector:
         """|J| |v|, or an estimate of it for an operator."""
@@ -52,23 +49,9 @@ class _Check:
 
     def _compare(self, v: Vector, claimed: Vector | None = None) -> tuple[Vector, Vector]:
         """The differenced slope along v, and by how many times its uncertainty each row misses it."""
-        x, f = self._sample.x, self._sample.f
         claimed = self._matrix.matvec(v) if claimed is None else claimed
-        slope, doubt, previous = claimed, np.full(len(x), np.inf), None
-        bend = np.zeros(len(x))
-        for step in _STEPS:
-            ahead, behind = (self._survey.user.fun(x + sign * step * v) for sign in (1, -1))
-            if ahead is None or behind is None:
-                continue
-            central = (ahead - behind) / (2 * step)
-            if previous is not None:
-                error = 10 * np.abs(central - previous) + self._rounding / step
-                slope, doubt = np.where(error < doubt, central, slope), np.minimum(error, doubt)
-            # At a kink the two one-sided slopes stay apart however short the step.
-            previous, bend = central, np.abs(ahead - 2 * f + behind) / step
-        allowed = doubt + bend + _RELATIVE_ERROR * (np.abs(slope) + self._reach(v)) + sys.float_info.min
-        live = self._survey.movable | self._survey.equations
-        return slope, live * np.abs(claimed - slope) / allowed
+        slopes, misses = self._slopes.compare(v, claimed, self._reach(v), _RELATIVE_ERROR)
+        return slopes, misses * (self._survey.movable | self._survey.equations)
 
     def _entry(self, row: int) -> tuple[int, float, float]:
         """The column of a wrong entry in this row, its given value and its differenced one."""

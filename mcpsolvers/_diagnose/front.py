@@ -77,7 +77,7 @@ def diagnose(problem: Problem, x: Any = None) -> Diagnosis:
 
 def _checks(survey: Survey) -> Iterator[Finding]:
     if not survey.affordable:
-        text = "The Jacobian was not checked: a problem of this size needs jac or jac_sparsity."
+        text = "The Jacobian was not checked: it is dense, and at this size that needs jac."
         yield finding("skipped", NOTE, text)
         return
     if survey.here.matrix is None:

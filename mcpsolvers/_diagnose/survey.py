@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from .._core.differences import Differences
+from .._core.differences import SearchingDifferences, differences_for
 from .._core.jacobian import MatrixReader
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Matrix, Vector
@@ -20,7 +20,7 @@ from .._reporting.names import Names
 
 # Relative distances of the other points: one beside the given point, and two well away from it.
 _RADII = (1e-3, 0.3, 0.9)
-# The largest Jacobian that is built one column at a time.
+# The largest dense Jacobian that is built one column at a time.
 COLUMNWISE_LIMIT = 2000
 
 
@@ -43,12 +43,14 @@ class Survey:
         self.movable = user.lower < user.upper
         self.equations = np.zeros(user.n, dtype=bool) if user.equations is None else user.equations
         self.exact = not isinstance(problem.jac, str) or problem.jac == "cs"
-        self.affordable = not (
-            isinstance(problem.jac, str) and problem.jac_sparsity is None and user.n > COLUMNWISE_LIMIT
-        )
-        self._differences = None
-        if not self.exact:
-            self._differences = Differences(user.fun, "3-point", user.lower, user.upper, problem.jac_sparsity)
+        self.affordable, self._differences = True, None
+        if isinstance(problem.jac, str):
+            scheme, box = "cs" if self.exact else "3-point", (user.lower, user.upper)
+            differences = differences_for(user.fun, scheme, box, problem.jac_sparsity, None, exact=True)
+            differences.allow_for(user.precision)
+            if isinstance(differences, SearchingDifferences) and user.n > COLUMNWISE_LIMIT:
+                self.affordable = not differences.is_dense(x, f)
+            self._differences = differences
         self._linear: Sample | None = None
         self.here = self._sample(x, f)
         points = (self.moved(x, radius, self.movable) for radius in _RADII)

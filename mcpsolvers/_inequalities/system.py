@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._core.differences import Differences
-from .._core.inputs import as_vector, require_finite
+from .._core.inputs import as_vector, refuse_booleans, require_finite
 from .._core.jacobian import is_operator, private_array
+from .._core.labels import Labels
 from .._core.problem import Problem
 from .._core.user_system import UNDEFINED, guarded
 from .matrix import Array, Matrix, Operator, Patched
@@ -83,6 +84,10 @@ class LinearSystem(System):
     def __init__(self, A: Any, b: Any, x0: Any) -> None:
         if b is None:
             raise ValueError("b is needed with a matrix: the system is A x <= b")
+        for axis, (what, vector) in enumerate({"b": b, "x0": x0}.items()):
+            labels = Labels()
+            labels.add(A, "A", [axis])
+            labels.add(vector, what)
         matrix = _as_matrix(A, "A")
         if matrix is None:
             raise ValueError(f"A must be real and finite, but {_first_bad_entry(A)}")
@@ -112,6 +117,8 @@ class ConvexSystem(System):
     def __init__(self, problem: Problem, b: Any) -> None:
         self._fun, self._jac, self.x0 = problem.fun, problem.jac, problem.x0
         self._b = 0.0 if b is None else b
+        self._rows, self._columns = Labels(), problem._known_labels()
+        self._rows.add(b, "b")
         self._size: int | None = None
         self._base: Matrix | None = None
         self.bound = np.zeros(0)
@@ -135,6 +142,8 @@ class ConvexSystem(System):
             if not np.iscomplexobj(value):
                 raise ValueError('jac="cs" needs a g that returns complex values at complex points')
             return np.array(value).ravel()
+        refuse_booleans(value, "g")
+        self._rows.add(value, "the value of g")
         if np.iscomplexobj(value):
             if np.any(np.imag(value)):
                 return None
@@ -152,6 +161,8 @@ class ConvexSystem(System):
         value = guarded(self._differenced if isinstance(self._jac, str) else self._jac, point.x.copy())
         if value is UNDEFINED:
             return None
+        self._rows.add(value, "the Jacobian", [0])
+        self._columns.add(value, "the Jacobian", [1])
         base = self._base
         if base is not None and type(value) is np.ndarray and (value.shape, value.dtype) == (shape, float):
             rows = np.flatnonzero((value != base.data).any(axis=1))

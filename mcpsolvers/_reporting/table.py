@@ -66,6 +66,7 @@ def is_result(value: Any) -> bool:
 
 
 def point_of(user: UserSystem, x: Any) -> Vector:
+    user.problem._known_labels().add(x, "x")
     point = as_vector(x.x if is_result(x) else x, "x")
     if point.size != user.n:
         raise ValueError(f"x has {point.size} entries for {user.n} variables")

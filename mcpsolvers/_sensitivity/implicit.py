@@ -15,34 +15,50 @@ from typing import Any
 
 import numpy as np
 
-from .._core.differences import Differences
+from .._core.differences import differences_for
+from .._core.differences.directional import typical_sizes
+from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.inputs import label
 from .._core.jacobian import MatrixReader
+from .._core.labels import Labels
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Factor, Matrix, Vector, largest, singular
 from .._reporting.names import Names, grouped
+from .flat import Flat
 
 # The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
 _DOUBT = 1e-2
-_ROUNDING = 1e-14
+# The error of a Jacobian's entry, and the residual that cannot be helped, in roundings of F.
+_ENTRY_ROUNDINGS, _RESIDUAL_ROUNDINGS = 45, 8
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 class SolutionPoint:
     """A solution's active set, the factors of its free block, and the reasons to distrust them."""
 
-    def __init__(self, problem: Problem, tol: float) -> None:
+    def __init__(self, problem: Problem, tol: float | None) -> None:
         system = self.system = UserSystem(problem)
-        self.tol, self.x = tol, system.project(system.x0)
-        self.f = self._checked_values()
-        x, f = self.x, self.f
+        self.tol = ACCEPTED_TOLERANCE if tol is None else tol
+        x = self.x = system.project(system.x0)
+        if (f := system.fun(x)) is None:
+            raise ValueError("x is not a solution: F is undefined there")
+        self.f, self.precision = f, self._precision(f)
+        self._differences = None
+        if isinstance(problem.jac, str):
+            box = system.lower, system.upper
+            self._differences = differences_for(
+                system.fun, problem.jac, box, problem.jac_sparsity, None, exact=True
+            )
+            self._differences.allow_for(self.precision)
+        self.jac = self._jacobian(x, 1.0)
+        self._require_solution(up_to_rounding=tol is None)
         fixed = self.fixed = system.lower == system.upper
         self.paired = np.ones(system.n, dtype=bool) if system.equations is None else fixed | ~system.equations
         self.mask = np.where(x - system.lower <= f, -1, x - system.upper >= f) * self.paired
         self.free = self.mask == 0
         self.distance = np.minimum(x - system.lower, system.upper - x)
         self.degenerate = np.zeros(system.n, dtype=bool)
-        self.jac = self._jacobian(x, 1.0)
         block = self._block = self.jac.submatrix(self.free) if self.free.any() else None
         self.solve: Factor = np.copy if block is None else _balanced_factor(block)
         onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
@@ -55,12 +71,21 @@ class SolutionPoint:
     def solve_transposed(self) -> Factor:
         return np.copy if self._block is None else _balanced_factor(self._block.transposed())
 
-    def _checked_values(self) -> Vector:
+    def _precision(self, f: Vector) -> float:
+        """That of F's type; or single, if F only converts its result to double, as a wrapper of JAX may."""
+        system, stated = self.system, self.system.precision
+        if stated >= _SINGLE or not np.array_equal(f, f.astype(np.float32)):
+            return stated
+        move = 1e-2 * typical_sizes(self.x) * np.random.default_rng(0).uniform(0.5, 1, system.n)
+        other = system.fun(system.inward(self.x + move, move))
+        single = other is not None and (other != f).any() and np.array_equal(other, other.astype(np.float32))
+        return _SINGLE if single else stated
+
+    def _require_solution(self, up_to_rounding: bool) -> None:
         system, names = self.system, self.system.problem.names
-        f = system.fun(self.x)
-        if f is None:
-            raise ValueError("x is not a solution: F is undefined there")
-        errors = system.errors(system.x0, f)
+        errors = system.errors(system.x0, self.f)
+        if up_to_rounding:
+            errors[errors <= _RESIDUAL_ROUNDINGS * self.precision * self.term_sizes()] = 0.0
         errors = np.maximum(errors, np.abs(self.x - system.x0))
         if largest(errors) > self.tol:
             worst = label(names, int(errors.argmax()))
@@ -68,16 +93,13 @@ class SolutionPoint:
                 f"x is not a solution at these parameters: the residual of {worst} "
                 f"is {errors.max():.1e}, above tol = {self.tol:g}. Solve first."
             )
-        return f
 
     def _jacobian(self, x: Vector, stretch: float) -> Matrix:
         """`stretch` scales every step that stands in for a derivative, so that two values can be compared."""
-        system = self.system
-        scheme, sparsity = system.problem.jac, system.problem.jac_sparsity
-        if not isinstance(scheme, str):
+        system, differences = self.system, self._differences
+        if differences is None:
             inside = system.inward(x, stretch * 1e-10 * np.maximum(1.0, np.abs(x)))
             return system.calls.jac(x) or system.jac(inside)
-        differences = Differences(system.fun, scheme, system.lower, system.upper, sparsity)
         differences.relative_step *= stretch
         f = system.fun(x)
         matrix = MatrixReader(system.n).read(differences(x, self.f if f is None else f), repair=True)
@@ -93,7 +115,10 @@ class SolutionPoint:
         """
         other = self._jacobian(self.system.project(self.x + self.newton_step), 1.7).submatrix(self.free)
         random = np.random.default_rng(0)
-        noise, v = _ROUNDING * random.normal(size=block.n), random.normal(size=block.n)
+        noise, v = (
+            _ENTRY_ROUNDINGS * self.precision * random.normal(size=block.n),
+            random.normal(size=block.n),
+        )
         growth = []
         for _ in range(6):
             image = self.solve(other.matvec(v) - block.matvec(v) + noise * block.absolute_product(v))
@@ -137,13 +162,19 @@ class Sensitivity:
         The active set that was used: -1 at a lower bound, 1 at an upper one, otherwise 0.
     """
 
+    _keys: list[Any] | None = None
+
     def __init__(
-        self, point: SolutionPoint, forcing: Any, shape: tuple[int, ...], rough: dict[int, str]
+        self, point: SolutionPoint, forcing: Any, flat: Flat, rough: list[int], faults: list[str]
     ) -> None:
-        """`forcing` has F_p + J_IA b' in the free rows and b' in the others; `rough` columns have none."""
-        self._point, self._forcing, self._shape, self._rough = point, forcing, shape, list(rough)
+        """`forcing` has F_p + J_IA b' in the free rows and b' in the others; `rough` columns have none.
+
+        `faults` are what checks have found wrong with the derivatives of F.
+        """
+        self._point, self._forcing, self._shape, self._rough = point, forcing, flat.shape, rough
+        self._keys = flat.keys
         self.singular, self.degenerate, self.active_mask = point.singular, point.degenerate, point.mask
-        doubts = _doubts(point, list(rough.values()))
+        doubts = faults + _doubts(point, [flat.name(k) for k in rough])
         self.success, self.warnings = not doubts, doubts
         self.message = " ".join(doubts) or "The solution is differentiable."
 
@@ -159,6 +190,7 @@ class Sensitivity:
 
     def forward(self, dp: Any) -> Vector:
         """The change of x along `dp`, which has the shape of p: dx/dp times dp, for one solve."""
+        Labels(p=self._keys).add(dp, "dp")
         direction = np.asarray(dp, dtype=float)
         if direction.shape != self._shape and not direction.size == self._forcing.shape[1] == 1:
             raise ValueError(f"dp has shape {direction.shape}, but p has shape {self._shape}")
@@ -167,6 +199,7 @@ class Sensitivity:
 
     def adjoint(self, weights: Any) -> Vector:
         """The gradient of ``weights @ x`` with respect to p, for one solve; one for each row if 2-D."""
+        self._point.system.problem._known_labels().add(weights, "weights", [max(np.ndim(weights) - 1, 0)])
         array = np.array(weights, dtype=float, ndmin=1)
         if array.ndim > 2 or array.shape[-1] != len(self.active_mask):
             raise ValueError(f"weights has shape {array.shape}, but x has {len(self.active_mask)} entries")

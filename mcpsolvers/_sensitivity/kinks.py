@@ -16,6 +16,8 @@ from .implicit import SolutionPoint
 
 # A generous bound on the rounding of F, relative to its terms.
 _ROUNDING = 1e-12
+# In single precision there are too few digits to be as generous.
+_FEWEST_ROUNDINGS = 10
 # The share of `tol` below which a slack counts as zero, even where the terms that can be seen are tiny.
 _FLOOR = 1e-6
 
@@ -30,7 +32,9 @@ def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
     known = np.maximum(np.abs(point.x) - np.where(small, point.distance, 0.0), 0.0)
     reach = _reach(point, np.max(np.abs(changes), axis=0) + point.jac.absolute_product(known))
     slack = np.where(point.free, point.distance, np.abs(point.f))
-    resolved = slack > 2 * _remaining_error(point) + _ROUNDING * reach
+    resolved = (
+        slack > 2 * _remaining_error(point) + max(_ROUNDING, _FEWEST_ROUNDINGS * point.precision) * reach
+    )
     unseen = (small & (reach == 0)) | (size <= _FLOOR * point.tol)
     return np.asarray((unseen | ~resolved) & np.isfinite(slack))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._api.solve import check_tolerance
+from .._core.differences import Sparsity, is_searched
 from .._core.inputs import as_mask
 from .._core.options import build_options
 from .._core.parametric import ParametricProblem
@@ -86,13 +88,14 @@ def sweep(
     )
     # A mistake that every scenario would repeat is raised here instead.
     checked = model.problem(x0, None, None if callable(bounds) else bounds)
+    model.label_orders = dict(checked._label_orders)
     check_tolerance(tol)
     as_mask(build_options(get_method(method).options, options).equations, len(checked.x0))
     solver = Solver(model, checked.x0, {"method": method.lower(), "tol": tol, "options": options})
     pool = open_workers(workers)
     run = _Run(solver, values, pool, ProgressBar(len(values), progress))
     try:
-        run.solve(warm_start)
+        run.solve(warm_start, isinstance(checked.jac, str) and is_searched(len(checked.x0), jac_sparsity))
     except KeyboardInterrupt:
         notice = f"the sweep was interrupted after {len(run.records)} of {len(values)} scenarios"
         warnings.warn(notice, OptimizeWarning, stacklevel=2)
@@ -114,10 +117,13 @@ class _Run:
         self.records: dict[int, Record] = {}
         self._solved = np.zeros(len(params), dtype=bool)
 
-    def solve(self, warm_start: bool) -> None:
+    def solve(self, warm_start: bool, finds_sparsity: bool = False) -> None:
         count = len(self.params)
         if not (warm_start and count):
-            self._solve_wave(np.arange(count), [None] * count)
+            # The first scenario finds the pattern for all, and the last adds what a zero parameter hid.
+            scouts = np.unique([0, count - 1])[:count] if finds_sparsity else np.zeros(0, dtype=int)
+            for wave in (*scouts[:, None], np.setdiff1d(np.arange(count), scouts)):
+                self._solve_wave(wave, [None] * len(wave))
             return
         points = coordinates(self.params)
         for wave in waves(count):
@@ -130,17 +136,25 @@ class _Run:
         size = 1 + int(len(wave) / self.pool.most_tasks)
         cases = [(self.params[k], start) for k, start in zip(wave, starts, strict=True)]
 
+        found: deque[Sparsity] = deque(maxlen=1)
+
         def receive(position: int, value: list[Record] | Exception) -> None:
             scenarios = wave[position * size : (position + 1) * size].tolist()
             if isinstance(value, Exception):
                 reason = "its worker failed with"
                 value = [self.solver.unsolved(Status.ERROR, reason, value) for _ in scenarios]
             for k, record in zip(scenarios, value, strict=True):
+                if "sparsity" in record:
+                    found.append(record.pop("sparsity"))
                 self.records[k], self._solved[k] = record, record["success"]
                 self.progress.advance(record["success"])
 
         parts = (self.pool.pack(cases[k : k + size]) for k in range(0, len(wave), size))
         self.pool.run([Bundle(self._packed, part) for part in parts], receive)
+        # Only between waves, so that what a scenario starts from does not depend on the workers.
+        if found:
+            self.solver.sparsity = found.pop()
+            self._packed = self.pool.pack(self.solver)
 
 
 def _row(p: Any, record: Record, names: Sequence[str] | None) -> OptimizeResult:

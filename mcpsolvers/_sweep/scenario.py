@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._api.solve import solve_problem
+from .._core.differences import Sparsity, SparsityNote
 from .._core.outcome import REASONS
 from .._core.parametric import ParametricProblem
 from .._core.status import Status
@@ -26,6 +27,8 @@ class Solver:
 
     def __init__(self, model: ParametricProblem, x0: Vector, settings: Mapping[str, Any]) -> None:
         self.model, self.x0, self.settings = model, x0, settings
+        self.sparsity: Sparsity | None = None
+        """What earlier scenarios have found. A record that knows more has it under "sparsity"."""
 
     def solve(self, p: Any, start: Vector | None) -> Record:
         """Solve from a neighbour's solution, and if that fails from x0."""
@@ -37,11 +40,16 @@ class Solver:
         except Exception as error:
             return self.unsolved(Status.ERROR, "the scenario raised", error)
         counts = {name: record[name] + again[name] for name in ("nit", "nfev", "njev")}
-        return (again if again["residual"] <= record["residual"] else record) | counts
+        # A point that was refused may have the smaller residual.
+        better = again["success"] or again["residual"] <= record["residual"]
+        return (again if better else record) | counts
 
     def _attempt(self, p: Any, start: Vector) -> Record:
         problem = self.model.problem(start, p, self.model.bounds(p))
+        note = problem._sparsity_note = SparsityNote(self.sparsity)
         record = solve_problem(problem, **self.settings)._asdict()
+        if note.found is not self.sparsity:
+            record["sparsity"] = note.found
         del record["history"], record["stages"]
         return record | {"error": None}
 
@@ -71,4 +79,12 @@ class Bundle:
         self._solver, self._cases = solver, cases
 
     def __call__(self) -> list[Record]:
-        return [self._solver.solve(p, start) for p, start in self._cases]
+        records: list[Record] = []
+        holder: Record = {}
+        for p, start in self._cases:
+            records.append(self._solver.solve(p, start))
+            # Only the last pattern of a wave is used, and each is as large as a Jacobian.
+            if "sparsity" in records[-1]:
+                holder.pop("sparsity", None)
+                holder = records[-1]
+        return records

@@ -7,6 +7,7 @@ import numbers
 import os
 import pickle
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from importlib import import_module
@@ -15,6 +16,11 @@ from typing import Any
 
 # Enough to keep a cluster busy, few enough that sending them costs little.
 _MOST_TASKS = 256
+# The largest process pool that Windows can wait on.
+_MOST_ON_WINDOWS = 61
+_PICKLING_REMEDIES = (
+    "Define functions at the top level of a module, install cloudpickle, or pass a thread pool."
+)
 
 Task = Callable[[], Any]
 Receiver = Callable[[int, Any], None]
@@ -112,7 +118,8 @@ class _Processes(_Submitted):
     """A pool of our own."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._busy = count, False
+        self._count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+        self._busy = self._started = False
         self._executor = self._new_pool()
 
     def _new_pool(self) -> Any:
@@ -121,12 +128,38 @@ class _Processes(_Submitted):
     def pack(self, value: Any) -> Any:
         return _Pickled(value)
 
-    def _submit(self, task: Task) -> Any:
+    def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
+        if tasks and not self._started:
+            self._start()
+        super().run(tasks, receive)
+
+    def _start(self) -> None:
+        """A worker that cannot even start would otherwise be replaced for every task."""
         try:
-            return super()._submit(task)
+            self._executor.submit(int).result()
+        except BrokenExecutor:
+            raise RuntimeError(
+                "the worker processes cannot start. Unless it is forked, each runs the main script again, "
+                'so call sweep under `if __name__ == "__main__":` in a script file, or pass a thread pool.'
+            ) from None
+        self._started = True
+
+    def _submit(self, task: Task) -> Any:
+        # As bytes, since a worker dies of a task that its pool cannot unpickle.
+        data = pickle.dumps(task)
+        try:
+            return self._executor.submit(_load_and_call, data)
         except BrokenExecutor:
             self._executor = self._new_pool()
-            return super()._submit(task)
+            return self._executor.submit(_load_and_call, data)
+
+    def _wait(self, future: Any, task: Task) -> Any:
+        if isinstance(error := _outcome(future), _NotReceivedError):
+            raise TypeError(
+                "fun, jac, bounds, args or params cannot be found in the worker processes, as happens to "
+                f"what a notebook defines: {error}. {_PICKLING_REMEDIES}"
+            )
+        return super()._wait(future, task)
 
     def _abandon(self, futures: list[Any]) -> None:
         self._busy = bool(futures)
@@ -157,6 +190,18 @@ def _outcome(future: Any) -> Any:
         return error
 
 
+class _NotReceivedError(Exception):
+    """A worker could not unpickle its task."""
+
+
+def _load_and_call(data: bytes) -> Any:
+    try:
+        task = pickle.loads(data)
+    except Exception as error:
+        raise _NotReceivedError(repr(error)) from None
+    return task()
+
+
 def _end_on_interrupt() -> None:
     """Ctrl-C reaches the workers too, and should end them at once and without a traceback."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -173,7 +218,7 @@ class _Pickled:
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise TypeError(
                 f"fun, jac, bounds, args and params must be picklable to reach other processes: {error}. "
-                "Define functions at the top level of a module, install cloudpickle, or pass a thread pool."
+                + _PICKLING_REMEDIES
             ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -3,184 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from .._core.differences import ColumnGroups, Differences
-from .._core.inputs import as_bounds, as_vector
-from .._core.jacobian import is_operator, private_array
-from .._core.problem import DIFFERENCES
-from .._core.start import defined_start
-from .._core.system import System, View
-from .._core.user_system import UNDEFINED, UserSystem, guarded
-from .._linalg.matrix import DENSE_LIMIT, Vector, finite
-
-# The step for differences of a Jacobian that is itself differenced, and so is good to about 1e-10.
-_NESTED_STEP = 1e-5
-# A Hessian pattern with more entries than this for each variable saves no evaluations.
-_DENSE_PATTERN = 200
-
-
-def as_matrix(value: Any, shape: tuple[int, int], what: str) -> Any:
-    """A fresh float ndarray or CSR array of the given shape. None if an entry is not a finite real number."""
-    if is_operator(value):
-        raise TypeError(f"{what} must be a dense or sparse array, not a LinearOperator")
-    return private_array(value, shape, what)
-
-
-def stack(blocks: list[Any], n: int) -> Any:
-    """Blocks of rows as one array, which is sparse if it is large and any block is."""
-    if sum(block.shape[0] for block in blocks) * n > DENSE_LIMIT**2 and any(map(sparse.issparse, blocks)):
-        return sparse.csr_array(sparse.vstack([sparse.csr_array(block) for block in blocks]))
-    return np.vstack([np.zeros((0, n)), *map(dense, blocks)])
-
-
-def dense(array: Any) -> Any:
-    return array.toarray() if sparse.issparse(array) else array
-
-
-def scale_rows(weights: Vector, array: Any) -> Any:
-    if isinstance(array, np.ndarray):
-        return weights[:, None] * array
-    scaled = sparse.csr_array(array, copy=True)
-    scaled.data *= weights.repeat(np.diff(scaled.indptr))
-    return scaled
-
-
-def _compact(array: Any) -> Any:
-    """Differences as an ndarray if small, else as a CSR array. None if one is undefined."""
-    small = array.shape[0] * array.shape[1] <= DENSE_LIMIT**2
-    return as_matrix(dense(array) if small else sparse.csr_array(array), array.shape, "a difference")
-
-
-def _guarded(function: Callable[..., Any], x: Vector, *more: Vector) -> Any:
-    """The result of the user's function, or None where it says that it is undefined."""
-    if (result := guarded(function, x.copy(), *more)) is None:
-        raise ValueError("a function of a constraint returned None")
-    return None if result is UNDEFINED else result
-
-
-class _Linear:
-    def __init__(self, constraint: Any, n: int, label: str) -> None:
-        self.size = int(constraint.A.shape[0])
-        self._array = as_matrix(constraint.A, (self.size, n), f"A of {label}")
-        if self._array is None:
-            raise ValueError(f"A of {label} must hold finite real numbers")
-
-    def value(self, x: Vector) -> Vector | None:
-        return np.asarray(self._array @ x)
-
-    def jacobian(self, x: Vector, value: Vector) -> Any:
-        return self._array
-
-    def curvature(self, x: Vector, weights: Vector) -> Any:
-        return None
-
-
-class _Nonlinear:
-    def __init__(self, constraint: Any, x0: Vector, box: System, label: str) -> None:
-        self._constraint, self._box, self._label, self._n = constraint, box, label, len(x0)
-        if not callable(constraint.fun):
-            raise TypeError(f"fun of {label} must be callable, not {type(constraint.fun).__name__}")
-        self.size = -1
-        # Only a value tells the number of rows.
-        if (start := defined_start(_OnBox(box, self.value), x0)) is None:
-            raise ValueError(f"{label} cannot be evaluated at x0 or at any point tried near it")
-        self._x0, self.size = start[0], len(start[1])
-        self._differences: Differences | None = None
-        if not callable(jac := constraint.jac):
-            if not isinstance(jac, str) or jac not in DIFFERENCES:
-                raise ValueError(f"jac of {label} must be a callable or one of {DIFFERENCES}, not {jac!r}")
-            # The Jacobian is part of the KKT residual, and a forward difference is too coarse for that.
-            scheme = "cs" if jac == "cs" else "3-point"
-            self._differences = Differences(self.value, scheme, box.lower, box.upper, self._given_grouping())
-
-    def _given_grouping(self) -> ColumnGroups | None:
-        pattern, what = (
-            self._constraint.finite_diff_jac_sparsity,
-            f"finite_diff_jac_sparsity of {self._label}",
-        )
-        if pattern is None:
-            return None
-        # This Jacobian enters the verdict, so no row of it may rest on a probe.
-        return ColumnGroups(as_matrix(pattern, (self.size, self._n), what), spare_dense_rows=False)
-
-    def value(self, x: Vector) -> Vector | None:
-        if (result := _guarded(self._constraint.fun, x)) is None:
-            return None
-        if np.iscomplexobj(x):
-            if not np.iscomplexobj(result):
-                raise ValueError(f'with jac="cs", fun of {self._label} must be complex at complex points')
-            return np.array(result).ravel()
-        if np.iscomplexobj(result):
-            result = np.where(np.imag(result) == 0, np.real(result), np.nan)
-        value = as_vector(result, f"the value of {self._label}")
-        if self.size not in (-1, len(value)):
-            raise ValueError(f"{self._label} returned {len(value)} values, and {self.size} before")
-        return value if finite(value) else None
-
-    def jacobian(self, x: Vector, value: Vector) -> Any:
-        if self._differences is not None:
-            return _compact(self._differences(x, value))
-        result, shape = _guarded(self._constraint.jac, x), (self.size, self._n)
-        return None if result is None else as_matrix(result, shape, f"the Jacobian of {self._label}")
-
-    def _jacobian_at(self, x: Vector) -> Any:
-        value = np.zeros(0) if self._differences is None else self.value(x)
-        return None if value is None else self.jacobian(x, value)
-
-    def curvature(self, x: Vector, weights: Vector) -> Any:
-        """The weighted sum of the Hessians. None stands for zero, and for a sum that is undefined."""
-        if not weights.any():
-            return None
-        if callable(hess := self._constraint.hess):
-            result = _guarded(hess, x, weights.copy())
-            if result is None or is_operator(result):
-                return result
-            return as_matrix(result, (self._n, self._n), f"the Hessian of {self._label}")
-
-        def gradient(point: Vector) -> Vector | None:
-            jacobian = self._jacobian_at(point)
-            return None if jacobian is None else np.asarray(jacobian.T @ weights)
-
-        differences = Differences(
-            gradient, "2-point", self._box.lower, self._box.upper, self._hessian_grouping
-        )
-        if self._differences is not None:
-            differences.relative_step = _NESTED_STEP
-        here = gradient(x)
-        return None if here is None else _compact(differences(x, here))
-
-    @cached_property
-    def _hessian_grouping(self) -> ColumnGroups | None:
-        """Two variables can meet in a Hessian only if one row depends on both."""
-        if self._n <= DENSE_LIMIT:
-            return None
-        # At the start itself a gradient may vanish by chance.
-        shift = 1e-3 * np.maximum(1.0, np.abs(self._x0)) * np.random.default_rng(0).uniform(0.5, 1, self._n)
-        probes = [self._jacobian_at(self._box.project(self._x0 + move)) for move in (shift, -shift)]
-        if any(probe is None for probe in probes):
-            return None
-        pattern = sparse.csr_array(abs(probes[0]) + abs(probes[1]) != 0)
-        if np.square(np.diff(pattern.indptr), dtype=float).sum() > _DENSE_PATTERN * self._n:
-            return None
-        return ColumnGroups(pattern.T @ pattern, spare_dense_rows=False)
-
-
-class _OnBox(View):
-    """A constraint in the place of F, for the search for a point where it is defined."""
-
-    def __init__(self, box: System, value: Callable[[Vector], Vector | None]) -> None:
-        super().__init__(box)
-        self._value = value
-
-    def fun(self, x: Vector) -> Vector | None:
-        return self._value(x)
+from .._core.inputs import as_sides, as_vector
+from .._core.user_system import UserSystem
+from .._linalg.matrix import Vector, finite
+from .arrays import scale_rows, stack
+from .blocks import Linear, Nonlinear
 
 
 class Constraints:
@@ -211,10 +44,21 @@ class Constraints:
         self._bound = np.concatenate([upper[above], lower[below]])
         self._ends = np.cumsum([0, *(block.size for block in self._blocks)])
         self.m, self.equality = len(self._source), (lower == upper)[self._source]
-        self.nonlinear = any(isinstance(block, _Nonlinear) for block in self._blocks)
+        self.nonlinear = any(isinstance(block, Nonlinear) for block in self._blocks)
         self.labels = [names[i] for i in self._source]
         self._last: tuple[bytes, tuple[Vector, Any]] | None = None
         self._constant: Any = None
+
+    @property
+    def precision(self) -> float:
+        return max((block.precision for block in self._blocks), default=0.0)
+
+    def wrong_gradients(self, x: Vector, rows: Vector) -> list[str]:
+        """The names of those rows in the mask whose gradient at x disagrees with differences."""
+        if not (self.nonlinear and rows.any()):
+            return []
+        wrong = np.concatenate([block.wrong_rows(x) for block in self._blocks])[self._source]
+        return [self.labels[j] for j in (wrong & rows).nonzero()[0]]
 
     def values(self, x: Vector) -> list[Vector]:
         """c(x) for each constraint; NaN where it is undefined."""
@@ -283,15 +127,16 @@ def _as_object(item: Any, label: str) -> Any:
 
 
 def _block(
-    constraint: Any, x0: Vector, box: System, label: str
-) -> tuple[_Linear | _Nonlinear, Vector, Vector]:
+    constraint: Any, x0: Vector, box: UserSystem, label: str
+) -> tuple[Linear | Nonlinear, Vector, Vector]:
     linear = isinstance(constraint, LinearConstraint)
-    block = _Linear(constraint, len(x0), label) if linear else _Nonlinear(constraint, x0, box, label)
+    block = Linear(constraint, len(x0), label) if linear else Nonlinear(constraint, x0, box, label)
     if np.any(constraint.keep_feasible):
         message = f"keep_feasible of {label} is ignored: the iterates keep only to the bounds"
         warnings.warn(message, OptimizeWarning, stacklevel=4)
     for side in (constraint.lb, constraint.ub):
         if np.size(side) not in (1, block.size):
             raise ValueError(f"{label} has {block.size} rows, but {np.size(side)} entries in lb or ub")
+    block.row_labels.add_bounds((constraint.lb, constraint.ub))
     names = [f"{label}[{i}]" for i in range(block.size)]
-    return block, *as_bounds((constraint.lb, constraint.ub), block.size, names)
+    return block, *as_sides(constraint.lb, constraint.ub, block.size, names)

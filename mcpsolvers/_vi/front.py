@@ -14,9 +14,12 @@ from .._api.solve import solve_problem
 from .._core.options import suggestion
 from .._core.outcome import Outcome
 from .._core.problem import Problem
+from .._core.status import Status
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector
 from .._methods.registry import Method, available_methods, get_method
+from .._reporting.names import grouped
+from .._reporting.text import emit, paragraph
 from . import newton
 from .constraints import Constraints
 from .kkt import Kkt
@@ -54,7 +57,7 @@ def solve_vi(
     constraints : constraint or list of constraints, optional
         Each is a `scipy.optimize.LinearConstraint`, a `scipy.optimize.NonlinearConstraint`, or a dict as for
         `scipy.optimize.minimize`. Equal sides make an equality. Matrices may be sparse. A missing ``jac`` or
-        ``hess`` is differenced.
+        ``hess`` is differenced. A given ``jac`` is checked at the answer, and a wrong one is no success.
     method : str, optional
         Any of `available_methods`, which then solves for x and the multipliers together; or
         "exact_penalty", which solves an equation in x alone and needs independent active gradients.
@@ -98,7 +101,25 @@ def solve_vi(
             callback=None if callback is None else _in_primal_terms(callback, kkt),
             verbose=verbose,
         )
-        return _result(outcome, kkt)
+        checked = _with_gradients_checked(outcome, kkt)
+        if verbose and checked is not outcome:
+            emit(paragraph(checked.message), None)
+        return _result(checked, kkt)
+
+
+def _with_gradients_checked(outcome: Outcome, kkt: Kkt) -> Outcome:
+    """The constraints' gradients are part of the KKT system, so with a wrong one its solution is wrong."""
+    if not outcome.success:
+        return outcome
+    pulling = (outcome.x[kkt.n :] != 0) & (outcome.active_mask[kkt.n :] == 0)
+    if not (wrong := kkt.constraints.wrong_gradients(outcome.x[: kkt.n], pulling)):
+        return outcome
+    message = (
+        f"Not solved: the gradient of {grouped(wrong.__getitem__, range(len(wrong)))} disagrees with "
+        "differences of the constraint, so this point solves another problem. Correct the constraint's jac "
+        "or finite_diff_jac_sparsity, or leave it out."
+    )
+    return outcome._replace(success=False, status=Status.SUSPECT, message=message, warnings=[])
 
 
 def _recipe(method: str, kkt: Kkt) -> Method:

@@ -22,7 +22,8 @@ from .._core.jacobian import is_operator
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
 from .._linalg.matrix import DENSE_LIMIT, Vector
-from .constraints import Constraints, dense
+from .arrays import dense
+from .constraints import Constraints
 
 
 def total(terms: list[Any]) -> Any:
@@ -74,7 +75,7 @@ class Kkt:
         lower = np.concatenate([primal.lower, np.where(constraints.equality, -np.inf, 0.0)])
         upper = np.concatenate([primal.upper, np.full(constraints.m, np.inf)])
         variables = [label(primal.problem.names, i) for i in range(self.n)]
-        return Problem(
+        problem = Problem(
             self.fun,
             np.concatenate([primal.x0, y0]),
             (lower, upper),
@@ -83,6 +84,9 @@ class Kkt:
             row_names=[f"stationarity in {name}" for name in variables]
             + [f"the slack of {name}" for name in constraints.labels],
         )
+        problem._sparsity_note = primal.calls.sparsity_note
+        problem._inner_precision = lambda: max(primal.precision, constraints.precision)
+        return problem
 
     def fun(self, z: Vector) -> Vector:
         x, y = z[: self.n], z[self.n :]

@@ -22,7 +22,7 @@ from .._core.jacobian import MatrixReader, is_operator
 from .._linalg.matrix import DENSE_LIMIT, Factor, Vector, finite, largest
 from .._linalg.operator import Operator
 from .._methods.lmad import PenaltyOptions
-from .constraints import scale_rows, stack
+from .arrays import scale_rows, stack
 from .kkt import Kkt, saddle, stays_dense, total
 
 Shifted = Callable[[float], "Vector | None"]

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, OptimizeWarning
 
 from mcpsolvers import Problem, root_mcp, solve
 from support.small_models import Recorded
 
+pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 INF = np.inf
 FAR = 1000.0
 
@@ -74,8 +75,45 @@ def test_a_zip_and_a_data_frame_are_pairs():
 
 
 def test_with_two_variables_a_tuple_is_sides_and_a_list_of_tuples_is_pairs():
-    assert_read_as(((0, 1), (4, 5)), [0, 1], [4, 5])
+    assert_read_as(([0, 1], [4, 5]), [0, 1], [4, 5])
     assert_read_as([(0, 1), (4, 5)], [0, 4], [1, 5])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "lower", "upper"),
+    [
+        (((0, None), (0, None)), [0, 0], [INF, INF]),
+        (([0, INF], [0, 1e20]), [0, 0], [INF, INF]),
+        (((None, 3), (None, 3)), [-INF, -INF], [3, 3]),
+        (((0, 1), (0, 1)), [0, 0], [1, 1]),
+        ([[0, 1], [0, 1]], [0, 0], [1, 1]),
+        # These can only be sides, or would fix more variables as pairs.
+        (((2, 1), (2, 1)), [2, 1], [2, 1]),
+        ((np.array([0, 1]), np.array([0, 1])), [0, 1], [0, 1]),
+        (((0, 0), (1, 2)), [0, 0], [1, 2]),
+        (((0, 0), (None, None)), [0, 0], [INF, INF]),
+    ],
+    ids=range(9),
+)
+def test_two_equal_pairs_are_pairs(bounds, lower, upper):
+    assert_read_as(bounds, lower, upper)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "reading"),
+    [
+        (((0, 1), (4, 5)), [[0, 1], [4, 5]]),
+        (((0, None), (1, None)), [[0, -INF], [1, INF]]),
+        (([0, None], [0, 5]), [[0, -INF], [0, 5]]),
+        (([0, 1], [0, 1]), [[0, 0], [1, 1]]),
+    ],
+    ids=range(4),
+)
+def test_a_doubtful_tuple_warns_of_its_reading_at_the_callers_line(bounds, reading):
+    with pytest.warns(OptimizeWarning, match=r"is read as .*x\[0\].*Bounds") as caught:
+        result = root_mcp(lambda x: x - 9, [0, 0], bounds)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert result.x == pytest.approx(np.clip(9, *reading))
 
 
 @pytest.mark.parametrize("make", [list, np.array])
@@ -146,5 +184,5 @@ def test_pairs_sides_and_bounds_objects_agree(ends):
     pairs = [pair if None in pair else tuple(sorted(pair)) for pair in ends]
     lower = [-INF if low is None else low for low, _ in pairs]
     upper = [INF if high is None else high for _, high in pairs]
-    for bounds in (pairs, tuple(zip(*pairs, strict=True)), Bounds(lower, upper)):
+    for bounds in (pairs, tuple(map(np.array, zip(*pairs, strict=True))), Bounds(lower, upper)):
         assert_read_as(bounds, lower, upper)

@@ -225,7 +225,7 @@ def test_a_large_model_costs_few_evaluations():
 
 def test_what_is_too_large_to_check_is_said():
     n = 8000
-    assert "needs jac or jac_sparsity" in only(Problem(lambda x: x, np.ones(n)), "skipped").message
+    assert "needs jac" in only(Problem(lambda x: x + x.sum(), np.ones(n)), "skipped").message
     operator = aslinearoperator(chain(n).tocsr())
     assert summary(Problem(operator.matvec, np.ones(n), jac=lambda x: operator)) == [("skipped", "note")]
     assert ("jacobian", "error") in summary(Problem(lambda x: x, np.ones(n), jac=lambda x: operator))

@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from .groups import ColumnGroups
 
 _REMEMBERED_POINTS = 4
 _MOST_COLUMNS = 64
+_DUST = 1e-8
 
 
 class Site(NamedTuple):
@@ -37,6 +39,8 @@ class Site(NamedTuple):
     steps: Vector
     rounding: float
     """The relative error of a change in F."""
+    accuracy: float
+    """The relative error of one entry that may go unnoticed."""
     change: Callable[[Vector], Vector]
     """J times a move that is within `steps`."""
     slopes: Callable[[], Directional]
@@ -55,7 +59,7 @@ class DenseRows:
         self._block = groups.array[self._rows, :]
         self._block.data[:] = 0.0
         self._lengths = np.diff(self._block.indptr)
-        self._points: deque[Vector] = deque(maxlen=_REMEMBERED_POINTS)
+        self._points: deque[Vector] = deque(maxlen=min(patience, _REMEMBERED_POINTS))
         n = groups.array.shape[1]
         counts = np.bincount(groups.array.indices[~groups.in_dense_row], minlength=n)
         longest = np.argsort(-counts, kind="stable")[:_MOST_COLUMNS]
@@ -66,21 +70,20 @@ class DenseRows:
         probes = site.steps * np.random.default_rng(0).uniform(0, 1, (2, len(site.x))) ** 3
         changes = [site.change(probe)[self._rows] for probe in probes]
 
-        def confirmed(block: Any) -> bool:
+        def doubtful(block: Any) -> Vector:
             # The probes move many variables at once, so one wrong entry shows as about one step's worth.
-            slack = 1e-3 * (abs(block) @ np.abs(site.steps)) / self._lengths
+            slack = site.accuracy * (abs(block) @ np.abs(site.steps)) / self._lengths
             slack += 4 * site.rounding * (abs(block) @ np.abs(site.x) + np.abs(site.f[self._rows]))
-            return all((np.abs(block @ p - c) <= slack).all() for p, c in zip(probes, changes, strict=True))
+            agree = [np.abs(block @ p - c) <= slack for p, c in zip(probes, changes, strict=True)]
+            return np.asarray(~np.all(agree, axis=0))
 
-        if (
-            confirmed(block := self._block)
-            or confirmed(block := self._equal(probes[0], changes[0]))
-            or confirmed(block := self._corrected(site, rest))
-        ):
-            self._unconfirmed = 0
-        elif self._unconfirmed < self._patience and np.isfinite(block.data).all():
-            self._unconfirmed += 1
-        else:
+        block, open_rows = self._block.copy(), doubtful(self._block)
+        for guess in (partial(self._equal, probes[0], changes[0]), partial(self._corrected, site, rest)):
+            if open_rows.any():
+                np.copyto(block.data, guess().data, where=open_rows.repeat(self._lengths))
+                open_rows = doubtful(block)
+        self._unconfirmed = self._unconfirmed + 1 if open_rows.any() else 0
+        if self._unconfirmed > self._patience or not np.isfinite(block.data).all():
             block, self._unconfirmed, self._patience = self._in_full(site), 0, self._patience // 2
         self._points.append(site.x.copy())
         if np.isfinite(block.data).all():
@@ -116,6 +119,9 @@ class DenseRows:
             part /= norms[:, None]
             unexplained = slopes[:, k] / norms - part @ row
             row += (np.linalg.pinv(part @ part.T, 1e-10, hermitian=True) @ unexplained) @ part
+            # Guesses that cancel leave dust, which would make a variable seem to be in use.
+            terms = np.abs(row * along.steps[block.indices[start:end]])
+            row[terms < _DUST * terms.mean()] = 0.0
         return block
 
     def _in_full(self, site: Site) -> Any:

@@ -13,7 +13,6 @@ from ..jacobian import as_array
 from .dense_rows import DenseRows, Site
 from .directional import Directional, Function, typical_sizes
 from .groups import ColumnGroups
-from .sparsity import Sparsity
 
 _EPS = sys.float_info.epsilon
 # The step that balances rounding and truncation is this power of the precision.
@@ -43,11 +42,6 @@ class Differences:
     def _use(self, groups: ColumnGroups | None, patience: int) -> None:
         self._groups = groups
         self._dense_rows = DenseRows(groups, patience) if groups and len(groups.dense_rows) else None
-
-    @property
-    def found(self) -> Sparsity | None:
-        """What a search for the pattern has found, if there was one."""
-        return None
 
     def allow_for(self, precision: float) -> None:
         """Lengthen the steps for an F whose values have this relative error."""
@@ -166,6 +160,7 @@ class Differences:
             f,
             steps,
             self._rounding,
+            accuracy=1e-3 if self._scheme == "2-point" or self._precision > _EPS else 3e-5,
             change=partial(self._change, x, f, slice(None)),
             slopes=partial(self._slopes, x, f),
             column=lambda j: self._change(x, f, j, own[j]) / own[j],

@@ -27,6 +27,7 @@ from .groups import classes, greedy_colours, marked
 
 _PARTS = 4
 _CENSUS_ROUNDS = 16
+_LEAST_SPACING = 12
 _MOST_LONG_ROWS = 64
 # The blocks in which the extent of a long row is found.
 _LONG_ROW_BLOCKS = 32
@@ -79,7 +80,8 @@ def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:
 def _census(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Vector | None:
     """The long rows, if they are few. Moving one variable in s, a row of over 3 s entries seldom escapes."""
     n = mixtures.shape[1]
-    for spacing in sorted({min(math.sqrt(n), n / 50), n / 50}):
+    widest = max(n / 50, _LEAST_SPACING)
+    for spacing in sorted({min(math.sqrt(n), widest), widest}):
         long_rows = wanted.copy()
         for _ in range(_CENSUS_ROUNDS):
             long_rows &= mixtures.changed((random.random(n) * spacing < 1).nonzero()[0])

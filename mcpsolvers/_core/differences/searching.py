@@ -23,8 +23,6 @@ from .sparsity import Sparsity, SparsityNote
 _MOST_DENSE_ENTRIES = 12_500**2
 # How far the search goes from x, in proportion to the variables: the first reach at which F is defined.
 _REACHES = (0.1, 1e-3, 1e-5)
-# The share of a row's change that its entries may leave unexplained.
-_MISFIT = 1e-5
 
 
 class SearchingDifferences(Differences):
@@ -42,10 +40,6 @@ class SearchingDifferences(Differences):
         self._excused_until: Vector | int = 0
         if note.found is not None:
             self._adopt(note.found)
-
-    @property
-    def found(self) -> Sparsity | None:
-        return self._note.found
 
     def is_dense(self, x: Vector, f: Vector) -> bool:
         """Whether the Jacobian has no pattern of use. The first call searches for one."""
@@ -74,6 +68,10 @@ class SearchingDifferences(Differences):
         self._note.found = found
         # By then the solve has cost about as much as differencing a dense row in full.
         self._use(found.groups, patience=0 if self._exact else 15 + len(self._box[0]) // 200)
+
+    def _steps(self, x: Vector, relative: float) -> Vector:
+        # A complex step could move a fixed variable, whose entries no search has seen.
+        return np.where(self._box[0] < self._box[1], super()._steps(x, relative), 0.0)
 
     def _mixtures_near(self, x: Vector, f: Vector) -> Mixtures:
         """Between two random points, since at a start such as zero many derivatives vanish by chance."""
@@ -104,7 +102,9 @@ class SearchingDifferences(Differences):
         assert self._groups is not None
         steps, sizes = self._steps(x, self.relative_step), abs(array)
         move = steps * self._random.uniform(0.25, 1, len(x))
-        allowed = max(_MISFIT, 10 * self.relative_step) * (sizes @ np.abs(steps))
+        # Truncation is of the order of the step or of its square, times a curvature that is not known.
+        truncation = self.relative_step if self._scheme == "2-point" else max(self.relative_step**2, 1e-12)
+        allowed = min(500 * truncation, 1e-2) * (sizes @ np.abs(steps))
         allowed += 20 * self._rounding * (sizes @ np.abs(x) + np.abs(f))
         misfits: Vector = np.abs(array @ move - self._change(x, f, slice(None), move)) > allowed
         for row in self._groups.dense_rows:
