@@ -29,7 +29,7 @@ def ranges(starts: Array, counts: Array, step: int = 1) -> Array:
     """Concatenate the progressions ``start, start + step, ...`` of `counts` terms each."""
     before = offsets(counts)
     result: Array = (starts - step * before[:-1]).repeat(counts)
-    result += np.arange(0, step * before[-1], step)
+    result += np.arange(0, step * before[-1], step, dtype=np.intp)
     return result
 
 

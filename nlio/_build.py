@@ -127,7 +127,7 @@ def _make_tape(definitions: list[list[Token]], bodies: list[list[Token]]) -> Tap
 
 
 def _make_terms(rows: list[list[tuple[int, float]]], position: Array) -> Terms:
-    owners = np.arange(len(rows)).repeat([len(row) for row in rows] or 0)
+    owners = np.arange(len(rows), dtype=np.intp).repeat([len(row) for row in rows] or 0)
     pairs = np.array([term for row in rows for term in row], float).reshape(-1, 2)
     keys, places = distinct(owners * len(position) + position[pairs[:, 0].astype(np.intp)])
     owners, columns = np.divmod(keys, len(position))

@@ -135,7 +135,7 @@ def _schedule(nodes: _Nodes, n: int) -> Graph:
     users = np.concatenate([np.arange(size).repeat(counts), np.arange(size, size + m)])[edges]
     n_uses = np.bincount(used, minlength=size)
     is_single = n_uses[used] == 1
-    roots, depths = np.arange(size + m), np.zeros(size + m, np.intp)
+    roots, depths = np.arange(size + m, dtype=np.intp), np.zeros(size + m, np.intp)
     roots[used[is_single]], depths[used[is_single]] = users[is_single], 1
     follow(roots, depths, np.add)
 
@@ -162,7 +162,7 @@ def _schedule(nodes: _Nodes, n: int) -> Graph:
 
 def _stages(users: Array, used: Array, size: int, m: int) -> Array:
     """The stage of each root, given which tree uses which shared node; -1 if no row depends on it."""
-    stages = np.full(size + m, -1)
+    stages = np.full(size + m, -1, np.intp)
     stages[used[users >= size]] = 0
     among_shared = where(users < size)
     if among_shared.size:

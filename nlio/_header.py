@@ -29,6 +29,7 @@ class Header(NamedTuple):
     vbtol: float | None = None
     letter: str = "g"
     byte_order: str = "="
+    wants_code: bool = True  # whether the caller reads a result code and suffixes after the values
 
     def integer_ranges(self) -> list[tuple[int, int]]:
         """The ranges of variables that are integer: the format tells by position alone."""
@@ -77,6 +78,7 @@ def read_header(data: bytes) -> tuple[Header, int]:
         vbtol=vbtol,
         letter=letter,
         byte_order="=<>"[machine[2] % 3],
+        wants_code=bool(machine[3] & 1),
     )
     _check_promises(header, len(data) - position)
     return header, position

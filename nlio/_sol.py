@@ -46,6 +46,7 @@ def write_sol(
         What the modelling system shows to its user; it may have several lines.
     code : int
         AMPL's ``solve_result_num``: below 100 solved, from 200 infeasible, 400 a limit, 500 a failure.
+        As in the ASL, it and the suffixes are left out unless the model's header asks for them.
     duals : array_like, optional
         One for each row.
     suffixes : iterable of Suffix, optional
@@ -64,11 +65,14 @@ def write_sol(
     vbtol = [header.vbtol] if options[1] == 3 else []
     lines += ["Options", len(options) + 2 * len(vbtol), *options]
     lines += [header.n_rows, len(dual_values), header.n_variables, len(primal_values), *vbtol]
-    lines += [*dual_values, *primal_values, f"objno 0 {operator.index(code)}"]
+    lines += [*dual_values, *primal_values]
+    ending: list[object] = [f"objno 0 {operator.index(code)}"]
     for suffix in suffixes or ():
         kind, name, indices, values = suffix_entries(Suffix(*suffix), header)
-        lines += [f"suffix {kind} {len(indices)} {len(name.encode()) + 1} 0 0", name]
-        lines += [f"{index} {value}" for index, value in zip(indices.tolist(), values.tolist(), strict=True)]
+        ending += [f"suffix {kind} {len(indices)} {len(name.encode()) + 1} 0 0", name]
+        ending += [f"{index} {value}" for index, value in zip(indices.tolist(), values.tolist(), strict=True)]
+    if header.wants_code:  # a caller that does not, such as CasADi, takes the last lines for x
+        lines += ending
     text = "\n".join(map(str, lines)) + "\n"
     write_files({os.fspath(path): [text.encode(errors="replace")]})
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TextIO, cast
 
 from .._api.solve import solve_problem
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .._nl.square import ModelProblem
     from .settings import Settings
 
+AT_ROUNDING = 100
 INTERRUPTED = 403
 _SIDE_INEQUALITIES = 505
 _NO_PROGRESS = 510
@@ -29,12 +30,13 @@ _CODES = {
     Status.INTERRUPTED: INTERRUPTED,
     Status.ERROR: 501,
     Status.DOMAIN_ERROR: 503,
+    Status.SUSPECT: 520,
 }
 
 
-def result_code(status: Status) -> int:
+def result_code(outcome: Outcome) -> int:
     """AMPL's solve_result_num, in PATH's numbering."""
-    return _CODES.get(status, _NO_PROGRESS)
+    return AT_ROUNDING if outcome.at_rounding else _CODES.get(outcome.status, _NO_PROGRESS)
 
 
 def apply_settings(problem: ModelProblem, settings: Settings) -> None:
@@ -90,12 +92,21 @@ class Log(io.TextIOBase):
 
 
 def solve_logged(problem: ModelProblem, settings: Settings, log: Log, interruptible: bool) -> Outcome:
-    return solve_problem(
-        problem,
-        settings.method,
-        tol=settings.tol,
-        options=settings.options,
-        verbose=log.level,
-        stream=cast(TextIO, log),
-        interruptible=interruptible,
-    )
+    """Solve with the log. Raises ModelError if the model's surplus equations turn out not to hold."""
+
+    def solve(problem: ModelProblem, options: Mapping[str, Any], logged: bool) -> Outcome:
+        return solve_problem(
+            problem,
+            settings.method,
+            tol=settings.tol,
+            options=options,
+            verbose=log.level if logged else 0,
+            stream=cast(TextIO, log),
+            interruptible=interruptible,
+        )
+
+    if not problem.has_surplus:
+        return solve(problem, settings.options, True)
+    from .overdetermined import solve_overdetermined
+
+    return solve_overdetermined(problem, settings.options, solve)

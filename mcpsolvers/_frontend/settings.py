@@ -11,6 +11,7 @@ import nlio
 
 from .._core.options import build_options, describe_options, suggestion
 from .._methods.registry import get_method
+from .path_options import DRIVER_KEYWORDS, PATH_EQUIVALENTS, path_name, shared_value
 
 DOOR_OPTIONS = {
     "method": "The method, for mcpsolve: any name in mcpsolvers.available_methods().",
@@ -21,32 +22,8 @@ DOOR_OPTIONS = {
     "sideineq": "Inequalities without a partner: 0 allow, 1 allow with a notice, 2 refuse.",
     "wantsol": "Executables without -AMPL; a sum of 1 write the .sol, 2 print x, 4 print F, 8 no message.",
 }
-PATH_EQUIVALENTS = {
-    "convergence_tolerance": "tol",
-    "major_iteration_limit": "maxiter",
-    "time_limit": "time_limit",
-    "output": "output",
-}
-# These have no effect, unless the method has an option of the same name.
-_OTHER_PATH_OPTIONS = """
-    crash_iteration_limit crash_method crash_minimum_dimension crash_nbchange_limit crash_perturb
-    crash_searchtype cumulative_iteration_limit debug factorization_library_name factorization_method
-    gradient_searchtype gradient_step_limit interrupt_limit lemke_rank_deficiency_iterations lemke_start
-    lemke_start_type maxfwd merit_function minor_iteration_limit nms nms_initial_reference_factor
-    nms_maximum_watchdogs nms_memory_size nms_mstep_frequency nms_searchtype preprocess
-    proximal_perturbation restart_limit return_best_point sqwarn statusfile
-"""
-_PATH_ONLY_VALUES = {("crash_method", "pnewton"), ("merit_function", "normal"), ("restart_limit", "3")}
 _OTHER_SPELLINGS = {"timelimit": "time_limit", "max_iter": "maxiter", "verbose": "outlev"}
 _SWITCH = {"yes": 2, "true": 2, "on": 2, "1": 2, "no": 0, "false": 0, "off": 0, "0": 0}
-
-
-def _abbreviated(name: str) -> str:
-    """PATH reads three letters of each word."""
-    return "_".join(word[:3] for word in name.split("_"))
-
-
-_PATH_NAMES = {_abbreviated(name): name for name in (*PATH_EQUIVALENTS, *_OTHER_PATH_OPTIONS.split())}
 
 
 class Settings:
@@ -68,37 +45,40 @@ class Settings:
         self.method = _chosen_method(solver, entries)
         self.options_class = get_method(self.method).options
         self._own = {name.lower(): name for name, _, _ in describe_options(self.options_class)}
+        self._total_limit: int | None = None
         ignored: dict[str, None] = {}
-        for key, value, place in entries:
-            name = self._resolve(key, value)
+        for key, given, place in entries:
+            name = self.name_for(key)
+            value = shared_value(name, given) if name and name in self._own else given
             if name is None and not place:
                 raise ValueError(f"unknown option {key!r}; {suggestion(key, self._names(key))}")
             if name is None:  # PATH, too, reports such a line and goes on
                 self.notices.append(f"Skipped the unknown option {key!r} in {place}.")
-            elif not name:
+            elif not name or (value is None and given is not None):
                 ignored[key] = None
             else:
                 self._set_from(place, name, value)
         if ignored:
             self.notices.append(f"These options of PATH have no effect here: {', '.join(ignored)}.")
-        build_options(self.options_class, self.options)
+        maxiter = getattr(build_options(self.options_class, self.options), "maxiter", 0)
+        if self._total_limit is not None and self._total_limit < maxiter:
+            self.options["maxiter"] = self._total_limit
 
-    def _resolve(self, key: str, value: Any) -> str | None:
+    def name_for(self, key: str) -> str | None:
         """Our name for an option; '' for one of PATH's that has no effect; None if it is unknown."""
-        if key not in self._own and key not in DOOR_OPTIONS:
-            full = _PATH_NAMES.get(_abbreviated(key), "")
-            # A single word must be a true prefix, or a misspelt 'outlev' would pass for 'output'.
-            key = full if full and ("_" in key or full.startswith(key)) else _OTHER_SPELLINGS.get(key, key)
-        if key in PATH_EQUIVALENTS:
-            return PATH_EQUIVALENTS[key]
-        is_paths = key in _PATH_NAMES.values() or _abbreviated(key).startswith("out_")
-        if key in self._own and (key, str(value).lower()) in _PATH_ONLY_VALUES:
-            return ""
-        return key if key in self._own or key in DOOR_OPTIONS else "" if is_paths else None
+        key = _OTHER_SPELLINGS.get(key, key)
+        if key in self._own or key in DOOR_OPTIONS:
+            return key
+        name = path_name(key)
+        if name is None or name in self._own:
+            return name
+        return PATH_EQUIVALENTS.get(name, "")
 
     def _names(self, key: str) -> set[str]:
         """Candidates for a misspelt key."""
-        similar = (name for name in PATH_EQUIVALENTS if name[:2] == key[:2])
+        honoured = (word for word, name in DRIVER_KEYWORDS.items() if name in PATH_EQUIVALENTS)
+        known = [*PATH_EQUIVALENTS, *honoured]
+        similar = (name for name in known if name[:2] == key[:2])
         return {*DOOR_OPTIONS, *self._own, *similar} - {"equations"}
 
     def _set_from(self, place: str, name: str, value: Any) -> None:
@@ -117,6 +97,8 @@ class Settings:
             self.outlev = min(2, int(_number(name, value, int)))
         elif name in ("wantsol", "sideineq"):
             setattr(self, name, int(_number(name, value, int)))
+        elif name == "cumulative_iteration_limit":
+            self._total_limit = int(_number(name, value, int))
         elif name == "logfile":
             self.logfile = os.fsdecode(value) if isinstance(value, os.PathLike) else str(value)
         elif name == "output":

@@ -27,7 +27,8 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
         For `solve`, with an exact sparse Jacobian. The variables are in the file's order, and F[i] is
         the row paired with variable i. An equation without a stated partner is matched to a leftover
         variable, and must hold even if that is at a bound. Each inequality without a partner adds one
-        slack variable, after the file's own. ``notices`` tells of these, and of an ignored objective.
+        slack variable, after the file's own, and so does each surplus equation, which must hold at the
+        answer. ``notices`` tells of these, and of an ignored objective.
 
     Raises
     ------

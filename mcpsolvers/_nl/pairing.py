@@ -1,8 +1,9 @@
 """Give every variable of a model a row, which makes it a square system.
 
 Complementarity rows keep their partners. Equations are matched to the remaining variables, by
-sparsity where that is possible. A fixed variable needs no row, but takes a surplus equation if
-there is one. An unpaired inequality is a side constraint; a row without bounds is dropped.
+sparsity where that is possible. Surplus equations are set aside, and must hold at the answer. A fixed
+variable needs no row, but takes a surplus equation if there is one. An unpaired inequality is a
+side constraint; a row without bounds is dropped.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from .._core.driver import ACCEPTED_TOLERANCE
 from .._linalg.pattern import entry_rows
 from .matching import Graph, augmented, heaviest_edges, inverse
 from .names import Labels
-from .refusal import check_supported, constant_rows_differ, not_square
+from .refusal import check_supported, constant_rows_differ, not_square, unbalanced
+from .surplus import contradict, dependent_equations
 
 if TYPE_CHECKING:
     from nlio import Model
@@ -36,6 +38,8 @@ class Pairing(NamedTuple):
     """Equations that hold whatever the variables do."""
     settled_gap: float
     """The largest difference between the two sides of those."""
+    surplus_rows: Indices = np.zeros(0, dtype=np.intp)
+    """Equations that are set aside. Those that no fixed variable has taken are not in `row_of`."""
 
 
 def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) -> Pairing:
@@ -60,6 +64,10 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
     if equations.size > unknowns.size:
         settled_rows, gap = _settled_rows(model, labels, equations)
         equations = np.setdiff1d(equations, settled_rows, assume_unique=True)
+    surplus = equations[:0]
+    if equations.size > unknowns.size:
+        surplus = _surplus_rows(model, equations, may_contradict=equations.size <= unknowns.size + spare.size)
+        equations = np.setdiff1d(equations, surplus, assume_unique=True)
     if not unknowns.size <= equations.size <= unknowns.size + spare.size:
         raise not_square(model, labels, equations, unknowns.size, side_rows.size)
     if preferred is not None:
@@ -73,7 +81,18 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
         row_of[unknowns[column_of[matched]]] = equations[matched]
         left_over = equations[~matched]
         row_of[np.concatenate([unknowns[row_of[unknowns] < 0], spare])[: left_over.size]] = left_over
-    return Pairing(row_of, side_rows, settled_rows, gap)
+    hosts = spare[row_of[spare] < 0][: surplus.size]
+    row_of[hosts] = surplus[: hosts.size]
+    return Pairing(row_of, side_rows, settled_rows, gap, surplus)
+
+
+def _surplus_rows(model: Model, equations: Indices, may_contradict: bool) -> Indices:
+    """The equations to set aside; none if the model's fault is not a mere surplus."""
+    over, under, _ = unbalanced(model, equations)
+    if under.columns.size or (not may_contradict and contradict(model, over)):
+        return equations[:0]
+    chosen = dependent_equations(model, over, equations, model.x0)
+    return equations[:0] if chosen is None else chosen
 
 
 def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices, float]:

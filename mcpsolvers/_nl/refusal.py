@@ -95,7 +95,8 @@ def not_square(
     elif too_few and model.n_objectives:
         lines.append(
             "With its objective it is an optimisation model, not an MCP. "
-            "Use an optimisation solver, or state its optimality (KKT) conditions."
+            "Use an optimisation solver, or state its optimality (KKT) conditions. In Pyomo, put it in an "
+            "Agent of mcpsolvers_pyomo, and they are derived for you."
         )
     lines += _describe_parts(model, labels, equations)
     if too_few and n_side:
@@ -107,14 +108,14 @@ def not_square(
         lines.append("Give each surplus variable a condition or an equation, or fix it.")
     elif not too_few:
         lines.append(
-            "Remove a redundant equation, or unfix a variable. With a numeraire fixed, Walras's law makes "
-            "one market's equation redundant."
+            "Remove an equation, or unfix a variable. A surplus equation may stay only if the others imply "
+            "it, as Walras's law implies one market's."
         )
     return ModelError("\n".join(lines))
 
 
 def _describe_parts(model: Model, labels: Labels, equations: NDArray[np.intp]) -> list[str]:
-    over, under, graph = _parts(model, equations)
+    over, under, graph = unbalanced(model, equations)
     names, row_names = labels
     lines = []
     if over.rows.size:
@@ -137,7 +138,7 @@ def _describe_parts(model: Model, labels: Labels, equations: NDArray[np.intp]) -
     return lines
 
 
-def _parts(model: Model, equations: NDArray[np.intp]) -> tuple[Part, Part, Graph]:
+def unbalanced(model: Model, equations: NDArray[np.intp]) -> tuple[Part, Part, Graph]:
     """The Dulmage-Mendelsohn parts of the rows that determine something and the variables that can move."""
     movable = model.lower != model.upper
     pairs = np.flatnonzero((model.partners >= 0) & movable[model.partners])

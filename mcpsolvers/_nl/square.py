@@ -28,7 +28,7 @@ class ModelProblem(Problem):
     """The square MCP that a model states.
 
     The first variables are the model's own, in its order. After them comes one slack for each side
-    constraint, which has that row's bounds and must equal its body. `preferred` is as for
+    constraint or surplus equation, which has that row's bounds and must equal its body. `preferred` is as for
     `pair_rows`. `offsets` holds, by row, what to subtract from the body of a complementarity row.
     """
 
@@ -37,7 +37,7 @@ class ModelProblem(Problem):
     ) -> None:
         self.model, self.labels = model, labels
         self.pairing = pairing = pair_rows(model, labels, preferred)
-        sides = pairing.side_rows
+        sides = np.concatenate([pairing.side_rows, np.setdiff1d(pairing.surplus_rows, pairing.row_of)])
         self.rows = rows = np.concatenate([pairing.row_of, sides])
         """The model's row behind each component of F; -1 where a fixed variable has none."""
         x0, lower, upper = model.x0, model.lower, model.upper
@@ -58,9 +58,14 @@ class ModelProblem(Problem):
             row_names=LazyNames(self._row_name, rows.size),
             equations=equations if equations.any() else None,
         )
-        self.side_notice = _side_notice(labels, sides)
+        self.side_notice = _side_notice(labels, pairing.side_rows)
         self.notices = tuple(filter(None, [*_notices(model, labels, pairing), self.side_notice]))
         self.explain, self._recheck = functions.explain, functions.recheck
+
+    @property
+    def has_surplus(self) -> bool:
+        """Whether the model has more equations than variables, the fixed ones included."""
+        return self.rows.size > len(self.model.x0) + self.pairing.side_rows.size
 
     def current_model(self) -> Model:
         """The model with this problem's start and bounds, which the user may have changed."""
@@ -145,6 +150,11 @@ def _notices(model: Model, labels: Labels, pairing: Pairing) -> list[str]:
         notices.append(
             f"Dropped {counted(settled.size, 'equation')} that no variable can disturb: "
             f"{listed(labels.rows, settled)}.{gap}"
+        )
+    if (surplus := pairing.surplus_rows).size:
+        notices.append(
+            f"Set aside {counted(surplus.size, 'surplus equation')}, which must still hold at the answer: "
+            f"{listed(labels.rows, surplus)}."
         )
     return notices
 

@@ -18,7 +18,7 @@ flags:
   -=             list the options
   -v, --version  show the version
   -s             write stub.sol, as -AMPL does
-  -oFILE         write the solution to FILE
+  -o FILE        write the solution to FILE
   -e             do not echo the options
   --check        examine the model at its starting point instead of solving it
   --             end of flags
@@ -53,19 +53,21 @@ class Command:
         self.assignments: list[tuple[str, str]] = []
         self._given: list[str] = []
         flags_ended = False
-        for argument in arguments:
+        remaining = iter(arguments)
+        for argument in remaining:
             if argument in ("-AMPL", "-AMPLln", "-AMPLls"):
                 self.from_ampl = self.write_sol = True
             elif argument == "--" and not flags_ended:
                 flags_ended = True
+            elif argument == "-o" and not flags_ended:
+                self._read_flag(argument + next(remaining, ""))
             elif argument.startswith("-") and not flags_ended and not _is_number(argument):
                 self._read_flag(argument)
             elif self.stub is None and not (self.action == "options" and "=" in argument):
                 self.stub = argument
             else:
                 self._given.append(argument)
-        # Through a link named after another solver, that name's variable is the one AMPL sets.
-        self._inherited = os.environ.get(f"{alias}_options", os.environ.get(f"{name}_options", ""))
+        self._inherited = _inherited_options(name, alias)
 
     def read_assignments(self) -> None:
         words = _words(self._inherited)
@@ -108,7 +110,9 @@ class Command:
             self.write_sol = True
         elif flag == "-e":
             self.echo = False
-        elif flag.startswith("-o") and len(flag) > 2:
+        elif flag == "-o":
+            raise Failure("-o needs the name of a file")
+        elif flag.startswith("-o"):
             self._sol_path = flag[2:]
             self.write_sol = True
         else:
@@ -122,6 +126,14 @@ class Command:
     @property
     def sol_path(self) -> str:
         return self._sol_path or f"{self.nl_path[:-3]}.sol"
+
+
+def _inherited_options(name: str, alias: str) -> str:
+    """The options in the environment. Through a link, the link's name says which variable holds them."""
+    # PATH reads path_options whatever its file is called, and Pyomo sets pathampl_options.
+    owners = ["path", alias] if alias.lower() == "pathampl" else [alias]
+    found = [os.environ[key] for owner in owners if (key := f"{owner}_options") in os.environ]
+    return " ".join(found) if found else os.environ.get(f"{name}_options", "")
 
 
 def _is_number(word: str) -> bool:
@@ -159,7 +171,7 @@ def _quoted(text: str, start: int) -> tuple[str, int]:
     while end >= 0 and text[end + 1 : end + 2] == quote:
         end = text.find(quote, end + 2)
     if end < 0:
-        raise Failure(f"a quote is not closed in the options: {text[start:]}")
+        raise Failure(f"a quote is not closed in the options, at character {start + 1}")
     return text[start + 1 : end].replace(2 * quote, quote), end + 1
 
 

@@ -12,6 +12,7 @@ import nlio
 from mcpsolvers import __version__
 from mcpsolvers._frontend import (
     DOOR_OPTIONS,
+    DRIVER_KEYWORDS,
     INTERRUPTED,
     NOT_SQUARE,
     PATH_EQUIVALENTS,
@@ -45,6 +46,11 @@ class _Answer(NamedTuple):
     f: Any = None
 
 
+def _is_licence(key: str) -> bool:
+    """Whether `key` is PATH's `license` or short for it. Its value is a secret that no log may show."""
+    return len(key) >= 3 and "license".startswith(key.lower())
+
+
 class Job:
     def __init__(self, name: str, command: Command, console: Console) -> None:
         self._title = f"{name} {__version__}"
@@ -60,25 +66,27 @@ class Job:
             if value == "?":
                 print(f"{key}={self._current(key.lower())}", file=console)
             elif command.echo and command.action == "solve" and not self._wantsol & _NO_MESSAGE:
-                print(f"{key}={value}", file=console)
+                print(f"{key}={'(hidden)' if _is_licence(key) else value}", file=console)
 
     def _current(self, key: str) -> Any:
-        settings, key = self._settings, PATH_EQUIVALENTS.get(key, key)
+        settings, name = self._settings, self._settings.name_for(key)
+        if name is None:
+            raise Failure(f"unknown option {key!r}; -= lists the options")
         values = {name: default for name, default, _ in describe_options(settings.options_class)}
         values |= {name: getattr(settings, name, None) for name in DOOR_OPTIONS} | settings.options
-        if key not in values:
-            raise Failure(f"unknown option {key!r}; -= lists the options")
-        return values[key]
+        values |= {"output": settings.outlev, "cumulative_iteration_limit": values.get("maxiter")}
+        return values.get(name, "(no effect)")
 
     def list_options(self) -> None:
         entries = dict(DOOR_OPTIONS)
         for name, default, doc in describe_options(self._settings.options_class):
             if name != "equations":
                 entries[name] = f"{doc} Default {default}."
+        for name in (*PATH_EQUIVALENTS, *DRIVER_KEYWORDS):
+            if (ours := self._settings.name_for(name)) and ours != name:
+                entries[name] = f"PATH's name for {ours}."
         entries |= {
-            name: f"PATH's name for {ours}." for name, ours in PATH_EQUIVALENTS.items() if name != ours
-        }
-        entries |= {
+            "cumulative_iteration_limit": "PATH's limit on pivots; it caps maxiter, and 0 checks the start.",
             "output": "PATH's switch: yes is outlev=2, no is outlev=0.",
             "version": "Show the version.",
         }
@@ -142,8 +150,7 @@ class Job:
     def _answer(self, model: nlio.Model, log: Log, interrupts: Interrupts) -> _Answer:
         log.lines([self._title])
         try:
-            problem = self._squared(model)
-            apply_settings(problem, self._settings)
+            return self._solved(self._squared(model), log, interrupts)
         except ModelError as error:
             lines = str(error).splitlines()
             if error.code >= NOT_SQUARE and self._command.from_ampl and (model.partners >= 0).any():
@@ -152,6 +159,9 @@ class Job:
                 )
             log.lines(lines)
             return _Answer(error.code, lines)
+
+    def _solved(self, problem: ModelProblem, log: Log, interrupts: Interrupts) -> _Answer:
+        apply_settings(problem, self._settings)
         options = self._settings.options
         if "time_limit" in options:  # the caller's clock has been running while the file was read
             options["time_limit"] = max(0.0, float(options["time_limit"]) - (perf_counter() - self._began))
@@ -165,7 +175,7 @@ class Job:
             return _Answer(INTERRUPTED, [*lines, *problem.notices], problem, x, problem.fun(x))
         counts = f"{outcome.nit} iterations, {outcome.nfev} function and {outcome.njev} Jacobian evaluations."
         lines = [*outcome.message.splitlines(), counts, *problem.notices]
-        return _Answer(result_code(outcome.status), lines, problem, outcome.x, outcome.fun)
+        return _Answer(result_code(outcome), lines, problem, outcome.x, outcome.fun)
 
     def _print_solution(self, answer: _Answer, for_person: bool) -> None:
         problem = answer.problem

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _ENDINGS = {
     0: (TerminationCondition.optimal, SolutionStatus.optimal),
+    100: (TerminationCondition.optimal, SolutionStatus.optimal),
     201: (TerminationCondition.infeasible, SolutionStatus.infeasible),
     400: (TerminationCondition.maxIterations, SolutionStatus.stoppedByLimit),
     402: (TerminationCondition.maxTimeLimit, SolutionStatus.stoppedByLimit),
@@ -26,7 +27,7 @@ _ENDINGS = {
 
 def make_results(name: str, translation: Translation, outcome: Outcome, message: str) -> Any:
     """Results that `model.solutions.load_from` accepts. A failure is a warning with the best point."""
-    code = result_code(outcome.status)
+    code = result_code(outcome)
     termination, solution_status = _ENDINGS.get(code, (TerminationCondition.other, SolutionStatus.bestSoFar))
     results = SolverResults()
     solver = results.solver

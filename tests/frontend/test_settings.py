@@ -55,3 +55,28 @@ def test_an_option_file_in_any_encoding(tmp_path, encoding, newline):
         {"maxiter": "7", "time_limit": 2},
     )
     assert found.notices == [f"Skipped the unknown option 'bogus' in {path}, line 6."]
+
+
+def test_the_drivers_keywords_are_honoured_where_they_have_a_meaning():
+    found = settings(convtol="1e-9", timelim=3, majiterlim=7, crashmethod=0, nmsmemsize=2, proxpertur=0)
+    assert found.tol == 1e-9
+    assert found.options == {"time_limit": 3, "maxiter": 7, "crash_method": "none", "nms_memory_size": 2}
+    assert found.notices == ["These options of PATH have no effect here: proxpertur."]
+
+
+@pytest.mark.parametrize(
+    ("options", "maxiter"),
+    [
+        ({"cumuliterlim": 0, "majiterlim": 500}, 0),
+        ({"maxiter": 5, "cum_ite_lim": 10000}, 5),
+        ({"cumulative_iteration_limit": 10**6}, None),
+    ],
+)
+def test_the_cumulative_limit_only_lowers_maxiter(options, maxiter):
+    assert settings(**options).options.get("maxiter") == maxiter
+
+
+@pytest.mark.parametrize("solver", ["mcpsolve", "proxi", "semismooth", "smooth", "homotopy", "lmad"])
+def test_the_common_options_reach_every_solver(solver):
+    options = {"verdict": "absolute", "factorizer": "scipy"}
+    assert settings(solver, **options).options == options

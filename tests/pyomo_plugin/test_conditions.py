@@ -314,13 +314,18 @@ def test_an_indexed_block_is_told_what_to_solve():
         solve(m.regions)
 
 
-def test_a_numeraire_among_plain_constraints_is_told_of_walras_law():
+def test_a_surplus_equation_may_stay_only_if_the_others_imply_it():
     m = model()
     m.y.fix(1)
     m.corn = pyo.Constraint(expr=m.y / m.x == 2)
     m.iron = pyo.Constraint(expr=2 * m.x / m.y == 1)
-    with pytest.raises(ValueError, match=r"(?s)rows: corn, iron.*Walras"):
+    m.x.value = 1
+    assert "Set aside 1 surplus equation" in solved(m).solver.message
+    assert m.x.value == approx(0.5)
+    m.iron.set_value(2 * m.x / m.y == 3)
+    with pytest.raises(ValueError, match=r"(?s)rows: corn, iron.*Walras.*misses by"):
         solve(m)
+    assert m.x.value == approx(0.5)
 
 
 def test_a_constraint_inside_a_condition_counts():
