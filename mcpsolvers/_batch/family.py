@@ -34,7 +34,8 @@ class Family:
         listed = args if isinstance(args, tuple) else (args,)
         self._args = [_stacked_argument(value, k, self.size) for k, value in enumerate(listed)]
         self._fun, self._jac, self._kwargs = fun, jac, kwargs or {}
-        self._rounding = _EPS
+        self.precision = _EPS
+        """The machine epsilon of F's values."""
         self.nfev, self.njev = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=int)
 
     def fun(self, x: Vector, members: Vector) -> Vector:
@@ -51,7 +52,7 @@ class Family:
             array = self._guarded(self._derivatives, x, members, (self.n, self.n))
         return array if finite(array) else repaired(array)
 
-    def problem(self, member: int) -> Problem:
+    def problem(self, member: int, start: Vector) -> Problem:
         """One member as an ordinary problem."""
         members = np.array([member])
 
@@ -62,7 +63,7 @@ class Family:
             return self._derivatives(x[None], members)[0]
 
         bounds = self.lower[member], self.upper[member]
-        return Problem(fun, self.x0[member], bounds, jac=self._jac if isinstance(self._jac, str) else jac)
+        return Problem(fun, start, bounds, jac=self._jac if isinstance(self._jac, str) else jac)
 
     def _call(self, function: Callable[..., Any], x: Vector, members: Vector, part: int) -> Any:
         # The function gets copies, so it may change them.
@@ -80,7 +81,7 @@ class Family:
     def _values(self, x: Vector, members: Vector) -> Vector:
         f = _shaped(self._call(self._fun, x, members, 0), x.shape, "fun")
         if f.dtype == np.float32:
-            self._rounding = float(np.finfo(np.float32).eps)
+            self.precision = float(np.finfo(np.float32).eps)
         if x.dtype.kind == "c" and f.dtype.kind != "c":
             raise ValueError('jac="cs" needs a fun that returns complex values at complex points')
         return f
@@ -111,7 +112,7 @@ class Family:
                 array[:, :, j] = 1e20 * self.fun(x + 1e-20j * unit, members).imag
             return array
         central = self._jac == "3-point"
-        size = self._rounding ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), 0.1)
+        size = self.precision ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), 0.1)
         above, below = np.minimum(x + size, self.upper[members]), np.maximum(x - size, self.lower[members])
         if not central:
             above, below = np.where(above - x >= 0.5 * (x - below), above, below), x

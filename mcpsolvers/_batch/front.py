@@ -13,17 +13,20 @@ from scipy.optimize import OptimizeResult
 
 from .._api.solve import check_tolerance, solve_problem
 from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE
-from .._core.options import build_options, option
+from .._core.options import build_options, option, verdict_option
 from .._core.outcome import REASONS, with_warnings
 from .._core.status import Status
 from .._linalg.matrix import Vector
 from .._methods.auto.method import AutoOptions
 from .family import Family
 from .lockstep import Lockstep
+from .review import Review
 
 # Jacobian entries in a chunk: enough to hide the cost of a NumPy call, few enough to stay in the cache.
 _CHUNK_ENTRIES = 100_000
-SUSPECT_PRODUCT = 1e-3
+# Rounds of further steps for members that are within the tolerance but not confirmed.
+_PURSUITS = 3
+_SHOWN_FINDINGS = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +35,7 @@ class BatchOptions:
     time_limit: float = option(math.inf, "Seconds for the whole batch.")
     chunk_size: int | None = option(None, "Members that advance together.", low=1, kind=int)
     fallback: bool = option(True, "Give the members that are left to the default method, one by one.")
+    verdict: str = verdict_option()
 
 
 def root_mcp_batch(
@@ -71,7 +75,8 @@ def root_mcp_batch(
         As for `root_mcp`, for each member.
     options : dict, optional
         ``maxiter`` for each member; ``time_limit`` in seconds for the whole batch; ``chunk_size``, the
-        most members in one call of `fun`; ``fallback=False`` to do without the default method.
+        most members in one call of `fun`; ``fallback=False`` to do without the default method;
+        ``verdict`` as for `root_mcp`.
 
     Returns
     -------
@@ -98,78 +103,82 @@ def root_mcp_batch(
 class _Batch:
     def __init__(self, family: Family, tol: float | None, options: BatchOptions) -> None:
         self.family, self.tol, self.options = family, tol, options
-        aim, self.accept = (AIMED_TOLERANCE, ACCEPTED_TOLERANCE) if tol is None else (tol, tol)
+        self.aim, self.accept = (AIMED_TOLERANCE, ACCEPTED_TOLERANCE) if tol is None else (tol, tol)
         chunk = options.chunk_size or max(1, _CHUNK_ENTRIES // family.n**2)
-        self.state = Lockstep(family, aim, options.maxiter, perf_counter() + options.time_limit, chunk)
+        self.state = Lockstep(family, self.aim, options.maxiter, perf_counter() + options.time_limit, chunk)
+        self.review = Review(self.state, self.aim, self.accept, options.verdict == "absolute")
         # Why a member ended, should it be unsolved.
         self.reason = np.full(family.size, int(Status.TIME_LIMIT))
         self.method = np.full(family.size, "batch")
-        self.suspect = np.zeros(family.size, dtype=bool)
+        self.findings: dict[int, str] = {}
+        """The warnings of the members that were judged alone."""
+        self._independent = family.size == 1
 
     def solve_together(self) -> None:
-        state = self.state
-        state.solve(self.accept)
+        state, review = self.state, self.review
+        state.solve(self.accept, self._after_pass)
+        doubtful = review.confirm(((state.residual <= self.accept) & ~review.confirmed).nonzero()[0])
+        for _ in range(_PURSUITS if len(doubtful) else 0):
+            state.pursue(doubtful)
+            doubtful = review.confirm(doubtful)
         if not state.late():
             self.reason = np.select(
                 [np.isinf(state.residual), state.nit >= state.maxiter],
                 [Status.DOMAIN_ERROR, Status.ITERATION_LIMIT],
                 Status.STALLED,
             )
-        for members in state.chunks((state.residual <= self.accept).nonzero()[0]):
-            self._tidy(members)
+        for member in doubtful.tolist():
+            self._solve_alone(member, state.x[member], iterations=0)
 
-    def _tidy(self, members: Vector) -> None:
-        """Put variables that all but touch a bound on it, in the members that stay solved there."""
-        state = self.state
-        points = state.best(members)
-        gaps = points.gaps()
-        gaps[gaps == points.f] = 0.0
-        rows = np.unique(gaps.nonzero()[0])
-        if len(rows):
-            points, gaps = points.take(rows), gaps[rows]
-            snapped = np.where(gaps > 0, points.lower, np.where(gaps < 0, points.upper, points.x))
-            state.keep(state.evaluated(points, snapped), state.aim)
-            self._note_suspects(points.members)
-
-    def _note_suspects(self, members: Vector) -> None:
-        points = self.state.best(members)
-        gaps = points.gaps()
-        self.suspect[members] = ((gaps != points.f) & (np.abs(gaps * points.f) > SUSPECT_PRODUCT)).any(1)
+    def _after_pass(self, short: Vector) -> None:
+        if not self._independent:
+            self.review.require_independence()
+            self._independent = True
+        if len(short) and not self.state.late():
+            self.state.aims[self.review.find_rounded(short)] = np.inf
 
     def solve_stragglers(self) -> None:
+        state = self.state
+        for member in (~self.review.confirmed & (state.nit < state.maxiter)).nonzero()[0].tolist():
+            self._solve_alone(member, self.family.x0[member], state.maxiter - state.nit[member])
+
+    def _solve_alone(self, member: int, start: Vector, iterations: int) -> None:
+        """Give a member to the default method or, with no iterations, only to the verdict."""
         state, family = self.state, self.family
-        stragglers = ((state.residual > self.accept) & (state.nit < state.maxiter)).nonzero()[0]
-        self.reason[stragglers] = Status.TIME_LIMIT
-        for member in stragglers.tolist():
-            seconds = state.deadline - perf_counter()
-            if seconds <= 0:
-                break
-            limits = {"maxiter": state.maxiter - state.nit[member], "time_limit": seconds}
-            outcome = solve_problem(family.problem(member), tol=self.tol, options=limits)
-            self.reason[member], self.method[member] = outcome.status, outcome.method
-            state.nit[member] += outcome.nit
-            family.nfev[member] += outcome.nfev
-            family.njev[member] += outcome.njev
-            if outcome.residual < state.residual[member]:
-                state.x[member], state.f[member] = outcome.x, outcome.fun
-                state.residual[member] = outcome.residual
-        self._note_suspects(stragglers[state.residual[stragglers] <= self.accept])
+        if (seconds := state.deadline - perf_counter()) <= 0:
+            self.reason[member] = Status.TIME_LIMIT
+            return
+        limits = {"maxiter": iterations, "time_limit": seconds, "verdict": self.options.verdict}
+        outcome = solve_problem(family.problem(member, start), tol=self.tol, options=limits)
+        state.nit[member] += outcome.nit
+        family.nfev[member] += outcome.nfev
+        family.njev[member] += outcome.njev
+        if iterations:
+            self.method[member] = outcome.method
+        suspect = self.reason[member] == Status.SUSPECT
+        if outcome.success or outcome.status == Status.SUSPECT or outcome.residual < state.residual[member]:
+            state.x[member], state.f[member] = outcome.x, outcome.fun
+            state.residual[member] = outcome.residual
+            self.findings[member], suspect = " ".join(outcome.warnings), False
+        self.reason[member] = Status.SUSPECT if suspect else outcome.status
+        self.review.confirmed[member] = outcome.success
+        self.review.rounded[member] = outcome.at_rounding
 
     def result(self) -> OptimizeResult:
         state, family = self.state, self.family
-        success = state.residual <= self.accept
-        status = np.select(
-            [state.residual <= state.aim, success], [Status.SOLVED, Status.ACCEPTABLE], self.reason
-        )
+        success = self.review.confirmed & ((state.residual <= self.accept) | (self.tol is None))
+        status = np.where(state.residual <= self.aim, Status.SOLVED, Status.ACCEPTABLE)
+        status = np.where(success, status, self.reason)
         mask = (state.x - family.upper >= state.f).astype(int)
         mask[state.x - family.lower <= state.f] = -1
+        warnings = self._warnings()
         return OptimizeResult(
             x=state.x,
             fun=state.f,
             success=success,
             status=status,
-            message=with_warnings(self._message(success, status), self._warnings()),
-            warnings=self._warnings(),
+            message=with_warnings(self._message(success, status), warnings),
+            warnings=warnings,
             nit=state.nit,
             nfev=family.nfev,
             njev=family.njev,
@@ -185,12 +194,13 @@ class _Batch:
         return " ".join(sentences)
 
     def _warnings(self) -> list[str]:
-        if not self.suspect.any():
-            return []
-        return [
-            f"for {_some(self.suspect)}, the residual is small but the distance to a bound "
-            "times F is not; F may be unbounded there, and there may be no exact solution."
-        ]
+        warnings, rounded = [], self.review.rounded & (self.state.residual > self.accept)
+        if rounded.any():
+            precision = " in float32 precision" if self.family.precision > 1e-10 else ""
+            warnings.append(f"for {_some(rounded)}, rounding{precision} allows no smaller residual.")
+        noted = sorted(member for member, text in self.findings.items() if text and not rounded[member])
+        warnings += [f"in member {member}, {self.findings[member]}" for member in noted[:_SHOWN_FINDINGS]]
+        return warnings
 
 
 def _some(mask: Vector) -> str:

@@ -37,6 +37,7 @@ _SLOW = 0.8
 # The share of its distance to a bound that a variable keeps, once F was undefined at a trial point.
 _KEPT_DISTANCE = 0.1
 _RESTARTS = 64
+_PURSUIT = 1e-6
 # The reach of the restarts in turn, relative to the size of a variable.
 _RADII = (2.0, 1.0, 4.0)
 
@@ -66,27 +67,25 @@ class Lockstep:
     """The best point of every member, and the iterations that improve them."""
 
     def __init__(self, family: Family, aim: float, maxiter: int, deadline: float, chunk: int) -> None:
-        self.family, self.aim, self.maxiter, self.deadline, self._chunk = (
-            family,
-            aim,
-            maxiter,
-            deadline,
-            chunk,
-        )
+        self.family, self.maxiter, self.deadline, self._chunk = family, maxiter, deadline, chunk
+        self.aims = np.full(family.size, aim, dtype=float)
+        """The residual at which each member is done."""
         self.x = np.clip(family.x0, family.lower, family.upper)
         self.f = np.full(self.x.shape, np.nan)
+        self.start_f = self.f
         self.residual = np.full(family.size, np.inf)
         self.nit = np.zeros(family.size, dtype=int)
         # In the current pass: the iteration at which a member leaves, and its signs of stalling.
         self._last, self._stalls = np.zeros((2, family.size), dtype=int)
         self._interior = np.zeros(family.size, dtype=bool)
 
-    def solve(self, accept: float) -> None:
-        """A member whose residual is within `accept` is not worth a restart."""
+    def solve(self, accept: float, review: Callable[[Vector], None]) -> None:
+        """A member within `accept` is not worth a restart. `review` sees those that a pass leaves short."""
         for members in self.chunks(np.arange(self.family.size)):
             self._find_start(members)
             if self.late():
                 return
+        self.start_f = self.f.copy()
         x, members = self.x.copy(), np.isfinite(self.residual).nonzero()[0]
 
         def start(members: Vector) -> Points:
@@ -95,10 +94,18 @@ class Lockstep:
         for recipe, origin in ((_SMOOTHED, self.best), (_FISCHER, start), (_DAMPED, self.best)):
             members = members[self._unfinished(members)]
             self._descend(members, origin, recipe)
+            review(members[self.residual[members] > self.aims[members]])
+        members = members[self._unfinished(members)]
         for attempt in range(_RESTARTS):
             # Half of a member's iterations are saved for the default method.
             members = members[(self.residual[members] > accept) & (2 * self.nit[members] < self.maxiter)]
             self._descend(members, partial(self._scattered, x, attempt), _RESTART)
+
+    def pursue(self, members: Vector) -> None:
+        """Go on, far below their present residuals, with members that the verdict has not confirmed."""
+        self.aims[members] = _PURSUIT * self.residual[members]
+        for recipe in (_SMOOTHED, _FISCHER):
+            self._descend(members[self._unfinished(members)], self.best, recipe)
 
     def chunks(self, members: Vector) -> Iterator[Vector]:
         return (members[first : first + self._chunk] for first in range(0, len(members), self._chunk))
@@ -126,7 +133,7 @@ class Lockstep:
         self.residual[members] = residual[rows]
 
     def _unfinished(self, members: Vector) -> Vector:
-        return np.asarray((self.residual[members] > self.aim) & (self.nit[members] < self.maxiter))
+        return np.asarray((self.residual[members] > self.aims[members]) & (self.nit[members] < self.maxiter))
 
     def _find_start(self, members: Vector) -> None:
         """Evaluate F at the start or, where it is undefined, a little further inside the box."""

@@ -74,7 +74,7 @@ def smoothed_direction(points: Points, value: Vector, jac: Vector) -> Vector:
 
     free = 0.5 * (side(points.lower) - side(points.upper))
     free *= free > _NEGLIGIBLE
-    return _solve_each(_combine(1 - free, free * points.scale, jac), -value)
+    return solve_each(_combine(1 - free, free * points.scale, jac), -value)
 
 
 def _phi(points: Points, g: Vector) -> Slopes:
@@ -88,7 +88,7 @@ def fischer(points: Points, g: Vector) -> Vector:
 def fischer_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     _, da, db, _ = _phi(points, points.scale * points.f)
     proximal = _PROXIMAL * np.minimum(np.sqrt(squares(value)), 1.0)[:, None]
-    return _solve_each(_combine(da + proximal * db, db * points.scale, jac), -value)
+    return solve_each(_combine(da + proximal * db, db * points.scale, jac), -value)
 
 
 def damped_direction(points: Points, value: Vector, jac: Vector) -> Vector:
@@ -102,7 +102,7 @@ def damped_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     diagonal = np.einsum("bii->bi", normal)
     damping = 1e-13 + 1e-4 * np.minimum(squares(value), 1.0)
     diagonal += damping[:, None] * diagonal + (diagonal == 0)
-    return _solve_each(normal, -gradient * moving)
+    return solve_each(normal, -gradient * moving)
 
 
 def _combine(da: Vector, db: Vector, jac: Vector) -> Vector:
@@ -113,7 +113,7 @@ def _combine(da: Vector, db: Vector, jac: Vector) -> Vector:
     return jac
 
 
-def _solve_each(matrices: Vector, rhs: Vector) -> Vector:
+def solve_each(matrices: Vector, rhs: Vector) -> Vector:
     """The solutions, with NaN for a singular matrix."""
     try:
         return np.linalg.solve(matrices, rhs[:, :, None])[:, :, 0]
@@ -122,6 +122,13 @@ def _solve_each(matrices: Vector, rhs: Vector) -> Vector:
         steps = np.full(rhs.shape, np.nan)
         steps[regular] = np.linalg.solve(matrices[regular], rhs[regular, :, None])[:, :, 0]
         return steps
+
+
+def any_in_row(mask: Vector) -> Vector:
+    """`mask.any(axis=1)`, which is slow along short rows."""
+    found = np.zeros(len(mask), dtype=bool)
+    found[np.flatnonzero(mask) // mask.shape[1]] = True
+    return found
 
 
 def squares(rows: Vector) -> Vector:

@@ -1,8 +1,8 @@
-"""Rows that are exactly zero only because they have faded below what a float can hold.
+"""Rows that are zero only because they have faded below what a float can hold.
 
 exp(-x) is zero at 800, and tanh(x) - 1 at 20, just as max(0, 1 - x) is at 2. The edge of the zero region
-tells them apart. Beyond a true edge F grows as a power of the distance, so that it is many times larger at
-eight times the distance. A faded F is as good as constant over so short a way.
+tells them apart. Beyond a true edge F grows as a power of the distance, so that it is soon many times larger.
+A faded F is as good as constant over so short a way.
 """
 
 from __future__ import annotations
@@ -11,58 +11,85 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .boundary import Point
-from .soundness import shortfall
+from .soundness import probe_factors, shortfall
 from .user_system import UserSystem
 
-_BISECTIONS = 24
-_NEAR, _FAR, _GROWTH = 2e-5, 16e-5, 1.5
+_WIDE_SHARE = 0.02
+# A change of this many times a row's noise is a sign of life.
+LIVELY = 30.0
+# The edge may be any number of octaves from the anchor, so the first bisections are of the exponent.
+_OCTAVES, _COARSE_BISECTIONS, _FINE_BISECTIONS = 1000.0, 10, 24
+_BEYOND, _GROWTH = 2e-4, 4.0
 _ROWS_FOLLOWED = 3
+# A constant no larger than this is taken for the rounding of data, as in 0.1 + 0.2 - 0.3.
+_DATA_ROUNDING = 1e-13
 
 
-def faded_row(user: UserSystem, point: Point, flat: Vector, start: Point) -> int | None:
-    """One of the `flat` rows, which are zero and showed no response, that has only faded."""
-    x, origin = point.x, user.project(np.zeros(user.n))
-    # No probe moves a variable that is zero, and most flat rows depend on one.
-    at_zero = x == 0
-    if np.count_nonzero(at_zero):
-        moved = user.fun(user.project(np.where(at_zero, _nudges(user), x)))
-        flat = flat & (False if moved is None else moved == 0)
-    for anchor in (start.x, 1e-3 * x + origin):
-        if not np.count_nonzero(flat):
+def faint_rows(f: Vector, responses: Vector, start_f: Vector, share: float, precision: float) -> Vector:
+    """The rows that pass for zero, and respond to a probe so weakly that it may be only noise."""
+    faint = responses <= max(1e-3 * share, 10 * precision) * np.abs(start_f)
+    return np.asarray(faint & (np.abs(f) <= responses))
+
+
+def noise_levels(f: Vector, responses: Vector) -> Vector:
+    """The values that a faint row must exceed to show life."""
+    return np.asarray(LIVELY * np.maximum(responses, np.abs(f)))
+
+
+def shaken(x: Vector, upper: Vector) -> Vector:
+    """x moved by some hundredths, and its zeros, which no probe moves, a little into the box."""
+    factors = probe_factors(x.shape[-1], 0, _WIDE_SHARE)
+    return np.where(x == 0, np.where(upper > 0, 1e-8, -1e-8) * factors, x * factors)
+
+
+def anchors(x: Vector, start: Vector) -> tuple[Vector, ...]:
+    """Points at which a row that has faded at x is likely to be alive."""
+    return start, 0 * x, 1e-3 * x
+
+
+def faded_row(user: UserSystem, point: Point, faint: Vector, noise: Vector, start: Point) -> int | None:
+    """One of the `faint` rows, whose response to a probe was only `noise`, that has merely faded."""
+    levels = noise_levels(point.f, noise)
+    if (moved := user.fun(user.project(shaken(point.x, user.upper)))) is not None:
+        faint = faint & (np.abs(moved) <= levels)
+    for anchor in anchors(point.x, start.x):
+        if not np.count_nonzero(faint):
             break
         anchor = user.project(anchor)
         there = start.f if np.array_equal(anchor, start.x) else user.fun(anchor)
         if there is None:
             continue
-        for row in (flat & (there != 0)).nonzero()[0][:_ROWS_FOLLOWED].tolist():
-            if _fades(user, point, anchor, row):
+        alive = np.abs(there) > LIVELY * levels
+        for row in (faint & alive).nonzero()[0][:_ROWS_FOLLOWED].tolist():
+            if _fades(user, point, Point(anchor, there, np.nan), row, levels[row]):
                 return int(row)
-        flat = flat & (there == 0)
+        faint = faint & ~alive
     return None
 
 
-def _nudges(user: UserSystem) -> Vector:
-    """Small unequal steps from zero into the box."""
-    return np.asarray(np.linspace(1e-8, 2e-8, user.n) * np.where(user.upper > 0, 1.0, -1.0))
+def _fades(user: UserSystem, point: Point, anchor: Point, row: int, level: float) -> bool:
+    """Whether the row, which is within `level` at the point but not at the anchor, has no edge between."""
 
-
-def _fades(user: UserSystem, point: Point, anchor: Vector, row: int) -> bool:
-    """Whether the row, which is zero at the point but not at the anchor, has no true edge between them."""
-
-    def value(share: float) -> float:
-        f = user.fun(user.project(point.x + share * (anchor - point.x)))
+    def value(way: float) -> float:
+        f = user.fun(user.project(anchor.x + way * (point.x - anchor.x)))
         return np.nan if f is None else float(f[row])
 
-    zero, nonzero = 0.0, _NEAR
-    if value(nonzero) != 0:
-        return False
-    zero, nonzero = nonzero, 1.0
-    for _ in range(_BISECTIONS):
-        middle = 0.5 * (zero + nonzero)
-        zero, nonzero = (middle, nonzero) if value(middle) == 0 else (zero, middle)
-    edge, near, far = value(nonzero), value(nonzero + _NEAR), value(nonzero + _FAR)
+    alive, dead = 2.0**-_OCTAVES, 1.0
+    for number in range(_COARSE_BISECTIONS + _FINE_BISECTIONS):
+        middle = alive**0.5 * dead**0.5 if number < _COARSE_BISECTIONS else 0.5 * (alive + dead)
+        alive, dead = (alive, middle) if abs(value(middle)) <= level else (middle, dead)
+    edge, beyond = value(alive), value(alive * (1 - _BEYOND))
     # A step function is constant beyond its edge too, but its values are no mere traces.
-    trace = abs(edge) <= 1e3 * user.precision * abs(value(1.0))
+    is_trace = abs(edge) <= max(1e3 * user.precision * abs(anchor.f[row]), 2 * level)
     f = point.f.copy()
     f[row] = edge
-    return trace and abs(far) < _GROWTH * abs(near) and bool(shortfall(user, point.x, f)[row])
+    return is_trace and abs(beyond) < _GROWTH * abs(edge) and bool(shortfall(user, point.x, f)[row])
+
+
+def rounded_constants(user: UserSystem, point: Point, rows: Vector, start: Point) -> Vector:
+    """Those of the rows that are the same everywhere, and zero but for rounding."""
+    rows = rows & (np.abs(point.f) <= _DATA_ROUNDING)
+    for x in (shaken(point.x, user.upper), *anchors(point.x, start.x)):
+        if rows.any() and (f := user.fun(user.project(x))) is not None:
+            rows = rows & (f == point.f)
+    return rows

@@ -39,6 +39,15 @@ def iteration_limit(default: int) -> Any:
     return option(default, "Iterations in the whole solve.")
 
 
+def verdict_option() -> Any:
+    """The `verdict` field, which batches have too."""
+    return option(
+        "confirmed",
+        "A success must be a solution in any units (confirmed), or only be within the tolerance (absolute).",
+        choices=("confirmed", "absolute"),
+    )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Options:
     """What every method takes."""
@@ -54,11 +63,7 @@ class Options:
     keep_feasible: bool = option(True, "Evaluate F only inside the bounds.")
     equations: Any = option(None, "Mask of rows that must be zero even at a bound.", kind=object)
     keep_iterates: bool = option(False, "Keep every iterate in the result's history.")
-    verdict: str = option(
-        "confirmed",
-        "A success must be a solution in any units (confirmed), or only be within the tolerance (absolute).",
-        choices=("confirmed", "absolute"),
-    )
+    verdict: str = verdict_option()
     factorizer: str = option(
         "auto",
         "Sparse factors by SciPy or by the extra `fast`; auto takes the one predicted to be quicker.",

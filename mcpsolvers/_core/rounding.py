@@ -22,10 +22,10 @@ from .user_system import UserSystem
 
 _MARGIN = 10.0
 # Rounding of this many tolerances leaves the residual without meaning.
-_SWAMPED = 1e3
+SWAMPED = 1e3
 # How many roundings of its terms a row may be off and still be as exact as it can be.
-_ROUNDINGS = 8.0
-_PROBE = 1e-4
+ROUNDINGS = 8.0
+PROBE_SHARE = 1e-4
 # Terms this many times larger than the model demands have run off.
 _EXCESS = 1e3
 
@@ -59,12 +59,12 @@ def cross_checked(user: UserSystem, point: Point, tolerance: float) -> tuple[Poi
         f = np.where(user.errors(x, other) > user.errors(x, f), other, f)
         point = point._replace(f=f, residual=user.error(x, f))
     i = int(doubtful[noise[doubtful].argmax()])
-    return point, Rounded(i, sizes[i]) if noise[i] > _SWAMPED * tolerance else None
+    return point, Rounded(i, sizes[i]) if noise[i] > SWAMPED * tolerance else None
 
 
 def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
     """A quick look, by the latest Jacobian: whether any row has terms that could explain the residual."""
-    needed = residual / (_ROUNDINGS * user.precision)
+    needed = residual / (ROUNDINGS * user.precision)
     sizes = user.term_sizes(x, negligible=needed)
     return sizes is not None and bool(sizes.max() >= needed)
 
@@ -72,8 +72,8 @@ def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
 def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | None:
     """The worst row, if every pair that is beyond the tolerance is within its rounding."""
     errors = user.errors(point.x, point.f)
-    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (_ROUNDINGS * user.precision)
-    terms = responses(user, point.x, point.f, _PROBE * needed, _PROBE) / _PROBE
+    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (ROUNDINGS * user.precision)
+    terms = responses(user, point.x, point.f, PROBE_SHARE * needed, PROBE_SHARE) / PROBE_SHARE
     worst = int(errors.argmax())
     return Rounded(worst, terms[worst]) if (terms >= needed).all() else None
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
 from .doubt import Cause, Doubt
-from .fading import faded_row
+from .fading import faded_row, faint_rows, rounded_constants
 from .polish import Polish
 from .rounding import Rounded, cross_checked, has_run_off, limiting_row
 from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
@@ -128,15 +128,19 @@ class Verdict:
         if user.linear and not np.count_nonzero(needed):
             return None
         found = responses(user, x, f, needed, share)
-        if np.count_nonzero(unsound := found < needed):
+        unsound = found < needed
+        if np.count_nonzero(unsound) and not found[unsound].any():
+            unsound &= ~rounded_constants(user, point, unsound, self._start)
+        if np.count_nonzero(unsound):
             misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
             row = int(misfits.argmax())
             return Doubt(point, row, float(misfits[row]))
-        if not user.linear and np.count_nonzero(found) < user.n:
-            flat = (found == 0) & (f == 0) & (user.lower < user.upper)
-            if flat.any() and (faded := faded_row(user, point, flat, self._start)) is not None:
-                return Doubt(point, faded, 1.0, Cause.FADED)
-        return None
+        if user.linear or not np.count_nonzero(
+            faint := faint_rows(f, found, self._start.f, share, user.precision)
+        ):
+            return None
+        faded = faded_row(user, point, faint & (user.lower < user.upper), found, self._start)
+        return None if faded is None else Doubt(point, faded, 1.0, Cause.FADED)
 
     def _rechecked(self, point: Point) -> Point | Doubt:
         point, swamped = cross_checked(self._user, point, self._noticeable)

@@ -96,7 +96,7 @@ def test_memory_is_far_below_that_of_all_jacobians():
 
 def test_finished_members_drop_out():
     result = root_mcp_batch(square, [[2.0], [100.0]], (0, None), args=(4.0,))
-    assert result.nit[0] == 0 and result.nfev[0] == 1 and result.nit[1] > 5
+    assert result.nit[0] == 0 and result.nfev[0] == 2 and result.nit[1] > 5
 
 
 def test_each_member_has_its_own_step_length():
