@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 # Where several operators share a name, the lowest code is the general one.
-_OPCODES = {OPERATORS[op].name: op for op in sorted(OPERATORS, reverse=True)}
-_OPCODES.update({"+": ADD, "-": SUBTRACT, "neg": NEGATE, "sum": SUM})
+OPCODES = {OPERATORS[op].name: op for op in sorted(OPERATORS, reverse=True)}
+OPCODES.update({"+": ADD, "-": SUBTRACT, "neg": NEGATE, "sum": SUM})
 
 Token = tuple[int, float]
 
@@ -170,7 +170,7 @@ class _Forest:
             elif node[0] == "x" or id(node) in self.defined:
                 result.append((VARIABLE, node[1] if node[0] == "x" else self.defined[id(node)]))
             else:
-                result.append((_OPCODES[node[0]], len(node) - 1))
+                result.append((OPCODES[node[0]], len(node) - 1))
                 stack += node[:0:-1]
         return result
 
@@ -222,11 +222,9 @@ def _is_operation(node: Any, n: int, row: int) -> bool:
         if count != 1 or not isinstance(node[1], int | numbers.Integral) or not 0 <= int(node[1]) < n:
             raise ValueError(f'row {row}: a variable is ("x", j) with j from 0 to {n - 1}')
         return False
-    if name not in _OPCODES:
-        raise ValueError(
-            f"row {row}: unknown operator {quoted(name)}; known are {' '.join(sorted(_OPCODES))}"
-        )
-    arity = ARITY[_OPCODES[name]]
+    if name not in OPCODES:
+        raise ValueError(f"row {row}: unknown operator {quoted(name)}; known are {' '.join(sorted(OPCODES))}")
+    arity = ARITY[OPCODES[name]]
     if count != arity and not (arity == COUNTED and count):
         raise ValueError(f"row {row}: {name!r} cannot take {count} operand(s)")
     if name == "piecewise":

@@ -45,6 +45,7 @@ class Plan(NamedTuple):
     n_entries: int
     stages: list[Stage]
     is_constant: Array  # by Jacobian entry
+    leaf_edges: Array  # the edge behind each of `leaves`
 
 
 def make_plan(graph: Graph, linear: Terms) -> Plan:
@@ -72,7 +73,30 @@ def make_plan(graph: Graph, linear: Terms) -> Plan:
     is_constant = ~varies[chain.size - len(pattern.rows) :]
     n_adjoints = int(first_adjoint[-1])
     return Plan(
-        pattern, n_adjoints, first_adjoint, sources, scales, terms, chain.size, chain.stages, is_constant
+        pattern,
+        n_adjoints,
+        first_adjoint,
+        sources,
+        scales,
+        terms,
+        chain.size,
+        chain.stages,
+        is_constant,
+        edges,
+    )
+
+
+def reweighted(plan: Plan, graph: Graph, linear: Terms) -> Plan:
+    """`plan` for a graph and terms that differ from its own only in their weights and coefficients."""
+    with np.errstate(all="ignore"):
+        _, _, scales, _, edge_scales = _adjoints(graph)
+    keys, stated = (terms.rows.astype(np.intp) * graph.n + terms.columns for terms in (plan.pattern, linear))
+    coefficients = np.zeros(len(keys))
+    coefficients[keys.searchsorted(stated)] = linear.coefficients
+    return plan._replace(
+        pattern=plan.pattern._replace(coefficients=coefficients),
+        scales=scales,
+        leaves=plan.leaves._replace(coefficients=edge_scales[plan.leaf_edges]),
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from ._arrays import Array
 from ._batches import BatchEvaluator
 from ._contents import Contents, Terms
-from ._derivatives import make_plan
-from ._graph import make_graph
+from ._derivatives import Plan, make_plan, reweighted
+from ._graph import Graph, make_graph
 from ._straight import has_source, straight_bodies, straight_jacobian
 
 # Costs in units of one term of straight-line code.
@@ -28,9 +28,35 @@ class Evaluator(NamedTuple):
 
 def compile_model(contents: Contents) -> Evaluator:
     """Do all the work that does not depend on the point."""
-    n, m = contents.header.n_variables, contents.header.n_rows
-    graph = make_graph(contents.tape, n)
-    plan = make_plan(graph, contents.jacobian)
+    return Recompiler()(contents)
+
+
+class Recompiler:
+    """Compiles one model after another. If only their numbers differ, the Jacobian is planned just once."""
+
+    def __init__(self) -> None:
+        self._earlier: tuple[list[Array], Plan] | None = None
+
+    def __call__(self, contents: Contents) -> Evaluator:
+        graph, linear = make_graph(contents.tape, contents.header.n_variables), contents.jacobian
+        shape = [
+            np.array(graph.n),
+            graph.ops,
+            graph.first_edge,
+            graph.slots,
+            graph.batches,
+            linear.rows,
+            linear.columns,
+        ]
+        if self._earlier is not None and all(map(np.array_equal, self._earlier[0], shape)):
+            return _evaluator(graph, reweighted(self._earlier[1], graph, linear))
+        self._earlier = None  # its memory can be used again
+        self._earlier = shape, make_plan(graph, linear)
+        return _evaluator(graph, self._earlier[1])
+
+
+def _evaluator(graph: Graph, plan: Plan) -> Evaluator:
+    n, m = graph.n, graph.n_rows
     batches = BatchEvaluator(graph, plan)
     evaluate: Callable[[Array], Array] = batches.evaluate
     jacobian_values: Callable[[Array], Array] = batches.jacobian_values

@@ -108,9 +108,13 @@ PUBLIC = {
         "smooth": "arguments=",
     },
     "mcpsolvers_pyomo": {
+        "Agent": None,
+        "SharedConstraint": None,
         "diagnose": "model",
+        "find_solutions": "model * limit= tol= options= verbose=",
         "pair_table": "model",
         "sensitivity": "model params= * tol=",
+        "sweep": "model params method= * tol= options= warm_start= progress= workers=",
         "write_nl": "model path * binary=",
     },
 }

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.jacobian import PatternJacobian
 from .._core.problem import Problem
+from .._linalg.sparse import Layout
 from .._reporting.names import counted
 from .names import Labels, LazyNames, listed
 from .pairing import Pairing, pair_rows
@@ -29,12 +30,10 @@ class ModelProblem(Problem):
 
     The first variables are the model's own, in its order. After them comes one slack for each side
     constraint or surplus equation, which has that row's bounds and must equal its body. `preferred` is as for
-    `pair_rows`. `offsets` holds, by row, what to subtract from the body of a complementarity row.
+    `pair_rows`.
     """
 
-    def __init__(
-        self, model: Model, labels: Labels, preferred: Indices | None = None, offsets: Vector | None = None
-    ) -> None:
+    def __init__(self, model: Model, labels: Labels, preferred: Indices | None = None) -> None:
         self.model, self.labels = model, labels
         self.pairing = pairing = pair_rows(model, labels, preferred)
         sides = np.concatenate([pairing.side_rows, np.setdiff1d(pairing.surplus_rows, pairing.row_of)])
@@ -48,14 +47,14 @@ class ModelProblem(Problem):
             lower = np.concatenate([lower, model.row_lower[sides]])
             upper = np.concatenate([upper, model.row_upper[sides]])
         equations = np.append(model.partners < 0, False)[rows]
-        functions = _Rows(model, labels, rows, offsets)
+        functions = _Rows(model, labels, rows)
         super().__init__(
             functions.values if functions.changes_values else model.evaluate,
             x0,
             (lower, upper),
             jac=functions.jacobian(),
-            names=LazyNames(self._variable_name, rows.size),
-            row_names=LazyNames(self._row_name, rows.size),
+            names=LazyNames(functions.variable_name, rows.size),
+            row_names=LazyNames(functions.row_name, rows.size),
             equations=equations if equations.any() else None,
         )
         self.side_notice = _side_notice(labels, pairing.side_rows)
@@ -67,6 +66,20 @@ class ModelProblem(Problem):
         """Whether the model has more equations than variables, the fixed ones included."""
         return self.rows.size > len(self.model.x0) + self.pairing.side_rows.size
 
+    def inherit_analysis(self, earlier: ModelProblem | None) -> None:
+        """Keep the analysis of the Jacobian's pattern for a later problem, and take over an earlier one's."""
+        if self.jac.layout is not None:
+            return
+        known = None if earlier is None else earlier.jac
+        if (
+            known
+            and np.array_equal(known.indptr, self.jac.indptr)
+            and np.array_equal(known.indices, self.jac.indices)
+        ):
+            self.jac.layout = known.layout
+        else:
+            self.jac.layout = Layout.of_csr(self.jac.indptr, self.jac.indices)
+
     def current_model(self) -> Model:
         """The model with this problem's start and bounds, which the user may have changed."""
         model, n = self.model, len(self.model.x0)
@@ -77,24 +90,15 @@ class ModelProblem(Problem):
             x0=self.x0[:n], lower=lower[:n], upper=upper[:n], row_lower=row_lower, row_upper=row_upper
         )
 
-    def _variable_name(self, index: int) -> str:
-        if index < len(self.model.x0):
-            return self.labels.variables[index]
-        return f"{self._row_name(index)}.slack"
-
-    def _row_name(self, index: int) -> str:
-        row = int(self.rows[index])
-        return self.labels.rows[row] if row >= 0 else f"{self._variable_name(index)}.fixed"
-
 
 class _Rows:
     """F and its Jacobian as selections from the model's, doing no more at each call than they must."""
 
-    def __init__(self, model: Model, labels: Labels, rows: Indices, offsets: Vector | None) -> None:
+    def __init__(self, model: Model, labels: Labels, rows: Indices) -> None:
         self.model, self.labels = model, labels
         self.rows = rows
         self.n = n = len(model.x0)
-        by_row = np.where(model.partners < 0, model.row_lower, 0.0 if offsets is None else offsets)
+        by_row = np.where(model.partners < 0, model.row_lower, 0.0)
         self.right_sides = np.append(by_row, 0.0)[rows]
         self.right_sides[n:] = 0.0
         self.extended = rows.size > n or bool((rows < 0).any())
@@ -123,6 +127,13 @@ class _Rows:
     def explain(self, x: Vector) -> list[str]:
         faults = self.model.explain(x[: self.n])
         return [str(fault._replace(row_name=self.labels.rows[fault.row])) for fault in faults]
+
+    def variable_name(self, index: int) -> str:
+        return self.labels.variables[index] if index < self.n else f"{self.row_name(index)}.slack"
+
+    def row_name(self, index: int) -> str:
+        row = int(self.rows[index])
+        return self.labels.rows[row] if row >= 0 else f"{self.variable_name(index)}.fixed"
 
     def jacobian(self) -> PatternJacobian:
         model, rows = self.model, self.rows

@@ -5,15 +5,43 @@ only by the first solve.
 """
 
 from functools import partial as _partial
+from typing import TYPE_CHECKING, Any as _Any
 
 from pyomo.opt import SolverFactory as _SolverFactory
 
 from ._export import write_nl
 from ._reports import diagnose, pair_table
 from ._sensitivity import sensitivity
+from ._solutions import find_solutions
 from ._solver import MCPSolver as _MCPSolver
+from ._sweep import sweep
 
-__all__ = ["diagnose", "pair_table", "sensitivity", "write_nl"]
+if TYPE_CHECKING:
+    from ._agent import Agent, SharedConstraint
+
+__all__ = [
+    "Agent",
+    "SharedConstraint",
+    "diagnose",
+    "find_solutions",
+    "pair_table",
+    "sensitivity",
+    "sweep",
+    "write_nl",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    # These need a recent Pyomo, and an old one must still be able to import this package and be told so.
+    if name not in ("Agent", "SharedConstraint"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import _agent
+
+    return getattr(_agent, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def _register() -> None:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from math import inf, isfinite
-from typing import TYPE_CHECKING
+from math import isfinite
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mcpsolvers import Status
-from mcpsolvers._frontend import counted, entry_rows, listed
+from mcpsolvers._frontend import OBJECTIVE_NOTICE, counted, entry_rows, listed
 
-from ._statement import Pair, Row
-from ._values import value_at
-from ._writer import writer_is_sound
+from ._assembly import PAIR
+from ._curvature import second_order_warnings
+from ._results import dual_suffixes
+from ._rows import Pair, name_of
+from ._values import constant_value, free_variables, value_at
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend import Outcome
@@ -21,8 +23,8 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 1e-6
 _SHOWN = 3
-# Walking a large model's expressions once more would take longer than solving it.
-_CHECKED_ROWS = 2000
+# Evaluating all of a large model in Pyomo would take longer than compiling and solving it.
+_CHECKED_OPERATIONS = 2000
 # Two evaluators add a row's terms in different orders; this is relative to the terms' size.
 _ROUNDING = 1e-12
 
@@ -31,58 +33,74 @@ def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
     """`outcome`, or a failure if its point solves the compiled rows but not the model's own expressions."""
     if not outcome.success:
         return outcome
-    problem, model = translation.problem, translation.model
-    rows = np.arange(len(translation.sources))
-    if rows.size > _CHECKED_ROWS and writer_is_sound():
-        rows = np.sort(np.random.default_rng(0).choice(rows, _CHECKED_ROWS, replace=False))
-    point = _point(translation, outcome)
-    errors = np.array([_error(translation, row, point) for row in rows.tolist()])
-    # NaN passes: the writer rightly drops a term such as 0 * log(x), which Pyomo cannot evaluate.
+    model = translation.model
+    point, checked = translation.point(outcome.x), {}
+    budget = len(point) + _CHECKED_OPERATIONS
+    for row in np.random.default_rng(0).permutation(len(model.partners)).tolist():
+        checked[row] = _error(translation, row, point)
+        if len(point) + len(checked) > budget:  # the point gathers the value of each operation
+            break
+    rows = np.array(sorted(checked))
+    errors = np.array([checked[row] for row in rows.tolist()])
+    # NaN passes: a term such as 0 * log(x) is rightly dropped, though Pyomo cannot evaluate it.
     excess = errors - max(_TOLERANCE, 2 * outcome.residual)
     if (excess > 0).any():
         x = outcome.x[: len(model.x0)]
         with np.errstate(all="ignore"):
             terms = np.nan_to_num(np.abs(model.jacobian_values(x) * x[model.indices]))
-        excess -= _ROUNDING * np.bincount(entry_rows(model.indptr), terms, len(translation.sources))[rows]
+        excess -= _ROUNDING * np.bincount(entry_rows(model.indptr), terms, len(model.partners))[rows]
     if not (unmet := excess > 0).any():
         return outcome
     message = (
         f"Not solved: the point solves the model as it was compiled, but the model's own expressions miss "
-        f"{listed(problem.labels.rows, rows[unmet])} by up to {errors[unmet].max():.2g}. Either rounding "
-        "decides there, as at the jump of an Expr_if, or the translation is at fault. An earlier error in "
-        "Pyomo's .nl writer can cause that; solve again in a new Python process."
+        f"{listed(translation.labels.rows, rows[unmet])} by up to {errors[unmet].max():.2g}. Either rounding "
+        "decides there, as at the jump of an Expr_if, or the translation is at fault."
     )
     return outcome._replace(
         success=False, status=Status.ERROR, message=message, residual=float(errors[unmet].max())
     )
 
 
-def _point(translation: Translation, outcome: Outcome) -> dict[int, float]:
-    return dict(zip(map(id, translation.variables), outcome.x.tolist(), strict=False))
-
-
 def _error(translation: Translation, row: int, point: dict[int, float]) -> float:
     """The natural residual of a pair, or else how far the row is outside its bounds."""
-    source = translation.sources[row]
+    source, model = translation.sources[row], translation.model
     body = value_at(source.body, point)
     if isinstance(source, Pair):
-        column, x = translation.model.partners[row], point[id(source.variable)]
-        lower, upper = (float(bounds[column]) for bounds in translation.problem.bounds)
-        return abs(min(max(body - source.offset, x - upper), x - lower))
-    low, high = (source.lower, source.upper) if isinstance(source, Row) else (source.lb, source.ub)
-    return float(max((-inf if low is None else low) - body, body - (inf if high is None else high)))
+        column, x = model.partners[row], point[id(source.partner)]
+        return float(abs(min(max(body, x - model.upper[column]), x - model.lower[column])))
+    return float(max(model.row_lower[row] - body, body - model.row_upper[row]))
 
 
-def declared_bound_warnings(translation: Translation, outcome: Outcome) -> list[str]:
+def model_notices(block: Any, translation: Translation) -> list[str]:
+    """What the model asks for and does not get."""
+    notices = []
+    if free_variables(objective.expr for objective in translation.components.objectives):
+        notices.append(OBJECTIVE_NOTICE)
+    if not translation.components.programs and any(True for _ in dual_suffixes(block)):
+        notices.append(
+            "The Suffix dual stays empty: only an Agent's constraints have duals. In a complementarity "
+            "problem the prices are variables."
+        )
+    return notices
+
+
+def solution_warnings(translation: Translation, outcome: Outcome) -> list[str]:
+    """In what way a solution of the MCP may not be what the modeller meant."""
+    warnings = _declared_bound_warnings(translation, outcome) + _released_warnings(translation, outcome)
+    return warnings + second_order_warnings(translation.instance, outcome.x, outcome.fun)
+
+
+def _declared_bound_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     """Name the variables held by a bound of their own that their condition does not mention."""
-    problem, pairs = translation.problem, translation.statement.pairs
-    if not pairs:
-        return []
-    columns = translation.pair_columns
+    problem, instance = translation.problem, translation.instance
+    sources = instance.compiled.rows
+    is_written = sources >= translation.compilation.statement.n_derived_pairs
+    rows = np.flatnonzero(is_written & (instance.blueprint.kinds[sources] == PAIR))
+    columns = translation.model.partners[rows]
     x, f = outcome.x[columns], outcome.fun[columns]
-    lower, upper = np.array([pair.lower for pair in pairs]), np.array([pair.upper for pair in pairs])
+    lower, upper = instance.inputs.source_lower[sources[rows]], instance.inputs.source_upper[sources[rows]]
     as_written = np.minimum(np.maximum(f, x - upper), x - lower)
-    held = columns[np.abs(as_written) > max(_TOLERANCE, outcome.residual)]
+    held = np.sort(columns[np.abs(as_written) > max(_TOLERANCE, outcome.residual)])
     if not held.size:
         return []
     return [
@@ -96,7 +114,9 @@ def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
     """After a failure, name the unmet conditions written as `f == 0` against a bounded variable."""
     problem = translation.problem
     lower, upper = problem.bounds
-    stated = np.isin(problem.rows, np.flatnonzero(translation.preferred >= 0))
+    instance = translation.instance
+    is_derived = instance.blueprint.ownership.multipliers[instance.compiled.rows] >= 0
+    stated = np.isin(problem.rows, np.flatnonzero((instance.preferred >= 0) & ~is_derived))
     bounded = np.isfinite(lower) | np.isfinite(upper)
     unmet = np.flatnonzero(stated & bounded & (np.abs(outcome.fun) > _TOLERANCE))
     if not unmet.size:
@@ -108,23 +128,22 @@ def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
     ]
 
 
-def released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
+def _released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     """Name the conditions that fixing a variable has switched off and that the answer does not meet."""
-    released, dropped = translation.statement.released, translation.dropped
-    if not (released or dropped):
+    if not (released := translation.released()):
         return []
-    values = _point(translation, outcome)
+    values = translation.point(outcome.x)
     unmet = []
-    for pair in released:
-        f, x = value_at(pair.body, values) - pair.offset, value_at(pair.variable, {})
-        if not (isfinite(f) and abs(min(max(f, x - pair.upper), x - pair.lower)) <= _TOLERANCE):
-            unmet.append((pair.condition, f))
-    for row in dropped:
-        if not abs(f := value_at(row.body, values)) <= _TOLERANCE:
-            unmet.append((row.condition, f))
+    for source in released:
+        error = f = value_at(source.body, values)
+        if isinstance(source, Pair):
+            x, lower, upper = map(constant_value, (source.partner, source.lower, source.upper))
+            error = min(max(f, x - upper), x - lower)
+        if not (isfinite(f) and abs(error) <= _TOLERANCE):
+            unmet.append((source, f))
     if not unmet:
         return []
-    shown = ", ".join(f"{condition.name} (F = {f:.6g})" for condition, f in unmet[:_SHOWN])
+    shown = ", ".join(f"{name_of(source)} (F = {f:.6g})" for source, f in unmet[:_SHOWN])
     return [
         f"A fixed variable releases its condition, and the solution does not meet "
         f"{counted(len(unmet), 'such condition')}: {shown}{', ...' if len(unmet) > _SHOWN else '.'}"

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from ._private import require_recent_pyomo
+
 
 def write_nl(model: Any, path: str | os.PathLike[str], *, binary: bool = False) -> None:
     """Write a Pyomo model with `Complementarity` conditions to a .nl file, leaving the model as it is.
@@ -22,11 +24,9 @@ def write_nl(model: Any, path: str | os.PathLike[str], *, binary: bool = False) 
     """
     import nlio
 
+    require_recent_pyomo()
     from ._translation import translate
 
     translation = translate(model)
     variables, rows = translation.labels
-    named = translation.model.replace(
-        variable_names=variables, row_names=rows, row_offsets=-translation.offsets
-    )
-    nlio.write(named, path, binary)
+    nlio.write(translation.model.replace(variable_names=variables, row_names=rows), path, binary)

@@ -6,6 +6,8 @@ from typing import Any
 
 import mcpsolvers
 
+from ._private import require_recent_pyomo
+
 
 def diagnose(model: Any) -> Any:
     """Look for what makes a Pyomo model hard to solve, as `mcpsolvers.diagnose` does.
@@ -25,6 +27,7 @@ def diagnose(model: Any) -> Any:
     ValueError
         If the model is not a square MCP; the message names the components.
     """
+    require_recent_pyomo()
     from ._translation import translate
 
     return mcpsolvers.diagnose(translate(model).problem)
@@ -43,6 +46,7 @@ def pair_table(model: Any) -> Any:
     table
         Text when printed, HTML in a notebook; see `mcpsolvers.pair_table`.
     """
+    require_recent_pyomo()
     from ._translation import translate
 
     problem = translate(model).problem

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ._auxiliary import Auxiliary
+from ._private import require_recent_pyomo
+
 if TYPE_CHECKING:
     from mcpsolvers._frontend.sensitivity import Sensitivity
 
@@ -36,6 +39,7 @@ def sensitivity(model: Any, params: Any = None, *, tol: float | None = None) -> 
     OptimizeWarning
         If a pair is degenerate or the system is singular. ``success`` is then false.
     """
+    require_recent_pyomo()
     from mcpsolvers._frontend.sensitivity import Flat, ParametricProblem, differentiate
 
     from ._sensitivity_model import MovedModel
@@ -64,9 +68,9 @@ class ModelSensitivity:
     """
 
     def __init__(self, result: Sensitivity, translation: Translation, params: list[str]) -> None:
-        is_auxiliary, labels = translation.statement.is_auxiliary, translation.problem.names or ()
+        labels = translation.problem.names or ()
         self._result = result
-        self._rows = {v.name: j for j, v in enumerate(translation.variables) if not is_auxiliary(v)}
+        self._rows = {v.name: j for j, v in enumerate(translation.variables) if not isinstance(v, Auxiliary)}
         self._columns = {name: k for k, name in enumerate(params)}
         self.variables, self.params = list(self._rows), params
         self.success, self.message, self.singular = result.success, result.message, result.singular

@@ -16,19 +16,19 @@ from pyomo.core.expr.numvalue import native_logical_types, native_numeric_types
 
 from mcpsolvers._frontend import INFEASIBLE, ModelError
 
-from ._values import free_variables, value_at
+from ._values import constant_value, free_variables
 
 # The forms of a side.
 BARE, AT_LEAST, AT_MOST, RANGE, EQUATION, TRUE = range(6)
 
 
 class Side(NamedTuple):
-    """lower <= body <= upper, with the bounds at their present values."""
+    """lower <= body <= upper. A bound is a float, or an expression without a free variable."""
 
     form: int
-    lower: float
+    lower: Any
     body: Any
-    upper: float
+    upper: Any
 
     @property
     def variable(self) -> Any:
@@ -37,7 +37,7 @@ class Side(NamedTuple):
         return body if body.__class__ not in native_numeric_types and body.is_variable_type() else None
 
     @property
-    def bound(self) -> float:
+    def bound(self) -> Any:
         """The one bound of an inequality."""
         return self.lower if self.form == AT_LEAST else self.upper
 
@@ -48,9 +48,9 @@ def read_side(side: Any, condition: Any) -> Side:
         left, right = side.args
         # A fixed variable is no bound: it must stay on the side where it would be when free.
         if not _can_vary(left):
-            return Side(AT_LEAST, _number(left, condition, inf), right, inf)
+            return Side(AT_LEAST, checked_bound(left, condition, inf), right, inf)
         if not _can_vary(right):
-            return Side(AT_MOST, -inf, left, _number(right, condition, -inf))
+            return Side(AT_MOST, -inf, left, checked_bound(right, condition, -inf))
         return Side(AT_LEAST, 0.0, difference(right, left), inf)
     if side.__class__ is EqualityExpression:
         left, right = side.args
@@ -59,11 +59,32 @@ def read_side(side: Any, condition: Any) -> Side:
         lower, body, upper = side if side.__class__ is tuple else side.args
         return Side(
             RANGE,
-            -inf if lower is None else _number(lower, condition, inf),
+            -inf if lower is None else checked_bound(lower, condition, inf),
             body,
-            inf if upper is None else _number(upper, condition, -inf),
+            inf if upper is None else checked_bound(upper, condition, -inf),
         )
     return _read_other(side, condition)
+
+
+def read_constraint(constraint: Any) -> Side:
+    """A constraint with the body and bounds that Pyomo gives it, on which the sign of its dual depends."""
+    relation = constraint.expr
+    if relation.__class__ not in (EqualityExpression, InequalityExpression):
+        side = read_side(relation, constraint)
+        if side.form == BARE:
+            raise ModelError(f"The constraint {constraint.name} is neither an equation nor an inequality.")
+        return side
+    left, right = relation.args
+    is_equation = relation.__class__ is EqualityExpression
+    if right.__class__ in native_numeric_types or not right.is_potentially_variable():
+        form, body, bound = AT_MOST, left, checked_bound(right, constraint, -inf)
+    elif left.__class__ in native_numeric_types or not left.is_potentially_variable():
+        form, body, bound = AT_LEAST, right, checked_bound(left, constraint, inf)
+    else:
+        form, body, bound = AT_MOST, difference(left, right), 0.0
+    if is_equation:
+        return Side(EQUATION, bound, body, bound)
+    return Side(form, -inf, body, bound) if form == AT_MOST else Side(form, bound, body, inf)
 
 
 def _read_other(side: Any, condition: Any) -> Side:
@@ -100,13 +121,11 @@ def _can_vary(expression: Any) -> bool:
     return bool(expression.is_potentially_variable())
 
 
-def _number(bound: Any, condition: Any, unreachable: float) -> float:
-    """A bound's value; `unreachable` is the infinity that nothing could satisfy on its side."""
-    if bound.__class__ in native_numeric_types:
-        number = float(bound)
-    elif not free_variables([bound]):
-        number = value_at(bound, {})
-    else:
+def checked_bound(bound: Any, condition: Any, unreachable: float) -> Any:
+    """A usable bound; `unreachable` is the infinity that nothing could satisfy on its side."""
+    is_number = bound.__class__ in native_numeric_types
+    number = float(bound) if is_number else constant_value(bound)
+    if isnan(number) and not is_number and free_variables([bound]):
         raise ModelError(
             f"The bound {bound} in {condition.name} depends on a variable that is not fixed; "
             "state that limit as a condition of its own, with a multiplier."
@@ -117,7 +136,7 @@ def _number(bound: Any, condition: Any, unreachable: float) -> float:
         raise ModelError(
             f"The model is infeasible: nothing can meet the bound {number} in {condition.name}.", INFEASIBLE
         )
-    return number
+    return number if is_number else bound
 
 
 def negated(expression: Any) -> Any:

@@ -3,47 +3,72 @@
 from __future__ import annotations
 
 import logging
+import os
+import shutil
 import sys
+import sysconfig
 from time import perf_counter
-from typing import Any
-
-from pyomo.opt import OptSolver
+from typing import TYPE_CHECKING, Any
 
 from mcpsolvers import __version__
 
+from ._private import InProcessSolver, require_recent_pyomo
+
+if TYPE_CHECKING:
+    from mcpsolvers._frontend import Log, ModelProblem, Settings
+
+    from ._compilation import Compilation
+
 # A child of Pyomo's logger, so that warnings appear where Pyomo's own do.
 _logger = logging.getLogger("pyomo.mcpsolvers")
-# Keywords that Pyomo's file-based solvers take. There are no files here, names are always
-# available, and the variables' values are always the start.
+# Keywords that Pyomo's file-based solvers and its .nl writer take. There are no files here, names are
+# always available, and the variables' values are always the start.
 _WITHOUT_EFFECT = frozenset(
-    {
-        "file_determinism",
-        "io_options",
-        "keepfiles",
-        "solnfile",
-        "suffixes",
-        "symbolic_solver_labels",
-        "warmstart",
-    }
+    """available column_order export_defined_variables export_nonlinear_variables file_determinism io_options
+    keepfiles linear_presolve output_fixed_variable_bounds row_order scale_model select show_section_timing
+    skip_trivial_constraints solnfile suffixes symbolic_solver_labels use_signal_handling warmstart
+    """.split()  # noqa: SIM905
 )
 
 
-class MCPSolver(OptSolver):  # type: ignore[misc]
-    """Solves a model's `Complementarity` conditions and constraints as an MCP, in this process."""
+class MCPSolver(InProcessSolver):
+    """Solves a model's conditions, constraints and agents as an MCP, in this process.
+
+    It keeps the last model that it compiled, and compiles again only after more than values have changed.
+    """
+
+    _compilation: Compilation | None = None
+    _problem: ModelProblem | None = None
+    _named_executable: str | None = None
 
     def __init__(self, name: str, /, **keywords: Any) -> None:
-        super().__init__(**{**keywords, "type": name})
-        self._capabilities.linear = self._capabilities.quadratic_constraint = True
+        numbers = [int(part) for part in __version__.split(".") if part.isdigit()]
+        super().__init__((*numbers, 0, 0, 0)[:4], **{**keywords, "type": name})
+        self.set_executable(keywords.get("executable"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_compilation": None, "_problem": None}
 
     def available(self, exception_flag: bool = True) -> bool:
+        try:
+            require_recent_pyomo()
+        except ImportError:
+            if exception_flag:
+                raise
+            return False
         return True
 
     def warm_start_capable(self) -> bool:
         return True
 
-    def _get_version(self) -> tuple[int, ...]:
-        numbers = [int(part) for part in __version__.split(".") if part.isdigit()]
-        return (*numbers, 0, 0, 0)[:4]
+    def executable(self) -> str | None:
+        """The program of the same name, for scripts that ask for it. `solve` does not run it."""
+        scripts = sysconfig.get_path("scripts")
+        return self._named_executable or shutil.which(self.type, path=scripts) or shutil.which(self.type)
+
+    def set_executable(self, name: Any = None, validate: bool = True) -> None:
+        """Set what `executable` returns."""
+        self._named_executable = None if name is None else os.fspath(name)
 
     def solve(
         self,
@@ -89,6 +114,7 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
         ValueError
             If an option is wrong, or the model is not a square MCP; the message names the components.
         """
+        require_recent_pyomo()
         from mcpsolvers._frontend import Log, Settings
 
         if unknown := sorted(set(others) - _WITHOUT_EFFECT):
@@ -105,47 +131,52 @@ class MCPSolver(OptSolver):  # type: ignore[misc]
             ("logfile", logfile),
         ]
         settings = Settings(self.type, [(key, value) for key, value in assignments if value is not None])
-        self._log_file = settings.logfile
+        self.note_log_file(settings.logfile)
         with Log(settings, sys.stdout if tee else None, 2) as log:
             return self._solve(model, settings, log, load_solutions, report_timing)
 
-    def _solve(self, model: Any, settings: Any, log: Any, load_solutions: bool, report_timing: bool) -> Any:
-        from mcpsolvers._frontend import OBJECTIVE_NOTICE, apply_settings, solve_logged
+    def _solve(
+        self, model: Any, settings: Settings, log: Log, load_solutions: bool, report_timing: bool
+    ) -> Any:
+        from mcpsolvers._frontend import apply_settings, solve_logged
 
-        from ._checks import confirmed, declared_bound_warnings, equation_hints, released_warnings
+        from ._checks import confirmed, equation_hints, model_notices, solution_warnings
+        from ._duals import remember
         from ._results import load, make_results
         from ._translation import translate, using_pyomo
-        from ._values import free_variables
 
         times = [perf_counter()]
         log.lines([f"{self.type} {__version__}"])
-        translation = translate(model)
-        problem = translation.problem
+        with using_pyomo():
+            earlier = self._compilation
+            translation = translate(model, earlier)
+            problem = translation.problem
+            problem.inherit_analysis(self._problem if translation.compilation is earlier else None)
+            self._compilation, self._problem = translation.compilation, problem
+            del earlier
         apply_settings(problem, settings)
         times.append(perf_counter())
-        outcome = solve_logged(problem, settings, log, interruptible=False)
+        claimed = solve_logged(problem, settings, log, interruptible=False)
         times.append(perf_counter())
 
-        remarks = [] if outcome.success else equation_hints(translation, outcome)
-        claimed, outcome = outcome, confirmed(translation, outcome)
-        if outcome is not claimed:
-            log.lines([outcome.message])
         with using_pyomo():
-            results = make_results(self.type, translation, outcome, " ".join([outcome.message, *remarks]))
+            remarks = [] if claimed.success else equation_hints(translation, claimed)
+            outcome = confirmed(translation, claimed)
+            if outcome is not claimed:
+                log.lines([outcome.message])
+            message = " ".join([outcome.message, *remarks])
+            results = make_results(self.type, translation, outcome._replace(message=message))
             if load_solutions:
-                load(model, results)
-        warnings = []
-        if outcome.success:
-            warnings += declared_bound_warnings(translation, outcome)
-            warnings += released_warnings(translation, outcome)
+                load(model, results, translation, outcome.x)
+            elif translation.components.programs:
+                remember(translation.compilation.statement.derivation, translation.point(outcome.x), False)
+            warnings = solution_warnings(translation, outcome) if outcome.success else []
         log.lines(remarks + warnings)
         warnings += log.failures
-        results.solver.message = " ".join([outcome.message, *remarks, *warnings, *problem.notices])
+        results.solver.message = " ".join([message, *warnings, *problem.notices])
         results.solver.time = times[2] - times[1]
-        if free_variables(objective.expr for objective in translation.statement.components.objectives):
-            warnings.insert(0, OBJECTIVE_NOTICE)
         # Few read the message of an optimal result, so its warnings are logged too.
-        for warning in settings.notices + outcome.warnings + warnings:
+        for warning in settings.notices + outcome.warnings + model_notices(model, translation) + warnings:
             _logger.warning("%s: %s", self.type, warning)
         if report_timing:
             steps = zip(("presolve", "solver", "postsolve"), times, [*times[1:], perf_counter()], strict=True)

@@ -7,68 +7,62 @@ auxiliary variable is added, with an equation that makes it equal to that side.
 
 from __future__ import annotations
 
-from math import inf, isfinite
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
-from pyomo.core import ConcreteModel, VarList
+from pyomo.core.expr import InequalityExpression
 
 from mcpsolvers._frontend import ModelError
 
+from ._auxiliary import Auxiliary
 from ._components import Components
-from ._sides import AT_LEAST, AT_MOST, BARE, EQUATION, RANGE, TRUE, Side, difference, negated, read_side
+from ._kkt import Derivation
+from ._private import arguments_of
+from ._rows import Definition, Pair, Row, Rows, declared_bounds
+from ._sides import (
+    AT_LEAST,
+    AT_MOST,
+    BARE,
+    EQUATION,
+    RANGE,
+    TRUE,
+    Side,
+    difference,
+    read_constraint,
+    read_side,
+)
+from ._values import constant_value
+
+_ONE_SIDED = (AT_LEAST, AT_MOST, TRUE)
+_is_fixed = attrgetter("fixed")
 
 
-class Pair(NamedTuple):
-    """`variable` in [lower, upper] is complementary to F = body - offset."""
-
-    condition: Any
-    variable: Any
-    lower: float
-    upper: float
-    body: Any
-    offset: float
-
-
-class Row(NamedTuple):
-    """lower <= body <= upper must hold; `partner` is the variable that the modeller named for it."""
-
-    condition: Any
-    suffix: str
-    lower: float
-    body: Any
-    upper: float
-    partner: Any = None
-
-
-class Statement:
-    """The pairs and rows that a model's components state at the present values of its parameters."""
+class Statement(Rows):
+    """The pairs and rows that a model's components state. Those derived from agents come first."""
 
     def __init__(self, components: Components) -> None:
-        self.components = components
-        self.pairs: list[Pair] = []
-        self.released: list[Pair] = []
-        """Pairs whose variable is fixed, and whose F is therefore unrestricted."""
-        self.rows: list[Row] = []
-        self.optional_rows: list[Row] = []
-        """Equations whose partner is fixed, such as the market of a numeraire."""
-        self.limits: list[Row] = []
-        """Bounds that an equation's condition puts on its partner."""
-        self._scratch = ConcreteModel()
-        self._scratch.auxiliary = VarList()
-        self._taken: set[int] = set()
+        super().__init__()
+        self.derivation = Derivation(components, self)
+        self.n_derived_pairs = len(self.pairs)
+        self._taken = set(self.derivation.claims)
+        self._add_conditions(components.conditions)
+        for constraint in (*components.constraints, *self.derivation.unpriced):
+            _, lower, body, upper = read_constraint(constraint)
+            self.rows.append(Row(constraint, "", lower, body, upper))
 
+    def _add_conditions(self, conditions: list[Any]) -> None:
         # Conditions with a choice of variable wait for those without.
         undecided = []
         equations = []
-        for condition in components.conditions:
-            first, second = condition._args
-            first, second = read_side(first, condition), read_side(second, condition)
+        for condition in conditions:
+            first, second = arguments_of(condition)
+            first, second = self._side(first, condition), self._side(second, condition)
             if _is_equation(first, second) or _is_equation(second, first):
                 equations.append((condition, first, second))
             elif first.form not in _ONE_SIDED or second.form not in _ONE_SIDED:
                 self._add_box(condition, first, second)
             elif first.variable is None:
-                self._add_inequalities(condition, *self._variable_side_first(first, second))
+                self._add_inequalities(condition, *_variable_side_first(first, second))
             elif second.variable is None:
                 self._add_inequalities(condition, first, second)
             else:
@@ -78,74 +72,67 @@ class Statement:
         for condition, first, second in equations:
             self._add_equation(condition, first, second)
 
-    def add_placeholder(self) -> None:
-        """Give a model whose variables are all fixed the one variable that a .nl file needs."""
-        self.pairs.append(Pair(_Placeholder, self._scratch.auxiliary.add(), 0.0, 0.0, 0.0, 0.0))
-
-    def pair_unused_partners(self, used: list[Any]) -> bool:
-        """Pair with F = 0 each limited variable that is in no row, so that its limit holds; True if any."""
-        seen, before = set(map(id, used)), len(self.pairs)
-        for limit in self.limits:
-            if id(limit.partner) not in seen:
-                seen.add(id(limit.partner))
-                self.pairs.append(Pair(limit.condition, limit.partner, limit.lower, limit.upper, 0.0, 0.0))
-        return len(self.pairs) > before
-
-    def auxiliary_ids(self) -> set[int]:
-        return set(map(id, self._scratch.auxiliary.values()))
-
-    def is_auxiliary(self, variable: Any) -> bool:
-        return variable.parent_component() is self._scratch.auxiliary
-
-    @staticmethod
-    def _variable_side_first(first: Side, second: Side) -> tuple[Side, Side]:
-        return (first, second) if second.variable is None and first.form != TRUE else (second, first)
+    def _side(self, side: Any, condition: Any) -> Side:
+        inner = side
+        while (
+            inner.__class__ is not InequalityExpression and getattr(inner, "is_named_expression_type", bool)()
+        ):
+            if inner.is_indexed():
+                break
+            self.named.append(inner)
+            inner = inner.expr
+        return read_side(side, condition)
 
     def _unfitness(self, side: Side) -> tuple[bool, ...]:
         """Rank two plain variables; best is one whose declared bounds do not alter the condition."""
-        variable = side.variable
-        lower, upper = variable.bounds
-        narrowed = (lower is not None and lower > side.lower) or (upper is not None and upper < side.upper)
-        return id(variable) in self._taken, variable.fixed, narrowed, side.lower != 0
+        return id(side.variable) in self._taken, *self.ask(_drawbacks, side)
 
     def _add_inequalities(self, condition: Any, bounded: Side, function: Side) -> None:
         """F is the slack of `function`, negated if `bounded` has an upper bound."""
         if bounded.form == TRUE:
             return  # two comparisons of numbers: nothing is left to decide
-        sign = 1.0 if bounded.form == AT_LEAST else -1.0
-        if function.form == TRUE or function.bound == (inf if function.form == AT_MOST else -inf):
-            if isfinite(bounded.bound):  # a side that cannot bind holds the other at its bound
-                self._add_pair(condition, bounded, sign, 0.0)
+        if function.form == TRUE or self.infinity(function.bound):
+            if not self.infinity(bounded.bound):  # a side that cannot bind holds the other at its bound
+                self._add_pair(condition, bounded, 1.0 if bounded.form == AT_LEAST else -1.0)
         elif function.form == bounded.form:
-            self._add_pair(condition, bounded, function.body, function.bound)
+            self._add_pair(condition, bounded, difference(function.body, function.bound))
         else:
-            self._add_pair(condition, bounded, negated(function.body), -function.bound)
+            self._add_pair(condition, bounded, difference(function.bound, function.body))
 
     def _add_box(self, condition: Any, first: Side, second: Side) -> None:
         bounded, function = (second, first) if first.form == BARE else (first, second)
         if function.form == BARE and (
             bounded.form == RANGE or (bounded.form != BARE and bounded.variable is not None)
         ):
-            self._add_pair(condition, bounded, function.body, 0.0)
+            self._add_pair(condition, bounded, function.body)
             return
-        first, second = _one_sided(first), _one_sided(second)
+        first, second = self._one_sided(first), self._one_sided(second)
         if first.form not in _ONE_SIDED or second.form not in _ONE_SIDED:
             raise ModelError(
                 f"The condition {condition.name} has no single meaning. Write either two inequalities, "
                 "complements(x >= 0, f >= 0), or a range against a plain expression, "
                 "complements(inequality(lower, x, upper), f), or an equation, complements(f == 0, x)."
             )
-        self._add_inequalities(condition, *self._variable_side_first(first, second))
+        self._add_inequalities(condition, *_variable_side_first(first, second))
 
-    def _add_pair(self, condition: Any, bounded: Side, body: Any, offset: float) -> None:
+    def _one_sided(self, side: Side) -> Side:
+        """A range with an infinite end as the inequality that it is."""
+        if side.form == RANGE and self.infinity(side.upper):
+            return side._replace(form=AT_LEAST)
+        if side.form == RANGE and self.infinity(side.lower):
+            return side._replace(form=AT_MOST)
+        return side
+
+    def _add_pair(self, condition: Any, bounded: Side, body: Any) -> None:
         variable = bounded.variable
         if variable is None or id(variable) in self._taken:
-            variable = self._scratch.auxiliary.add()
-            definition = difference(variable, bounded.body)
-            self.rows.append(Row(condition, ".definition", 0.0, definition, 0.0, variable))
+            self.derivation.refuse_claim(variable, condition)
+            variable = Auxiliary(condition, ".v")
+            row = Row(condition, ".definition", 0.0, difference(variable, bounded.body), 0.0)
+            self.rows.append(row)
+            self.definitions.append(Definition(row, variable, 1.0))
         self._taken.add(id(variable))
-        pair = Pair(condition, variable, bounded.lower, bounded.upper, body, offset)
-        (self.released if variable.fixed else self.pairs).append(pair)
+        self.pairs.append(Pair(condition, "", bounded.lower, body, bounded.upper, variable))
 
     def _add_equation(self, condition: Any, first: Side, second: Side) -> None:
         equation, other = (first, second) if _is_equation(first, second) else (second, first)
@@ -153,30 +140,24 @@ class Statement:
             raise ModelError(f"Both sides of {condition.name} are equations; make each a Constraint.")
         partner = other.variable
         if equation.form == EQUATION:  # else Python found it true, and nothing is left of it
-            row = Row(condition, "", 0.0, equation.body, 0.0, partner)
-            (self.optional_rows if partner is not None and partner.fixed else self.rows).append(row)
-        if other.form not in (BARE, TRUE):
-            limit = Row(condition, ".bounds", other.lower, other.body, other.upper, partner)
-            # As a bound on a paired variable the limit would change that variable's condition.
-            as_bound = partner is not None and not partner.fixed and id(partner) not in self._taken
-            (self.limits if as_bound else self.rows).append(limit)
+            self.rows.append(Row(condition, "", 0.0, equation.body, 0.0, partner))
+        if other.form in (BARE, TRUE):
+            return
+        # As a bound on a paired variable the limit would change that variable's condition.
+        if partner is None or id(partner) in self._taken or self.ask(_is_fixed, partner):
+            self.rows.append(Row(condition, ".bounds", other.lower, other.body, other.upper))
+        else:
+            self.limits.append(Pair(condition, "", other.lower, 0.0, other.upper, partner))
 
 
-class _Placeholder:
-    name = "placeholder"
+def _drawbacks(side: Side) -> tuple[bool, bool, bool]:
+    (low, high), lower, upper = declared_bounds(side.variable), *map(constant_value, (side.lower, side.upper))
+    return side.variable.fixed, low > lower or high < upper, lower != 0
 
 
-_ONE_SIDED = (AT_LEAST, AT_MOST, TRUE)
+def _variable_side_first(first: Side, second: Side) -> tuple[Side, Side]:
+    return (first, second) if second.variable is None and first.form != TRUE else (second, first)
 
 
 def _is_equation(side: Side, other: Side) -> bool:
     return side.form == EQUATION or (side.form == TRUE and other.form == BARE)
-
-
-def _one_sided(side: Side) -> Side:
-    """A range with an infinite end as the inequality that it is."""
-    if side.form == RANGE and side.upper == inf:
-        return side._replace(form=AT_LEAST)
-    if side.form == RANGE and side.lower == -inf:
-        return side._replace(form=AT_MOST)
-    return side

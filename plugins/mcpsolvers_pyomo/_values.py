@@ -11,7 +11,10 @@ from collections.abc import Iterable, Iterator
 from math import isfinite, nan
 from typing import Any
 
+from pyomo.core.expr import DivisionExpression
 from pyomo.core.expr.numvalue import native_types, value
+
+from ._private import applied
 
 _UNDEFINED = (ArithmeticError, ValueError, TypeError)
 
@@ -19,8 +22,8 @@ _UNDEFINED = (ArithmeticError, ValueError, TypeError)
 def value_at(expression: Any, known: dict[int, float]) -> float:
     """The value, or NaN if there is none.
 
-    `known` maps the id of a variable to a value that stands in for its own. The values of named
-    expressions are added to it, so calls for one point can share it.
+    `known` maps the id of a variable to a value that stands in for its own. The values of all
+    operators are added to it, so calls for one point can share it.
     """
     stack: list[tuple[Any, Any, list[float]]] = [(None, (expression,), [])]
     while True:
@@ -36,9 +39,7 @@ def value_at(expression: Any, known: dict[int, float]) -> float:
             continue
         if node is None:
             return values[0]
-        result = _applied(node, values)
-        if node.is_named_expression_type():
-            known[id(node)] = result
+        result = known[id(node)] = _applied(node, values)
         stack.pop()
         stack[-1][2].append(result)
 
@@ -62,6 +63,16 @@ def free_variables(expressions: Iterable[Any]) -> list[Any]:
     return [part for part in parts(expressions) if part.is_variable_type() and not part.fixed]
 
 
+def constant_value(expression: Any) -> float:
+    """The value of something that should hold no free variable; NaN if it does, or has no value."""
+    if expression.__class__ in native_types or not expression.is_expression_type():
+        is_free = expression.__class__ not in native_types and not expression.is_fixed()
+        return nan if is_free else _leaf(expression)
+    if expression.is_potentially_variable() and free_variables([expression]):
+        return nan
+    return value_at(expression, {})
+
+
 def _leaf(operand: Any) -> float:
     try:
         return float(value(operand, exception=False))
@@ -71,7 +82,7 @@ def _leaf(operand: Any) -> float:
 
 def _applied(node: Any, values: list[float]) -> float:
     try:
-        return float(node._apply_operation(values))
+        return float(applied(node, values))
     except _UNDEFINED:
         return nan
 
@@ -89,6 +100,8 @@ def undefined_constant(expression: Any) -> str:
         elif part.is_expression_type() and not varying.isdisjoint(map(id, part.args)):
             varying.add(id(part))
             constants += part.args
+            if isinstance(part, DivisionExpression) and constant_value(part.args[1]) == 0:
+                return f"it divides by {part.args[1]}, which is zero"
     known: dict[int, float] = {}
     for part in constants:
         if id(part) not in varying and not isinstance(part, str) and not isfinite(value_at(part, known)):

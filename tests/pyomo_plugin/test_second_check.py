@@ -1,53 +1,18 @@
 """An answer is compared with the model's own expressions, not only with the compiled ones."""
 
-import subprocess
-import sys
-
 import pytest
 from pytest import approx
 
 from support.pyomo_models import C, model, pyo, solve, solved
 
-# Pyomo's writer remembers the first comparison that it meets, so these need a process of their own.
-SWITCHES = """
-import contextlib, io
-import pyomo.environ as pyo, mcpsolvers_pyomo
-from pyomo.mpec import Complementarity, complements
-from pyomo.repn.plugins.nl_writer import NLWriter
 
-def switch(on_param):
-    m = pyo.ConcreteModel()
-    m.x, m.p = pyo.Var(initialize=0), pyo.Param(initialize=2, mutable=True)
-    m.f = pyo.Expression(expr=pyo.Expr_if((m.p if on_param else m.x) <= 1, m.x, 2 * m.x - 1))
-    return m
-
-if {spoil}:
-    m = switch(True)
-    m.c = pyo.Constraint(expr=m.f == 5)
-    with contextlib.suppress(AttributeError):
-        NLWriter().write(m, io.StringIO())
-for on_param in (True, False):
-    m = switch(on_param)
-    m.c = Complementarity(expr=complements(m.x >= 0, m.f >= 5))
-    results = pyo.SolverFactory("mcpsolve").solve(m)
-    print("answer", results.solver.id, round(m.x.value, 6))
-"""
-
-
-def answers(spoil):
-    command = [sys.executable, "-c", SWITCHES.format(spoil=spoil)]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    return [tuple(map(float, line.split()[1:])) for line in lines if line.startswith("answer")]
-
-
-def test_a_switch_on_a_param_works_and_spoils_no_later_model():
-    assert answers(spoil=False) == [(0, 3), (0, 3)]
-
-
-def test_a_writer_that_another_program_spoiled_gives_no_false_success():
-    first, second = answers(spoil=True)
-    assert first == (0, 3)
-    assert second in [(0, 3), (501, 5)]  # which one depends on Pyomo's version
+@pytest.mark.parametrize("on_param", [True, False])
+def test_a_switch_on_a_param_or_a_variable(on_param):
+    m = model(x={"initialize": 0})
+    m.p = pyo.Param(initialize=2, mutable=True)
+    m.c = C(m.x >= 0, pyo.Expr_if((m.p if on_param else m.x) <= 1, m.x, 2 * m.x - 1) >= 5)
+    solved(m)
+    assert m.x.value == approx(3)
 
 
 @pytest.mark.parametrize("load", [True, False])
@@ -60,13 +25,9 @@ def test_a_writer_that_another_program_spoiled_gives_no_false_success():
     ],
 )
 def test_a_miscompiled_row_is_named(component, load, monkeypatch):
-    from mcpsolvers_pyomo import _translation
+    from mcpsolvers_pyomo._walk import OPCODES
 
-    def cosh_for_exp(*arguments, compiled=_translation.compiled):
-        text, account = compiled(*arguments)
-        return text.replace("o44", "o45"), account
-
-    monkeypatch.setattr(_translation, "compiled", cosh_for_exp)
+    monkeypatch.setitem(OPCODES, "exp", OPCODES["cosh"])
     m = model(x={"initialize": 1})
     m.growth = component(m)
     results = solve(m, load_solutions=load)

@@ -133,13 +133,6 @@ def test_pyomo_solve_command(tmp_path):
     assert '"Value": 2.00498' in (tmp_path / "results.json").read_text()
 
 
-def test_a_condition_still_keeps_its_arguments_where_we_read_them():
-    m = model()
-    sides = (m.x >= 0, m.y >= 0)
-    m.c = C(*sides)
-    assert all(kept is given for kept, given in zip(m.c._args, sides, strict=True))
-
-
 def test_the_example_finds_the_published_equilibrium(capsys):
     runpy.run_path(
         str(Path(__file__).resolve().parents[2] / "examples/oligopoly_pyomo.py"), run_name="__main__"

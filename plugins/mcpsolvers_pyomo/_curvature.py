@@ -1,0 +1,182 @@
+"""Check each agent's second-order condition at a solution of the KKT conditions.
+
+At a local optimum the Hessian H of the agent's Lagrangian has d'Hd >= 0 for every direction d that keeps the
+limits with a nonzero multiplier tight, and does not violate those that are tight without one. H is the block
+of the MCP's Jacobian that belongs to the agent's own variables. An agent is named only if a direction with
+d'Hd < 0 has been found; among the weakly active limits the search is greedy, so it can miss one.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mcpsolvers._frontend import entry_rows, listed
+from mcpsolvers._frontend.curvature import lowest_direction
+
+from ._assembly import EVERYBODY, Instance
+
+if TYPE_CHECKING:
+    from ._assembly import Array
+
+_ACTIVE = 1e-7
+_NEGATIVE = -1e-6  # after scaling H to entries of at most 1
+_LARGEST_DENSE = 400
+_MOST_ROUNDS = 8
+
+
+class _Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
+
+    def where(self, chosen: Array) -> _Entries:
+        return _Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+
+def second_order_warnings(instance: Instance, x: Array, f: Array) -> list[str]:
+    """A warning that names the agents who are not at a local optimum at the solution x, if any."""
+    names = instance.blueprint.ownership.names
+    if not names:
+        return []
+    culprits = np.array(_Point(instance, x, f).failing_agents(), dtype=np.intp)
+    if not culprits.size:
+        return []
+    return [
+        f"The KKT conditions hold, but this is no local optimum for {listed(names, culprits)}: the "
+        "second-order condition fails, so a small move would do better. Check the objective's sense and "
+        "curvature, or start elsewhere."
+    ]
+
+
+class _Point:
+    """The Hessian and the active limits of all agents. A limit's normal points to the allowed side."""
+
+    def __init__(self, instance: Instance, x: Array, f: Array) -> None:
+        model, (_, variables, sources) = instance.model, instance.compiled
+        ownership, n = instance.blueprint.ownership, len(variables)
+        self._instance, self._x, self._f = instance, x[:n], f[:n]
+        with np.errstate(all="ignore"):
+            slopes = model.jacobian_values(self._x)
+        self._jacobian = _Entries(
+            entry_rows(model.indptr), model.indices, np.where(np.isfinite(slopes), slopes, 0)
+        )
+        self._side = self._side_of_bounds()
+        is_held = (self._side != 0) & (np.abs(self._f) > _ACTIVE) | (model.lower == model.upper)
+        self._owners = np.where(is_held, -1, ownership.variables[variables])
+        self._bound = ownership.sources[sources]
+        self._multipliers = instance.columns[ownership.multipliers[sources]]
+
+    def failing_agents(self) -> list[int]:
+        hessian = self._hessian()
+        # A dominant diagonal settles most agents, and all whose problem is linear or separable and convex.
+        is_diagonal = hessian.rows == hessian.columns
+        margins = np.bincount(hessian.rows, np.where(is_diagonal, hessian.values, -np.abs(hessian.values)))
+        doubtful = np.unique(self._owners[np.flatnonzero(margins < 0)]).tolist()
+        if not doubtful:
+            return []
+        normals, is_weak = self._limits()
+        hessians, walls = (_by_agent(entries, self._owners, doubtful) for entries in (hessian, normals))
+        return [agent for k, agent in enumerate(doubtful) if _can_improve(hessians[k], walls[k], is_weak)]
+
+    def _side_of_bounds(self) -> Array:
+        """1 at a lower bound, -1 at an upper bound, and otherwise 0."""
+        model, x = self._instance.model, self._x
+        near = _ACTIVE * np.maximum(1.0, np.abs(x))
+        return np.where(x - model.lower <= near, 1, np.where(model.upper - x <= near, -1, 0))
+
+    def _hessian(self) -> _Entries:
+        partners, owners = self._instance.model.partners, np.append(self._owners, -1)
+        entries = self._jacobian._replace(rows=partners[self._jacobian.rows])
+        is_own = (owners[entries.rows] >= 0) & (owners[entries.rows] == owners[entries.columns])
+        # A multiplier that should be zero leaves a trace of its constraint's curvature.
+        is_visible = np.abs(entries.values) * np.maximum(1.0, np.abs(self._x[entries.columns])) > _ACTIVE
+        return entries.where(is_own & is_visible)
+
+    def _limits(self) -> tuple[_Entries, Array]:
+        """The normals of the active constraints and then of the bounds, and which of them are weak."""
+        model, jacobian, x, side = self._instance.model, self._jacobian, self._x, self._side
+        y = self._multipliers
+        is_pair = model.partners >= 0
+        # In a pair, F must have the sign of the side of y's bound. Without a bound the row is an equation.
+        signs = np.where(is_pair, np.isfinite(model.lower[y]) * 1.0 - np.isfinite(model.upper[y]), 0.0)
+        is_active = (y >= 0) & (np.abs(self._f[y]) <= _ACTIVE)
+        # A range is an equation with a slack, whose bounds are the constraint's.
+        sources, slacks, slopes = self._instance.blueprint.definitions
+        row_of = np.full(len(self._instance.blueprint.kinds), -1)
+        row_of[self._instance.compiled.rows] = np.arange(len(y))
+        rows, slacks = row_of[sources], self._instance.columns[slacks]
+        rows, slacks, slopes = (part[(rows >= 0) & (slacks >= 0)] for part in (rows, slacks, slopes))
+        is_active[rows] &= side[slacks] != 0
+        signs[rows] = np.where(model.lower[slacks] == model.upper[slacks], 0.0, -slopes * side[slacks])
+
+        owners, bound = self._owners[jacobian.columns], self._bound[jacobian.rows]
+        normals = jacobian.where(
+            is_active[jacobian.rows] & (owners >= 0) & ((bound == owners) | (bound == EVERYBODY))
+        )
+        at_bound = np.flatnonzero((self._owners >= 0) & (side != 0))
+        entries = _Entries(
+            np.concatenate([normals.rows, len(y) + at_bound]),
+            np.concatenate([normals.columns, at_bound]),
+            np.concatenate([normals.values * np.where(signs < 0, -1, 1)[normals.rows], side[at_bound]]),
+        )
+        return entries, np.concatenate(
+            [(signs != 0) & (np.abs(x[y]) <= _ACTIVE), np.ones(len(x), dtype=bool)]
+        )
+
+
+def _by_agent(entries: _Entries, owners: Array, agents: list[int]) -> list[_Entries]:
+    order = owners[entries.columns].argsort(kind="stable")
+    keys = owners[entries.columns][order]
+    cuts = zip(keys.searchsorted(agents), keys.searchsorted(agents, "right"), strict=True)
+    return [entries.where(order[start:stop]) for start, stop in cuts]
+
+
+def _can_improve(hessian: _Entries, normals: _Entries, is_weak: Array) -> bool:
+    variables = np.unique(np.concatenate([hessian.rows, hessian.columns, normals.columns]))
+    limits, rows = np.unique(normals.rows, return_inverse=True)
+    n, columns = len(variables), variables.searchsorted(normals.columns)
+    left, right = variables.searchsorted(hessian.rows), variables.searchsorted(hessian.columns)
+    sizes = np.bincount(left, np.abs(hessian.values), n)
+    scales = 1 / np.sqrt(np.where(sizes > 0, sizes, sizes.max()))
+    curvature = _matrix(_Entries(left, right, hessian.values * scales[left] * scales[right]), n, n)
+    values = normals.values * scales[columns]
+    lengths = np.sqrt(np.bincount(rows, values**2, len(limits)))
+    walls = _matrix(_Entries(rows, columns, values / np.where(lengths > 0, lengths, 1)[rows]), len(limits), n)
+
+    waiting = [~is_weak[limits]]
+    for kept_tight in waiting:  # grows while it is read
+        direction = _downward_direction(curvature, walls[np.flatnonzero(kept_tight)])
+        for slopes in () if direction is None else (walls @ direction, -(walls @ direction)):
+            crossed = ~kept_tight & (slopes < -_ACTIVE)
+            if not crossed.any():
+                return True
+            if len(waiting) < _MOST_ROUNDS:
+                waiting.append(kept_tight | crossed)
+    return False
+
+
+def _matrix(entries: _Entries, m: int, n: int) -> Any:
+    if n > _LARGEST_DENSE:
+        from scipy.sparse import csr_array
+
+        return csr_array((entries.values, (entries.rows, entries.columns)), shape=(m, n))
+    matrix = np.zeros((m, n))
+    matrix[entries.rows, entries.columns] = entries.values
+    return matrix
+
+
+def _downward_direction(curvature: Any, walls: Any) -> Array | None:
+    """A unit vector along all the walls with negative curvature, if one is found."""
+    if isinstance(curvature, np.ndarray):
+        _, singular_values, directions = np.linalg.svd(np.vstack([walls, np.zeros(len(curvature))]))
+        basis = directions[np.count_nonzero(singular_values > 1e-10) :].T
+        if not basis.size:
+            return None
+        direction: Array = basis @ np.linalg.eigh(basis.T @ curvature @ basis)[1][:, 0]
+    elif (found := lowest_direction(curvature, walls)) is None:
+        return None
+    else:
+        direction = found
+    return direction if direction @ (curvature @ direction) < _NEGATIVE else None

@@ -1,0 +1,74 @@
+"""Every use of Pyomo's private names, and the check of its version. Each has a test."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyomo.version
+from pyomo.opt import OptSolver
+
+_OLDEST = (6, 7, 3)
+
+
+def require_recent_pyomo() -> None:
+    """Call this before importing a module that needs the names of a recent Pyomo."""
+    if (found := tuple(pyomo.version.version_info[:3])) < _OLDEST:
+        needed, present = (".".join(map(str, version)) for version in (_OLDEST, found))
+        raise ImportError(
+            f"mcpsolvers needs Pyomo {needed} or later, but this is Pyomo {present}; "
+            "run: python -m pip install --upgrade pyomo"
+        )
+
+
+class InProcessSolver(OptSolver):  # type: ignore[misc]
+    """The parts of a solver object that Pyomo reads through private names."""
+
+    def __init__(self, version: tuple[int, ...], **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._version = version
+        self._capabilities.linear = self._capabilities.quadratic_constraint = True
+
+    def note_log_file(self, path: str | None) -> None:
+        """The `pyomo` command looks here for the log."""
+        self._log_file = path
+
+
+def arguments_of(condition: Any) -> Any:
+    """The two arguments of `complements`, or None if the condition has not been given any."""
+    return getattr(condition, "_args", None)
+
+
+def may_hold_components(block: Any) -> bool:
+    """False only for an empty block. A condition nearly always is one, and a search takes far longer."""
+    return bool(getattr(block, "_decl", True))
+
+
+def applied(node: Any, values: Sequence[Any]) -> Any:
+    """The value of an expression whose operands have these values."""
+    return node._apply_operation(values)
+
+
+def function_name(node: Any) -> str:
+    """The name of an operator; for an external function also its name in its library."""
+    in_library = getattr(getattr(node, "_fcn", None), "_function", None)
+    return f"{node.getname()} ({in_library})" if in_library else str(node.getname())
+
+
+def set_symbols(results: Any, symbols: Any) -> None:
+    """Give `results` the map by which `model.solutions.load_from` finds the components."""
+    results._smap, results._smap_id = symbols, None
+
+
+@contextmanager
+def moved(params: Sequence[Any], values: Sequence[float]) -> Iterator[None]:
+    """Give mutable Params other values for a while, even outside their domains, as `set_value` would not."""
+    saved = [param._value for param in params]
+    try:
+        for param, value in zip(params, values, strict=True):
+            param._value = value
+        yield
+    finally:
+        for param, value in zip(params, saved, strict=True):
+            param._value = value

@@ -1,0 +1,130 @@
+"""`sweep` and `find_solutions` on Pyomo models."""
+
+import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+from mcpsolvers_pyomo import Agent, find_solutions, sweep
+from support.pyomo_models import C, model, printed, pyo
+
+TAXES = np.linspace(0, 9, 10)
+
+
+def market():
+    """A monopolist, whose output is min((10 - tax - cost) / (2 slope), capacity), but not negative."""
+    m = pyo.ConcreteModel()
+    m.tax = pyo.Param(initialize=1, mutable=True, within=pyo.NonNegativeReals)
+    m.cost = pyo.Param(["fuel", "wage"], initialize=1, mutable=True)
+    m.capacity = pyo.Param(initialize=3, mutable=True)
+    m.slope, m.price = pyo.Var(initialize=1), pyo.Var()
+    m.slope.fix()
+    m.firm = Agent()
+    m.firm.q = q = pyo.Var(bounds=(0, None))
+    m.firm.loss = pyo.Objective(rule=lambda _: (m.tax + sum(m.cost.values()) + m.slope * q - 10) * q)
+    m.firm.limit = pyo.Constraint(expr=q <= m.capacity)
+    m.demand = pyo.Constraint(expr=m.price == 10 - m.slope * q)
+    return m
+
+
+def test_a_sweep_gives_the_closed_form_and_leaves_the_model_alone(capsys):
+    m = market()
+    before = printed(m)
+    results = sweep(m, {"tax": TAXES}, progress=True)
+    table = pd.DataFrame(results)
+    assert results.success.all() and printed(m) == before and "10/10" in capsys.readouterr().err
+    assert table["tax"].tolist() == TAXES.tolist()
+    assert table["firm.q"].to_numpy() == approx(np.clip((8 - TAXES) / 2, 0, 3), abs=1e-6)
+    assert table["firm.limit.dual"].to_numpy() == approx(np.minimum(TAXES - 2, 0), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        lambda m: {m.cost: [2, 3], "slope": [1, 2]},
+        lambda m: pyo.ComponentMap([(m.cost["fuel"], [3, 5]), (m.slope, [1, 2])]),
+        lambda m: pd.DataFrame({"cost[wage]": [3, 5], "slope": [1, 2]}),
+        lambda m: [{"tax": 3}, {m.cost: {"fuel": 5}, "slope": 2}],
+    ],
+)
+def test_spellings_of_the_scenarios(params):
+    m = market()
+    assert [row["firm.q"] for row in sweep(m, params(m))] == approx([2.5, 0.75])
+
+
+def test_a_scenario_may_change_the_form_of_a_condition_or_fail():
+    results = sweep(market(), {"capacity": [1, math.inf, math.nan, 2]})
+    assert results.success.tolist() == [True, True, False, True]
+    assert [results[k]["firm.q"] for k in (0, 1, 3)] == approx([1, 3.5, 2])
+    assert "firm.limit is NaN" in results[2].message
+
+
+@pytest.mark.parametrize(
+    ("params", "cause"),
+    [
+        ({"tax": [1, 2], "capacity": [1]}, "tax has 2, capacity has 1"),
+        ({"toll": [1]}, "'toll' is not a Param"),
+        ({"price": [1]}, "price is not fixed"),
+        ({"tax": [1, -1]}, "domain"),
+        ({"tax": 1}, "needs a list"),
+        ([1, 2], "params must be"),
+    ],
+)
+def test_mistakes_are_named_and_leave_the_model_alone(params, cause):
+    m = market()
+    before = printed(m)
+    with pytest.raises((ValueError, TypeError), match=cause):
+        sweep(m, params)
+    assert printed(m) == before
+
+
+def test_threads_and_processes_give_the_serial_results():
+    serial = sweep(market(), {"tax": TAXES})
+    with ThreadPoolExecutor(3) as threads:
+        for workers in (threads, 2):
+            np.testing.assert_array_equal(sweep(market(), {"tax": TAXES}, workers=workers).x, serial.x)
+
+
+def test_so_does_a_dask_cluster(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=tmp_path,
+    )
+    with cluster, distributed.Client(cluster) as client:
+        results = sweep(market(), {"tax": TAXES}, workers=client)
+    assert results.success.all()
+    np.testing.assert_array_equal(results.x, sweep(market(), {"tax": TAXES}).x)
+
+
+def test_each_solution_can_be_loaded():
+    m = model(x={"initialize": 0.5})
+    m.c = C(m.x >= 0, (m.x - 1) * (m.x - 2) >= 0)
+    m.e = pyo.Constraint(expr=m.y == 3 * m.x)
+    solutions = find_solutions(m)
+    assert m.x.value == 0.5 and "y" in str(solutions)
+    loaded = []
+    for k in range(len(solutions)):
+        solutions.load(k)
+        loaded.append(m.y.value)
+    assert sorted(loaded) == approx([0, 3, 6], abs=1e-6)
+    with pytest.raises(IndexError, match="3 were found"):
+        solutions.load(3)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(solutions)).x, solutions.x)
+
+
+def test_stationary_points_that_are_no_optimum_are_marked():
+    m = pyo.ConcreteModel()
+    m.agent = Agent()
+    m.agent.x = x = pyo.Var(initialize=0.3)
+    m.agent.cost = pyo.Objective(expr=x**4 - 2 * x**2)
+    marks = {round(result.x[0], 5): bool(result.warnings) for result in find_solutions(m)}
+    assert marks == {-1: False, 0: True, 1: False}
