@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -48,39 +47,46 @@ class Collection:
             if distance(entry.points[0], x) < _NEAR and landscape.coincide(entry.points[0], x):
                 return False
         continua = [entry for entry in self.found if not entry.isolated]
-        continua.sort(key=lambda entry: distance(entry.points, x).min())
-        if self._attach(x, continua):
+        if self._attach(x[None], continua) or (outcome := confirm(x)) is None:
             return False
-        if (outcome := confirm(x)) is None:
-            return False
-        isolated = landscape.is_isolated(point)
-        # The end of a continuum may have passed for isolated.
-        if not isolated and self._attach(x, singles):
-            return False
-        self.found.append(Found(outcome, x[None], isolated))
+        neighbour, points = landscape.neighbour(point), x[None]
+        if neighbour is not None:
+            # A continuum that bends may lead to a known one by another way than the straight line.
+            points = landscape.trail(x, neighbour) if continua else np.array([x, neighbour])
+            # The end of a continuum may also have passed for isolated.
+            if self._attach(points, list(self.found)):
+                return False
+        self.found.append(Found(outcome, points, neighbour is None))
         return True
 
     def join_continua(self) -> None:
         """Merge the continua that are joined where their known points come closest."""
-        continua = [entry for entry in self.found if not entry.isolated]
-        for first, second in combinations(continua[: 4 * _NEIGHBOURS], 2):
-            if first in self.found and second in self.found:
-                nearest = min(second.points, key=lambda x: distance(first.points, x).min())
-                if self._reaches(nearest, first):
-                    self._merge([first, second], nearest)
+        for entry in [entry for entry in self.found if not entry.isolated]:
+            if entry in self.found:
+                others = [other for other in self.found if other is not entry]
+                self._merge([entry, *self._joined(entry.points, others)])
 
-    def _reaches(self, x: Vector, entry: Found) -> bool:
-        return self._landscape.are_joined(x, entry.points[distance(entry.points, x).argmin()])
-
-    def _attach(self, x: Vector, entries: list[Found]) -> bool:
-        joined = [entry for entry in entries[:_NEIGHBOURS] if self._reaches(x, entry)]
+    def _attach(self, points: Vector, entries: list[Found]) -> bool:
+        """Make points of one continuum part of those entries that they are joined to, if there are any."""
+        joined = self._joined(points, entries)
         if joined:
-            self._merge(joined, x)
+            joined[0].points, joined[0].isolated = np.vstack([joined[0].points, points]), False
+            self._merge(joined)
         return bool(joined)
 
-    def _merge(self, entries: list[Found], link: Vector) -> None:
+    def _joined(self, points: Vector, entries: list[Found]) -> list[Found]:
+        bridges = [(entry, *_closest(points, entry.points)) for entry in entries]
+        bridges.sort(key=lambda bridge: float(distance(bridge[1], bridge[2])))
+        return [entry for entry, a, b in bridges[:_NEIGHBOURS] if self._landscape.are_joined(a, b)]
+
+    def _merge(self, entries: list[Found]) -> None:
         first, *others = sorted(entries, key=self.found.index)
-        first.points = np.vstack([first.points, link, *(entry.points for entry in others)])
-        first.isolated = False
         for entry in others:
+            first.points, first.isolated = np.vstack([first.points, entry.points]), False
             self.found.remove(entry)
+
+
+def _closest(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """The row of each array that is nearest to the other."""
+    a = min(first, key=lambda x: float(distance(second, x).min()))
+    return a, second[distance(second, a).argmin()]

@@ -31,7 +31,7 @@ _PUSH, _REMAINS = 1e-2, 0.1
 _CHORD, _SAG = 0.1, 1e-3
 # Not a half, so that evenly spaced solutions do not pass for a line.
 _INNER = 0.447
-_BISECTIONS = 200
+_BISECTIONS, _TRAIL_STEPS = 600, 50
 
 
 class Local(NamedTuple):
@@ -122,8 +122,8 @@ class Landscape:
             for end, other in ((a, b), (b, a))
         )
 
-    def is_isolated(self, point: Settled) -> bool:
-        """Whether the solution, pushed in several directions, always comes back or jumps to another."""
+    def neighbour(self, point: Settled) -> Vector | None:
+        """Another point of the solution's continuum. None if every push comes back, or jumps to another."""
         sizes = sizes_at(point.x)
         # At a corner of a continuum, only some directions lead along it.
         for _ in range(6 if point.degenerate and self.system.n <= 100 else 1):
@@ -132,8 +132,22 @@ class Landscape:
                 other = self._on_set(start)
                 moved = other is not None and norm((other - point.x) / sizes) > _REMAINS * _PUSH
                 if other is not None and moved and self.are_joined(point.x, other):
-                    return False
-        return True
+                    return other
+        return None
+
+    def trail(self, x: Vector, neighbour: Vector) -> Vector:
+        """Points of a continuum, found by following it from x to its neighbour and beyond, and the other way."""
+        points = [x, neighbour]
+        for behind, here in ((x, neighbour), (neighbour, x)):
+            length = _CHORD
+            for _ in range(_TRAIL_STEPS):
+                ahead = self._on_set(here + (here - behind) * length / distance(here, behind))
+                if ahead is not None and distance(ahead, here) > 0.3 * length and self.are_joined(here, ahead):
+                    points.append(ahead)
+                    behind, here, length = here, ahead, min(2 * length, 2 * _CHORD)
+                elif (length := length / 3) < _SAG:
+                    break
+        return np.array(points)
 
     def are_joined(self, a: Vector, b: Vector) -> bool:
         """Whether a path of solutions was found from a to b, by cutting chords until they lie in the set."""

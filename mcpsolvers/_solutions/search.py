@@ -1,6 +1,6 @@
 """One search: enumeration where the problem is small and linear, and otherwise deflation from many starts.
 
-Both only propose points. A point counts once an ordinary solve that starts there has accepted it.
+Both only propose points. A point counts once the ordinary driver, to which it is offered, has accepted it.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import fields
 from enum import Enum
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -31,7 +32,7 @@ from .._reporting.text import emit
 from .affine import Affine, affine_form
 from .collection import Collection, Found
 from .deflation import Poles, descend
-from .landscape import Landscape
+from .landscape import Landscape, distance
 from .options import SearchOptions
 from .patterns import candidates, pattern_count
 from .pieces import Piece, Undecided, connected_sets, piece_of
@@ -41,11 +42,13 @@ from .units import differenced_in, variable_units
 # Fruitless starts before the search ends: for a model up to the size _SMALL, and for the largest.
 _PATIENCE, _LEAST_PATIENCE, _SMALL = 150, 12, 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
-_ROUNDS = 20
+_ROUNDS = 12
 # Every so many starts go to the default method, which reaches solutions that Newton's method does not.
 _ORDINARY_TURN, _ORDINARY_ITERATIONS = 12, 100
 # A point with a larger relative residual is not worth a verdict.
 _PROMISING = 1e-5
+# A solution that the verdict reaches by moving a point further than this is another one.
+_DRIFT = 1e-4
 _REPORT_SECONDS = 2.0
 
 
@@ -238,8 +241,16 @@ class Search:
 
     def _confirm(self, x: Vector, name: str = "deflation") -> Outcome | None:
         """The ordinary verdict on a point in the variables' units."""
-        outcome = self._solve(self.units * x, name, _POLISH)
-        return outcome if outcome.success else None
+        point = self._user.project(self.units * x)
+        recipe = Method(partial(_offer, point), scalings=())
+        # From the user's start the verdict can tell a point that has run off, unless that start ends the solve.
+        for start in (self._user.x0, point):
+            outcome = self._solve(start, name, recipe, maxiter=None)
+            if not outcome.success:
+                break
+            if (outcome.nit or start is point) and distance(outcome.x / self.units, x) <= _DRIFT:
+                return outcome
+        return None
 
     def _solve(self, x0: Vector, name: str, recipe: Method | None = None, **options: Any) -> Outcome:
         self._check_time()
@@ -273,16 +284,14 @@ class Search:
         emit(f"{self._reported - self._began:7.1f} s  {len(self.found):4} found  {self._activity}: {event}")
 
 
-def _polish(run: Run, options: Options) -> Status:
-    """A few active-set steps, for a point that misses the tolerance by rounding."""
-    system, x, f = run.system.freed(), run.x0, run.f0
-    for _ in range(3):
-        reached = vertex(system, system.jac(x), x, f, x - system.lower <= np.maximum(f, 0), x >= system.upper)
+def _offer(x: Vector, run: Run, options: Options) -> Status:
+    """A method that steps to x, and then takes a few active-set steps in case x just misses the tolerance."""
+    system = run.system.freed()
+    reached = None if (f := system.fun(x)) is None else (x, f)
+    for _ in range(4):
         if reached is None:
             break
         x, f = reached
         run.step(x, f)
+        reached = vertex(system, system.jac(x), x, f, x - system.lower <= f, x - system.upper >= f)
     return Status.STALLED
-
-
-_POLISH = Method(_polish, scalings=())

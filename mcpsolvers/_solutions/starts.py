@@ -10,13 +10,20 @@ from .landscape import sizes_at
 
 # A box wider than this many sizes only stands for no bound.
 _WIDE = 1e3
+# A smaller value is a zero.
+_TRACE = 1e-9
 
 
 def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:
     """A point of the box, given the user's start and the solutions so far, one in each row."""
     anchors = np.vstack([x0, known])
-    anchor, other = anchors[random.integers(len(anchors), size=2)]
+    # The early ones count for more, or an endless row of solutions would lead the search ever further out.
+    anchor, other = anchors[(len(anchors) * random.random(2) ** 1.5).astype(int)]
     sizes = sizes_at(np.maximum(np.abs(anchor), np.abs(other)))
+    if random.random() < 0.5:
+        # The start, and so the units, may be far larger than the solutions.
+        seen = np.abs(known).max(axis=0, initial=0.0)
+        sizes = np.where(seen > _TRACE, seen, sizes)
     kind = random.random()
     if kind < 0.55:
         x = _scattered(system, random, anchor, sizes)
@@ -33,14 +40,15 @@ def draw_start(system: System, random: np.random.Generator, x0: Vector, known: V
     else:
         x = anchor + sizes * random.choice([-1, 1]) * 10 ** random.uniform(-1.5, 1.5)
     # Off the solutions themselves, and off any plane of symmetry, which Newton's method would never leave.
-    noise = 10 ** random.uniform(-3, -1) / np.sqrt(system.n) * sizes_at(x) * random.standard_normal(system.n)
+    noise = 10 ** random.uniform(-3, -1) / np.sqrt(system.n) * random.standard_normal(system.n)
+    noise *= np.maximum(np.abs(x), np.minimum(sizes, 1.0))
     return system.project(system.project(x) + noise)
 
 
 def _scattered(system: System, random: np.random.Generator, anchor: Vector, sizes: Vector) -> Vector:
     """Anywhere in a narrow box, and at any of several scales in a wide one; some variables on a bound."""
     n, floor, ceiling = system.n, system.floor, system.ceiling
-    radius = sizes * 10 ** (0.7 * random.standard_normal())
+    radius = sizes * 10 ** (random.standard_normal() * (0.6 if random.random() < 0.8 else 2.5))
     offset = radius * random.standard_normal(n)
     if random.random() < 0.3:
         offset *= 10 ** random.uniform(-1.5, 0.5, n)
