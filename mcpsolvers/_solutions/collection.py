@@ -28,9 +28,8 @@ class Found:
 
 
 class Collection:
-    def __init__(self, landscape: Landscape) -> None:
-        self._landscape = landscape
-        self.found: list[Found] = []
+    def __init__(self, landscape: Landscape, found: list[Found]) -> None:
+        self._landscape, self.found = landscape, found
 
     @property
     def points(self) -> Vector:

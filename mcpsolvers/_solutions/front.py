@@ -16,9 +16,10 @@ from .._core.outcome import with_warnings
 from .._core.problem import Problem
 from .._reporting.names import counted
 from .._reporting.text import emit
+from .budget import Ending
 from .options import SearchOptions
 from .result import Solutions
-from .search import Ending, Search
+from .search import Search
 
 
 def find_solutions(
@@ -77,7 +78,7 @@ def find_solutions(
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     settings = build_options(SearchOptions, options)
     with np.errstate(all="ignore"):
-        search = Search(problem, limit or math.inf, tol, settings, options or {}, verbose)
+        search = Search(problem, limit or math.inf, tol, settings, verbose)
         ending = search.run()
     results = [OptimizeResult(entry.outcome._asdict(), isolated=entry.isolated) for entry in search.found]
     warnings = [f"solution {k}: {text}" for k, result in enumerate(results) for text in result.warnings]

@@ -31,7 +31,7 @@ _PUSH, _REMAINS = 1e-2, 0.1
 _CHORD, _SAG = 0.1, 1e-3
 # Not a half, so that evenly spaced solutions do not pass for a line.
 _INNER = 0.447
-_BISECTIONS, _TRAIL_STEPS = 600, 50
+_BISECTIONS, _TRAIL_STEPS = 600, 80
 
 
 class Local(NamedTuple):
@@ -138,15 +138,23 @@ class Landscape:
     def trail(self, x: Vector, neighbour: Vector) -> Vector:
         """Points of a continuum, found by following it from x to its neighbour and beyond, and the other way."""
         points = [x, neighbour]
+        behind: Vector | None
         for behind, here in ((x, neighbour), (neighbour, x)):
             length = _CHORD
             for _ in range(_TRAIL_STEPS):
+                if length < _SAG or behind is None or distance(here, behind) < _IDENTICAL:
+                    break
                 ahead = self._on_set(here + (here - behind) * length / distance(here, behind))
-                if ahead is not None and distance(ahead, here) > 0.3 * length and self.are_joined(here, ahead):
+                if (
+                    ahead is not None
+                    and distance(ahead, here) > 0.3 * length
+                    and self.are_joined(here, ahead)
+                ):
                     points.append(ahead)
                     behind, here, length = here, ahead, min(2 * length, 2 * _CHORD)
-                elif (length := length / 3) < _SAG:
-                    break
+                else:
+                    # A shorter step, along a secant that is nearer to the tangent.
+                    length, behind = length / 3, self._on_set(here + (behind - here) / 3)
         return np.array(points)
 
     def are_joined(self, a: Vector, b: Vector) -> bool:

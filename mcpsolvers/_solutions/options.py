@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._core.options import Options, option
+from .._core.options import Options, iteration_limit, option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SearchOptions(Options):
     """`time_limit` covers the whole search. The other common options go to each ordinary solve in it."""
 
+    maxiter: int = iteration_limit(50_000)
     seed: int = option(0, "Seed of the starts.")
     starts: int | None = option(
         None,

@@ -25,7 +25,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20, help="problems in each family")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--decades", type=float, default=0, help="rescale rows and variables by up to 10^this")
+    parser.add_argument(
+        "--decades", type=float, default=0, help="rescale rows and variables by up to 10^this"
+    )
     parser.add_argument("--only", default="", help="the families whose names contain this")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.seeds)
@@ -35,7 +37,9 @@ def main():
             began = time.process_time()
             known, found, false, repeated = measure(family, seeds, arguments.decades)
             seconds = (time.process_time() - began) / len(seeds)
-            print(f"{family.__name__:18} {known:6} {found:6} {false:6} {repeated:9} {seconds:17.2f}", flush=True)
+            print(
+                f"{family.__name__:18} {known:6} {found:6} {false:6} {repeated:9} {seconds:17.2f}", flush=True
+            )
 
 
 if __name__ == "__main__":
