@@ -130,7 +130,7 @@ FAMILIES = [lcp, box_lcp, bimatrix, warped_lcp, warped_game, rotated_cubics, cha
 
 
 def in_other_units(case, random, decades):
-    """The case with each variable and row rescaled by up to so many powers of ten; and the variables' factors."""
+    """The case with variables and rows rescaled by up to so many decades, and the variables' factors."""
     columns, rows = 10 ** random.uniform(-decades, decades, (2, len(case.x0)))
     return Case(lambda x: rows * case.fun(x / columns), *(columns * field for field in case[1:])), columns
 

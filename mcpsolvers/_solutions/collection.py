@@ -15,6 +15,7 @@ from .landscape import Landscape, Settled, distance
 _NEAR = 1e-2
 # How many of the nearest solutions a path is sought to.
 _NEIGHBOURS = 3
+_SHORT_BRIDGE = 0.5
 
 
 @dataclass(eq=False)
@@ -76,7 +77,14 @@ class Collection:
     def _joined(self, points: Vector, entries: list[Found]) -> list[Found]:
         bridges = [(entry, *_closest(points, entry.points)) for entry in entries]
         bridges.sort(key=lambda bridge: float(distance(bridge[1], bridge[2])))
-        return [entry for entry, a, b in bridges[:_NEIGHBOURS] if self._landscape.are_joined(a, b)]
+        joined: list[Found] = []
+        for entry, a, b in bridges[:_NEIGHBOURS]:
+            # Once the points have a home, a long bridge can wait until more of both sides is known.
+            if joined and distance(a, b) > _SHORT_BRIDGE:
+                break
+            if self._landscape.are_joined(a, b):
+                joined.append(entry)
+        return joined
 
     def _merge(self, entries: list[Found]) -> None:
         first, *others = sorted(entries, key=self.found.index)

@@ -2,12 +2,13 @@
 
 With Phi the Fischer-Burmeister equations and r the known solutions, the roots of
 
-    m(x) Phi(x),    m(x) = product over r of (1 + 1 / |x - r|^2)
+    m(x) Phi(x),    m(x) = product over r of (1 + radius^2 / |x - r|^2)
 
 are the other roots of Phi (Farrell, Croci and Surowiec, "Deflation for semismooth equations", 2020). Its
 Newton step is the step d for Phi divided by 1 - d . grad log m, so the matrix stays as sparse as the
 Jacobian. We depart from the paper in keeping the iterates inside the box, and in measuring each variable
-relative to its size.
+relative to its size. Its radius is 1; among many solutions, a smaller one lets the iterates pass between
+them.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from .._methods.steps.search import Progress, first_accepted
 from .._reformulations.plain_fischer import nested_phi
 from .landscape import Landscape, Local, sizes_at
 
-_STEPS, _PATIENCE, _TRIALS = 60, 12, 8
+_STEPS, _PATIENCE, _TRIALS = 60, 10, 8
 # From this relative residual, settling takes over.
 _CLOSE = 1e-7
 # The longest step, relative to the point.
@@ -31,9 +32,9 @@ _GROWTH = 3.0
 class Poles:
     """The factor m for the rows of `known`."""
 
-    def __init__(self, known: Vector) -> None:
+    def __init__(self, known: Vector, radius: float) -> None:
         self._known = known
-        self._metric = 1 / (sizes_at(known) ** 2 * known.shape[1])
+        self._metric = 1 / ((radius * sizes_at(known)) ** 2 * known.shape[1])
 
     def _squares(self, x: Vector) -> Vector:
         return np.asarray(((x - self._known) ** 2 * self._metric).sum(axis=1) + 1e-300)

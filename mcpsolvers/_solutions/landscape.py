@@ -31,6 +31,7 @@ _PUSH, _REMAINS = 1e-2, 0.1
 _CHORD, _SAG = 0.1, 1e-3
 # Not a half, so that evenly spaced solutions do not pass for a line.
 _INNER = 0.447
+_DISTANT, _TRACE = 4.0, 1e-12
 _BISECTIONS, _TRAIL_STEPS = 600, 80
 
 
@@ -114,6 +115,21 @@ class Landscape:
                 x = np.where(held, np.where(residual == -here.lower, system.lower, system.upper), x)
         return best
 
+    def retreat(self, x: Vector, row_terms: Vector) -> Vector:
+        """x with its distant variables drawn in for as long as F stays a mere trace of its usual terms.
+
+        On an unbounded continuum that gives a more modest solution. Where F has only faded below what a float
+        can hold, it gives a point at which F can be seen to fade.
+        """
+        system, weights = self.system, 1 / np.maximum(row_terms, 1e-300)
+        while True:
+            nearer = system.project(np.where(np.abs(x) > _DISTANT, _INNER * x, x))
+            if distance(nearer, x) < _CHORD or (f := system.fun(nearer)) is None:
+                return x
+            if largest(system.residual(nearer, weights * f)) > _TRACE:
+                return x
+            x = nearer
+
     def coincide(self, a: Vector, b: Vector) -> bool:
         """Whether two close solutions are one. If they are two, each draws back a point between them."""
         gap = float(distance(a, b))
@@ -136,7 +152,7 @@ class Landscape:
         return None
 
     def trail(self, x: Vector, neighbour: Vector) -> Vector:
-        """Points of a continuum, found by following it from x to its neighbour and beyond, and the other way."""
+        """Points of a continuum, found by following it both ways along the line from x to its neighbour."""
         points = [x, neighbour]
         behind: Vector | None
         for behind, here in ((x, neighbour), (neighbour, x)):

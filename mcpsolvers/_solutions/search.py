@@ -15,7 +15,7 @@ from .affine import Affine, affine_form
 from .budget import Budget, Ending, Stopped
 from .collection import Collection, Found
 from .deflation import Poles, descend
-from .landscape import Landscape
+from .landscape import Landscape, distance
 from .options import SearchOptions
 from .patterns import pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
@@ -24,13 +24,13 @@ from .starts import draw_start
 from .units import differenced_in, variable_units
 
 # Fruitless starts before the search ends: for a model up to the size _SMALL, and for the largest.
-_PATIENCE, _LEAST_PATIENCE, _SMALL = 150, 12, 100
+_PATIENCE, _LEAST_PATIENCE, _SMALL = 150, 20, 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
 _ROUNDS = 12
 # Every so many starts go to the default method, which reaches solutions that Newton's method does not.
-_ORDINARY_TURN = 12
-# Many poles make a rugged landscape, so every so many starts do without.
-_PLAIN_TURN = 3
+_ORDINARY_TURN = 10
+# Many poles make a rugged landscape, so a start has only the nearest, and every so many have none.
+_POLES, _PLAIN_TURN = 20, 4
 # A point with a larger relative residual is not worth a verdict.
 _PROMISING = 1e-5
 _LONG_ENUMERATION = 500
@@ -74,6 +74,7 @@ class Search:
         self.units = variable_units(user, *start)
         system, x0 = self._system_in_units(), start[0] / self.units
         self._landscape = Landscape(system, self._random, self._budget.check_time)
+        self._row_terms = np.abs(start[1]) + system.jac(x0).absolute_product(np.ones(user.n))
         self._collection = Collection(self._landscape, self.found)
         patience = options.starts
         if patience is None:
@@ -163,7 +164,12 @@ class Search:
             work = "nit", "nfev", "njev", "stages", "history"
             return settled._replace(**{name: getattr(outcome, name) for name in work})
 
-        if self._collection.add(self._landscape.settle(outcome.x / self.units), confirm):
+        x = outcome.x / self.units
+        if self._landscape.retreat(x, self._row_terms) is x:
+            added = self._collection.add(self._landscape.settle(x), confirm)
+        else:
+            added = self._is_added(x, None)
+        if added:
             self._budget.count_solution(self.found[-1].isolated)
 
     def _explore(self, x0: Vector, patience: int, enumerated: Affine | None = None) -> Ending:
@@ -190,10 +196,15 @@ class Search:
             outcome = self._solves.brief(self.units * start)
             return outcome.x / self.units if outcome.success else None
         known = self._collection.points
-        return descend(self._landscape, start, Poles(known[:0] if count % _PLAIN_TURN == 0 else known))
+        nearest = np.argsort(distance(known, start))[: 0 if count % _PLAIN_TURN == 0 else _POLES]
+        # Neighbours are found by passing close to the known solutions, and a distant branch by keeping away.
+        radius = 1.0 if count < _PLAIN_TURN else min(1.0, 10 ** self._random.uniform(-1.8, 0.3))
+        return descend(self._landscape, start, Poles(known[nearest], radius))
 
     def _is_added(self, x: Vector, enumerated: Affine | None) -> bool:
         point = self._landscape.settle(x)
+        if (nearer := self._landscape.retreat(point.x, self._row_terms)) is not point.x:
+            point = self._landscape.settle(nearer)
         if point.error > _PROMISING:
             return False
         if enumerated is not None and enumerated.agrees(point.x, self._landscape.system.fun(point.x)):

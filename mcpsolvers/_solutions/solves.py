@@ -43,7 +43,7 @@ class Solves:
         """The verdict on a point in the variables' units, as the answer of a method of that name."""
         x = self._user.project(units * y)
         recipe = Method(partial(_step_to, x), scalings=())
-        # From the user's start the verdict can tell a point that has run off, unless that start is a solution.
+        # From the user's start the verdict can tell a point that has run off, unless that start is solved.
         for start in (self._user.x0, x):
             outcome = self._solve(start, name, recipe, None)
             if not outcome.success:

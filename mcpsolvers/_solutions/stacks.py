@@ -55,7 +55,7 @@ def solve_stack(A: Vector, rhs: Vector, rhs_terms: Vector) -> Solved:
     misfit = np.abs(_times(left_null.transpose(0, 2, 1), rhs))
     null[np.abs(null) <= np.minimum(ROUNDING * condition, 1e-9)[:, :, None]] = 0.0
     error = _times(np.abs(inverse), 2 * residual + noise) + condition * spread
-    # A long chain of ratios has a tiny singular value too, but no change in the last digits makes it singular.
+    # A long chain of ratios has a tiny singular value too, but rounding cannot make it singular.
     unclear = np.zeros(len(A), dtype=bool)
     singular, vectors = A[~regular], null[~regular]
     image, terms = np.abs(singular @ vectors).sum(axis=2), (np.abs(singular) @ np.abs(vectors)).sum(axis=2)

@@ -12,37 +12,47 @@ from .landscape import sizes_at
 _WIDE = 1e3
 # A smaller value is a zero.
 _TRACE = 1e-9
+_LARGE = 100
 
 
 def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:
     """A point of the box, given the user's start and the solutions so far, one in each row."""
     anchors = np.vstack([x0, known])
-    # The early ones count for more, or an endless row of solutions would lead the search ever further out.
-    anchor, other = anchors[(len(anchors) * random.random(2) ** 1.5).astype(int)]
+    anchor, other = anchors[random.integers(len(anchors), size=2)]
     sizes = sizes_at(np.maximum(np.abs(anchor), np.abs(other)))
     if random.random() < 0.5:
         # The start, and so the units, may be far larger than the solutions.
         seen = np.abs(known).max(axis=0, initial=0.0)
         sizes = np.where(seen > _TRACE, seen, sizes)
-    kind = random.random()
-    if kind < 0.55:
+    # In a large model, which is often a discretised function, noise is of less use than a change of level.
+    kind = random.random() if system.n <= _LARGE else random.random() ** 0.3
+    if kind < 0.4:
         x = _scattered(system, random, anchor, sizes)
-    elif kind < 0.7:
+    elif kind < 0.55:
         # Solutions often differ in a few variables only.
-        redrawn = random.random(system.n) < random.uniform(1 / system.n, max(0.5, 1 / system.n))
-        x = np.where(redrawn, _scattered(system, random, anchor, sizes), anchor)
-    elif kind < 0.8:
+        x = np.where(_some(random, system.n), _scattered(system, random, anchor, sizes), anchor)
+    elif kind < 0.75:
+        # They also come in clusters, as on either side of a fold.
+        radius = sizes * 10 ** random.uniform(-1.3, 0.2)
+        x = anchor + _some(random, system.n) * radius * random.standard_normal(system.n)
+    elif kind < 0.84:
         # Between two stable equilibria there tends to be an unstable one.
         x = anchor + random.uniform(-0.5, 1.5) * (other - anchor)
-    elif kind < 0.9:
-        # Noise would ruin the shape of a discretised function, which these two keep.
-        x = anchor * random.choice([-1, 1, 1]) * 10 ** random.uniform(-1, 1.5)
+    elif kind < 0.94:
+        x = anchor * random.choice([-1, 1, 1, 1]) * 10 ** random.uniform(-1, 1.5)
     else:
         x = anchor + sizes * random.choice([-1, 1]) * 10 ** random.uniform(-1.5, 1.5)
     # Off the solutions themselves, and off any plane of symmetry, which Newton's method would never leave.
     noise = 10 ** random.uniform(-3, -1) / np.sqrt(system.n) * random.standard_normal(system.n)
     noise *= np.maximum(np.abs(x), np.minimum(sizes, 1.0))
     return system.project(system.project(x) + noise)
+
+
+def _some(random: np.random.Generator, n: int) -> Vector:
+    """A mask of at least one variable."""
+    mask = random.random(n) < random.uniform(0, 0.7)
+    mask[random.integers(n)] = True
+    return mask
 
 
 def _scattered(system: System, random: np.random.Generator, anchor: Vector, sizes: Vector) -> Vector:

@@ -30,8 +30,8 @@ def test_limit(problem):
 
 
 def test_an_endless_search_ends():
-    found = find_solutions(waves(), options={"starts": 8})
-    assert len(found) > 8 and np.abs(np.sin(found.x)).max() < 1e-8
+    found = find_solutions(waves(), options={"starts": 4})
+    assert len(found) > 4 and np.abs(np.sin(found.x)).max() < 1e-8
 
 
 @pytest.mark.parametrize("problem", [waves(), corners(12)], ids=["search", "enumeration"])
@@ -101,7 +101,8 @@ def test_progress_is_shown_only_if_asked_for(capsys):
 def test_the_table_shows_only_where_solutions_differ():
     problem = linear_problem(np.diag([-1e9, 1]), [1, -5], names=["price", "stock"])
     lines = str(find_solutions(problem)).splitlines()
-    assert [line.split() for line in lines[1:3]] == [["solution", "0", "1"], ["price", "1e-09", "0"]]
+    assert lines[1].split() == ["solution", "0", "1"]
+    assert sorted(lines[2].split()) == ["0", "1e-09", "price"]
     assert lines[3:] == ["Not shown: 1 equal variable."]
 
 

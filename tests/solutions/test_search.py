@@ -97,8 +97,9 @@ def test_prices_without_a_numeraire_are_one_ray():
     assert found.x[0, :3] / found.x[0, 1] == approx([3, 1, 2])
 
 
-def test_a_function_that_fades_away_adds_no_solution():
-    found = find_solutions(Problem(lambda x: (x - 1) * np.exp(-(x**2)), [0.5]), options=BRIEF)
+@pytest.mark.parametrize("tail", [lambda x: np.exp(-(x**2)), lambda x: (1 - np.tanh(x**2))])
+def test_a_function_that_fades_away_adds_no_solution(tail):
+    found = find_solutions(Problem(lambda x: (x - 1) * tail(x), [0.5]), options=BRIEF)
     assert found.x.ravel() == approx([1])
 
 
