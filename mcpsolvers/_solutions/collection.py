@@ -82,7 +82,9 @@ class Collection:
             # Once the points have a home, a long bridge can wait until more of both sides is known.
             if joined and distance(a, b) > _SHORT_BRIDGE:
                 break
-            if self._landscape.are_joined(a, b):
+            # The nearest point may be an awkward one, such as prices close to zero.
+            ends = [b] if joined or np.array_equal(b, entry.points[0]) else [b, entry.points[0]]
+            if any(self._landscape.are_joined(a, end) for end in ends):
                 joined.append(entry)
         return joined
 

@@ -77,9 +77,18 @@ def distance(a: Vector, b: Vector) -> Vector:
 class Landscape:
     """A system in the variables' units. Its `equations` rows must have been freed."""
 
-    def __init__(self, system: System, random: np.random.Generator, check_time: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        system: System,
+        x0: Vector,
+        f0: Vector,
+        random: np.random.Generator,
+        check_time: Callable[[], None],
+    ) -> None:
         self.system, self.random, self._check_time = system, random, check_time
         self.movable = system.floor < system.ceiling
+        self.usual_terms = np.abs(f0) + system.jac(x0).absolute_product(np.ones(system.n)) + 1e-300
+        """The size of each row around the start."""
 
     def local(self, x: Vector, f: Vector) -> Local:
         self._check_time()
@@ -94,17 +103,16 @@ class Landscape:
         """The best point of the iteration from x. Its error is infinite if F is undefined at x."""
         system, progress = self.system, Progress(4)
         x = system.project(x)
-        best = Settled(x, np.inf, False)
+        best, least = None, np.inf
         for _ in range(_SETTLING_STEPS):
             if (f := system.fun(x)) is None:
                 break
             here = self.local(x, f)
             residual, held = here.residual, here.held
             error = largest(residual)
-            at_rounding = best.error < 1e3 * ROUNDING and error > 0.9 * best.error
-            if error < best.error:
-                gaps = np.minimum(-here.lower, here.upper)
-                best = Settled(x, error, bool((self.movable & (gaps + np.abs(here.f) < _PUSH)).any()))
+            at_rounding = least < 1e3 * ROUNDING and error > 0.9 * least
+            if error < least:
+                best, least = here, error
             if error <= goal or at_rounding or progress.stalled(error):
                 break
             step = here.jac.combine(1.0 * held, 1.0 - held).least_squares(-residual, 0.1 * error**2 + 1e-22)
@@ -113,20 +121,28 @@ class Landscape:
             x = system.project(x + here.sizes * step)
             if error < 1e-5:
                 x = np.where(held, np.where(residual == -here.lower, system.lower, system.upper), x)
-        return best
+        return Settled(x, np.inf, False) if best is None else self._assessed(best)
 
-    def retreat(self, x: Vector, row_terms: Vector) -> Vector:
+    def _assessed(self, here: Local) -> Settled:
+        # Where prices collapse, the slopes are so steep that any F looks small beside them.
+        terms = here.jac.absolute_product(here.x / here.sizes) + here.weights * self.usual_terms
+        by_terms = largest(here._replace(f=here.f / terms).residual)
+        gaps = np.minimum(-here.lower, here.upper)
+        degenerate = bool((self.movable & (gaps + np.abs(here.f) < _PUSH)).any())
+        return Settled(here.x, max(largest(here.residual), 1e-3 * by_terms), degenerate)
+
+    def retreat(self, x: Vector) -> Vector:
         """x with its distant variables drawn in for as long as F stays a mere trace of its usual terms.
 
         On an unbounded continuum that gives a more modest solution. Where F has only faded below what a float
         can hold, it gives a point at which F can be seen to fade.
         """
-        system, weights = self.system, 1 / np.maximum(row_terms, 1e-300)
+        system = self.system
         while True:
             nearer = system.project(np.where(np.abs(x) > _DISTANT, _INNER * x, x))
             if distance(nearer, x) < _CHORD or (f := system.fun(nearer)) is None:
                 return x
-            if largest(system.residual(nearer, weights * f)) > _TRACE:
+            if largest(system.residual(nearer, f / self.usual_terms)) > _TRACE:
                 return x
             x = nearer
 

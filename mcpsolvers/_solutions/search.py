@@ -9,7 +9,7 @@ from .._core.problem import Problem
 from .._core.start import defined_start
 from .._core.system import System
 from .._core.user_system import UserSystem
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, largest
 from .._presolve.scaling import Scaled
 from .affine import Affine, affine_form
 from .budget import Budget, Ending, Stopped
@@ -33,6 +33,7 @@ _ORDINARY_TURN = 10
 _POLES, _PLAIN_TURN = 20, 4
 # A point with a larger relative residual is not worth a verdict.
 _PROMISING = 1e-5
+_WILD = 1e8
 _LONG_ENUMERATION = 500
 
 
@@ -73,8 +74,7 @@ class Search:
             return Ending.UNDEFINED
         self.units = variable_units(user, *start)
         system, x0 = self._system_in_units(), start[0] / self.units
-        self._landscape = Landscape(system, self._random, self._budget.check_time)
-        self._row_terms = np.abs(start[1]) + system.jac(x0).absolute_product(np.ones(user.n))
+        self._landscape = Landscape(system, x0, start[1], self._random, self._budget.check_time)
         self._collection = Collection(self._landscape, self.found)
         patience = options.starts
         if patience is None:
@@ -165,7 +165,7 @@ class Search:
             return settled._replace(**{name: getattr(outcome, name) for name in work})
 
         x = outcome.x / self.units
-        if self._landscape.retreat(x, self._row_terms) is x:
+        if self._landscape.retreat(x) is x:
             added = self._collection.add(self._landscape.settle(x), confirm)
         else:
             added = self._is_added(x, None)
@@ -192,7 +192,7 @@ class Search:
         return Ending.ENDLESS if last_find > (_ROUNDS - 1) * patience else Ending.EXHAUSTED
 
     def _run_from(self, start: Vector, count: int) -> Vector | None:
-        if count % _ORDINARY_TURN == 0:
+        if count % _ORDINARY_TURN == 0 and not self._is_wild(start):
             outcome = self._solves.brief(self.units * start)
             return outcome.x / self.units if outcome.success else None
         known = self._collection.points
@@ -201,9 +201,14 @@ class Search:
         radius = 1.0 if count < _PLAIN_TURN else min(1.0, 10 ** self._random.uniform(-1.8, 0.3))
         return descend(self._landscape, start, Poles(known[nearest], radius))
 
+    def _is_wild(self, start: Vector) -> bool:
+        """Whether F is undefined or so vast at a start that a brief solve from there would be wasted."""
+        f = self._landscape.system.fun(start)
+        return f is None or largest(f / self._landscape.usual_terms) > _WILD
+
     def _is_added(self, x: Vector, enumerated: Affine | None) -> bool:
         point = self._landscape.settle(x)
-        if (nearer := self._landscape.retreat(point.x, self._row_terms)) is not point.x:
+        if (nearer := self._landscape.retreat(point.x)) is not point.x:
             point = self._landscape.settle(nearer)
         if point.error > _PROMISING:
             return False

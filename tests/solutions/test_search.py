@@ -33,8 +33,8 @@ def test_the_three_equilibria_of_kehoe(corpus, name):
 
 def test_the_share_found_among_plain_callables(benchmark_module):
     benchmark = benchmark_module("share_found")
-    known, found, false, repeated = sum(benchmark.measure(family, [2, 3]) for family in benchmark.FAMILIES)
-    assert known > 80
+    known, found, false, repeated = sum(benchmark.measure(family, [9]) for family in benchmark.FAMILIES)
+    assert known > 30
     assert found >= 0.97 * known
     assert (false, repeated) == (0, 0)
 
@@ -91,13 +91,23 @@ def test_a_continuum_is_reported_once(fun, isolated):
     assert "not isolated" in found.message
 
 
+def test_rays_that_meet_only_where_prices_collapse_stay_apart():
+    def fun(p):
+        ratio = p[0] / p[1]
+        excess = (ratio - 0.5) * (ratio - 1) * (ratio - 2) / (1 + ratio**3)
+        return np.array([excess, -ratio * excess])
+
+    found = find_solutions(Problem(fun, [1.0, 3.0], (0, None)), options=BRIEF)
+    assert np.sort(found.x[:, 0] / found.x[:, 1]) == approx([0.5, 1, 2])
+
+
 def test_prices_without_a_numeraire_are_one_ray():
     found = find_solutions(problems.mathiesen(), options=BRIEF)
     assert [result.isolated for result in found] == [False]
     assert found.x[0, :3] / found.x[0, 1] == approx([3, 1, 2])
 
 
-@pytest.mark.parametrize("tail", [lambda x: np.exp(-(x**2)), lambda x: (1 - np.tanh(x**2))])
+@pytest.mark.parametrize("tail", [lambda x: np.exp(-(x**2)), lambda x: 1 - np.tanh(x**2)])
 def test_a_function_that_fades_away_adds_no_solution(tail):
     found = find_solutions(Problem(lambda x: (x - 1) * tail(x), [0.5]), options=BRIEF)
     assert found.x.ravel() == approx([1])
