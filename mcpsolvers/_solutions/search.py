@@ -20,7 +20,7 @@ from .options import SearchOptions
 from .patterns import pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
 from .solves import Solves
-from .starts import draw_start
+from .starts import draw_start, opening_starts
 from .units import differenced_in, variable_units
 
 # Fruitless starts before the search ends: for a model up to the size _SMALL, and for the largest.
@@ -174,7 +174,8 @@ class Search:
 
     def _explore(self, x0: Vector, patience: int, enumerated: Affine | None = None) -> Ending:
         """Try starts until they stop paying. Solutions at which F has the `enumerated` form are known."""
-        start, last_find = x0, 0
+        system, collection = self._landscape.system, self._collection
+        start, last_find, waiting = x0, 0, opening_starts(system, collection.points)
         for count in range(1, _ROUNDS * patience + 1):
             self._budget.activity = f"start {count}"
             self._budget.check_time()
@@ -188,7 +189,7 @@ class Search:
             # The longer the solutions took to find, the rarer the next may be.
             if count - last_find >= max(patience, last_find):
                 break
-            start = draw_start(self._landscape.system, self._random, x0, self._collection.points)
+            start = waiting.pop(0) if waiting else draw_start(system, self._random, x0, collection.points)
         return Ending.ENDLESS if last_find > (_ROUNDS - 1) * patience else Ending.EXHAUSTED
 
     def _run_from(self, start: Vector, count: int) -> Vector | None:

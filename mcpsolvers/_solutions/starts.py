@@ -15,6 +15,11 @@ _TRACE = 1e-9
 _LARGE = 100
 
 
+def opening_starts(system: System, known: Vector) -> list[Vector]:
+    """Multiples of the first solution, from which deflation tends to reach the other branch of a fold."""
+    return [system.project(factor * x) for x in known[:1] for factor in (1.2, 3.0)]
+
+
 def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:
     """A point of the box, given the user's start and the solutions so far, one in each row."""
     anchors = np.vstack([x0, known])
