@@ -74,6 +74,16 @@ def distance(a: Vector, b: Vector) -> Vector:
     return np.asarray((np.abs(a - b) / np.maximum(sizes_at(a), np.abs(b))).max(axis=-1, initial=0.0))
 
 
+def _doublings(a: Vector, b: Vector) -> list[Vector]:
+    """The points near the ends of a chord at which a variable that is small there has about doubled."""
+    points = []
+    for end, other in ((a, b), (b, a)):
+        shares = np.abs(end / (other - end))
+        decades = np.unique(np.log10(shares[(shares > _TRACE) & (shares < 0.3)]).round())
+        points += [end + 10**decade * (other - end) for decade in decades]
+    return points
+
+
 class Landscape:
     """A system in the variables' units. Its `equations` rows must have been freed."""
 
@@ -124,12 +134,14 @@ class Landscape:
         return Settled(x, np.inf, False) if best is None else self._assessed(best)
 
     def _assessed(self, here: Local) -> Settled:
-        # Where prices collapse, the slopes are so steep that any F looks small beside them.
-        terms = here.jac.absolute_product(here.x / here.sizes) + here.weights * self.usual_terms
-        by_terms = largest(here._replace(f=here.f / terms).residual)
         gaps = np.minimum(-here.lower, here.upper)
         degenerate = bool((self.movable & (gaps + np.abs(here.f) < _PUSH)).any())
-        return Settled(here.x, max(largest(here.residual), 1e-3 * by_terms), degenerate)
+        return Settled(here.x, max(largest(here.residual), 1e-3 * self._misfit(here)), degenerate)
+
+    def _misfit(self, here: Local) -> float:
+        """The residual with F relative to its terms. Where prices collapse, its slopes dwarf any F."""
+        terms = here.jac.absolute_product(here.x / here.sizes) + here.weights * self.usual_terms
+        return largest(here._replace(f=here.f / terms).residual)
 
     def retreat(self, x: Vector) -> Vector:
         """x with its distant variables drawn in for as long as F stays a mere trace of its usual terms.
@@ -195,19 +207,27 @@ class Landscape:
         chords = [(a, b)]
         for _ in range(_BISECTIONS):
             a, b = chords.pop()
-            length = float(distance(a, b))
+            length, inner = float(distance(a, b)), a + _INNER * (b - a)
             if length > max(_SAG * min(whole, _CHORD), _IDENTICAL):
-                inner = a + _INNER * (b - a)
                 if (middle := self._on_set(inner)) is None:
                     return False
                 sizes = np.maximum(sizes_at(a), np.abs(b))
                 if max(norm((middle - a) / sizes), norm((middle - b) / sizes)) > 0.95 * norm((a - b) / sizes):
                     return False
-                if length > min(_CHORD, 0.6 * whole) or distance(middle, inner) > min(_SAG, 0.02 * length):
+                is_long = length > min(_CHORD, 0.6 * whole)
+                sags = distance(middle, inner) > min(_SAG, 0.02 * length)
+                if is_long or sags or any(map(self._is_off_set, _doublings(a, b))):
                     chords += [(a, middle), (middle, b)]
+            elif any(map(self._is_off_set, [inner, *_doublings(a, b)])):
+                return False
             if not chords:
                 return True
         return False
+
+    def _is_off_set(self, x: Vector) -> bool:
+        """Judged by F, not by distance: rays of prices come close, but F between them stays large."""
+        f = self.system.fun(x)
+        return f is None or self._misfit(self.local(x, f)) > _SAG
 
     def _on_set(self, x: Vector) -> Vector | None:
         point = self.settle(x, 1e-3 * _ON_SET)
