@@ -56,6 +56,7 @@ class DenseRows:
 
     def __init__(self, groups: ColumnGroups, patience: int) -> None:
         self._rows, self._patience, self._unconfirmed = groups.dense_rows, patience, 0
+        self._guessed_wrong = False
         self._block = groups.array[self._rows, :]
         self._block.data[:] = 0.0
         self._lengths = np.diff(self._block.indptr)
@@ -78,13 +79,17 @@ class DenseRows:
             return np.asarray(~np.all(agree, axis=0))
 
         block, open_rows = self._block.copy(), doubtful(self._block)
-        for guess in (partial(self._equal, probes[0], changes[0]), partial(self._corrected, site, rest)):
+        guesses = [partial(self._equal, probes[0], changes[0])]
+        if self._patience or not self._guessed_wrong:
+            guesses.append(partial(self._corrected, site, rest))
+        for guess in guesses:
             if open_rows.any():
                 np.copyto(block.data, guess().data, where=open_rows.repeat(self._lengths))
                 open_rows = doubtful(block)
         self._unconfirmed = self._unconfirmed + 1 if open_rows.any() else 0
         if self._unconfirmed > self._patience or not np.isfinite(block.data).all():
-            block, self._unconfirmed, self._patience = self._in_full(site), 0, self._patience // 2
+            self._difference_in_full(block, open_rows, site)
+            self._unconfirmed, self._patience, self._guessed_wrong = 0, self._patience // 2, True
         self._points.append(site.x.copy())
         if np.isfinite(block.data).all():
             self._block = block
@@ -124,9 +129,8 @@ class DenseRows:
             row[terms < _DUST * terms.mean()] = 0.0
         return block
 
-    def _in_full(self, site: Site) -> Any:
-        block, full = self._block.copy(), np.zeros(self._block.shape)
-        for j in np.intersect1d(block.indices, site.steps.nonzero()[0]):
+    def _difference_in_full(self, block: Any, open_rows: Vector, site: Site) -> None:
+        entries, full = open_rows.repeat(self._lengths), np.zeros(block.shape)
+        for j in np.intersect1d(block.indices[entries], site.steps.nonzero()[0]).tolist():
             full[:, j] = site.column(j)[self._rows]
-        block.data[:] = full[entry_rows(block.indptr), block.indices]
-        return block
+        np.copyto(block.data, full[entry_rows(block.indptr), block.indices], where=entries)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -85,23 +86,28 @@ class Differences:
     def _differenced(self, x: Vector, f: Vector, steps: Vector) -> Any:
         if self._groups is not None:
             return self._grouped(self._groups, x, f, steps)
-        transposed = np.zeros((len(x), len(f)))
-        columns = steps.nonzero()[0].tolist()
+        transposed, column = np.zeros((len(x), len(f))), self._by_columns(x, f, steps)
+        for j in steps.nonzero()[0].tolist():
+            transposed[j] = column(j)
+        return transposed.T
+
+    def _by_columns(self, x: Vector, f: Vector, steps: Vector) -> Callable[[int], Vector]:
+        """A function that differences one column."""
         if self._scheme != "2-point":
-            for j in columns:
-                transposed[j] = self._change(x, f, j, steps[j]) / steps[j]
-            return transposed.T
-        # The usual case has a loop of its own, since on a small model the overhead is most of the cost.
+            return lambda j: self._change(x, f, j, steps[j]) / steps[j]
+        # The usual case has code of its own, since on a small model the overhead is most of the cost.
         ahead = np.minimum(np.maximum(x + steps, self._lower), self._upper)
-        for j in columns:
+
+        def column(j: int) -> Vector:
             point = x.copy()
             point[j] = ahead[j]
             if (value := self._fun(point)) is not None:
-                transposed[j] = (value - f) / steps[j]
-            else:
-                behind = self._at(x, j, -steps[j])
-                transposed[j] = np.nan if behind is None else (f - behind) / steps[j]
-        return transposed.T
+                slopes: Vector = (value - f) / steps[j]
+                return slopes
+            behind = self._at(x, j, -steps[j])
+            return np.full(len(f), np.nan) if behind is None else (f - behind) / steps[j]
+
+        return column
 
     def _steps(self, x: Vector, relative: float) -> Vector:
         size = relative * typical_sizes(x)
@@ -154,7 +160,6 @@ class Differences:
     def _site(self, x: Vector, f: Vector, steps: Vector) -> Site:
         # One variable's share in a long sum needs a long step to stand out from the rounding.
         longer = self._steps(x, max(self.relative_step, self._precision ** (1 / 3)))
-        own = steps if self._scheme == "cs" else longer
         return Site(
             x,
             f,
@@ -163,7 +168,7 @@ class Differences:
             accuracy=1e-3 if self._scheme == "2-point" or self._precision > _EPS else 3e-5,
             change=partial(self._change, x, f, slice(None)),
             slopes=partial(self._slopes, x, f),
-            column=lambda j: self._change(x, f, j, own[j]) / own[j],
+            column=self._by_columns(x, f, steps if self._scheme == "cs" else longer),
         )
 
     def _slopes(self, x: Vector, f: Vector) -> Directional:

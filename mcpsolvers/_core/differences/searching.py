@@ -21,6 +21,10 @@ from .sparsity import Sparsity, SparsityNote
 
 # A solve keeps a few copies of the Jacobian, and one of this size takes 1.2 GB.
 _MOST_DENSE_ENTRIES = 12_500**2
+# With fewer variables, to difference dense rows in full costs less than the iterations that estimates add.
+_LEAST_ESTIMATED = 1000
+# About what the solver's own work in an iteration is worth.
+_CALLS_FOR_AN_ITERATION = 100
 # How far the search goes from x, in proportion to the variables: the first reach at which F is defined.
 _REACHES = (0.1, 1e-3, 1e-5)
 
@@ -66,8 +70,11 @@ class SearchingDifferences(Differences):
 
     def _adopt(self, found: Sparsity) -> None:
         self._note.found = found
-        # By then the solve has cost about as much as differencing a dense row in full.
-        self._use(found.groups, patience=0 if self._exact else 15 + len(self._box[0]) // 200)
+        n, groups, patience = len(self._box[0]), found.groups, 0
+        if groups is not None and not self._exact and n >= _LEAST_ESTIMATED:
+            # By then the solve has cost about as much as differencing the dense rows in full.
+            patience = n // (_CALLS_FOR_AN_ITERATION + len(groups.members) + 4 * len(groups.dense_rows))
+        self._use(groups, patience)
 
     def _steps(self, x: Vector, relative: float) -> Vector:
         # A complex step could move a fixed variable, whose entries no search has seen.
