@@ -44,7 +44,8 @@ class Site(NamedTuple):
     change: Callable[[Vector], Vector]
     """J times a move that is within `steps`."""
     slopes: Callable[[], Directional]
-    column: Callable[[int], Vector]
+    by_columns: Callable[[Vector, Vector], Vector]
+    """Differences in the given columns, one at a time, for the given rows."""
 
 
 class DenseRows:
@@ -130,7 +131,6 @@ class DenseRows:
         return block
 
     def _difference_in_full(self, block: Any, open_rows: Vector, site: Site) -> None:
-        entries, full = open_rows.repeat(self._lengths), np.zeros(block.shape)
-        for j in np.intersect1d(block.indices[entries], site.steps.nonzero()[0]).tolist():
-            full[:, j] = site.column(j)[self._rows]
+        entries = open_rows.repeat(self._lengths)
+        full = site.by_columns(np.intersect1d(block.indices[entries], site.steps.nonzero()[0]), self._rows)
         np.copyto(block.data, full[entry_rows(block.indptr), block.indices], where=entries)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -86,28 +85,31 @@ class Differences:
     def _differenced(self, x: Vector, f: Vector, steps: Vector) -> Any:
         if self._groups is not None:
             return self._grouped(self._groups, x, f, steps)
-        transposed, column = np.zeros((len(x), len(f))), self._by_columns(x, f, steps)
-        for j in steps.nonzero()[0].tolist():
-            transposed[j] = column(j)
+        return self._by_columns(x, f, steps, steps.nonzero()[0])
+
+    def _by_columns(
+        self, x: Vector, f: Vector, steps: Vector, columns: Vector, rows: Vector | None = None
+    ) -> Vector:
+        """All rows of the Jacobian or the listed ones, with zeros in the columns that are not listed."""
+        transposed = np.zeros((len(x), len(f if rows is None else rows)))
+        forward = self._scheme == "2-point"
+        ahead = np.minimum(np.maximum(x + steps, self._lower), self._upper)
+        for j in columns.tolist():
+            # The usual case has code of its own, since on a small model the overhead is most of the cost.
+            if forward:
+                point = x.copy()
+                point[j] = ahead[j]
+                value = self._fun(point)
+                change = self._backward(x, f, j, steps[j]) if value is None else value - f
+            else:
+                change = self._change(x, f, j, steps[j])
+            transposed[j] = change if rows is None else change[rows]
+        transposed /= np.where(steps, steps, 1.0)[:, None]
         return transposed.T
 
-    def _by_columns(self, x: Vector, f: Vector, steps: Vector) -> Callable[[int], Vector]:
-        """A function that differences one column."""
-        if self._scheme != "2-point":
-            return lambda j: self._change(x, f, j, steps[j]) / steps[j]
-        # The usual case has code of its own, since on a small model the overhead is most of the cost.
-        ahead = np.minimum(np.maximum(x + steps, self._lower), self._upper)
-
-        def column(j: int) -> Vector:
-            point = x.copy()
-            point[j] = ahead[j]
-            if (value := self._fun(point)) is not None:
-                slopes: Vector = (value - f) / steps[j]
-                return slopes
-            behind = self._at(x, j, -steps[j])
-            return np.full(len(f), np.nan) if behind is None else (f - behind) / steps[j]
-
-        return column
+    def _backward(self, x: Vector, f: Vector, columns: Any, steps: Any) -> Vector:
+        behind = self._at(x, columns, -steps)
+        return np.full(len(f), np.nan) if behind is None else f - behind
 
     def _steps(self, x: Vector, relative: float) -> Vector:
         size = relative * typical_sizes(x)
@@ -136,12 +138,11 @@ class Differences:
             value = self._fun(point)
             return np.full(len(f), np.nan) if value is None else value.imag
         ahead = self._at(x, columns, steps)
-        if ahead is not None and self._scheme == "2-point":
-            return np.asarray(ahead - f)
-        behind = self._at(x, columns, -steps)
         if ahead is None:
-            return np.full(len(f), np.nan) if behind is None else f - behind
-        if behind is not None:
+            return self._backward(x, f, columns, steps)
+        if self._scheme == "2-point":
+            return np.asarray(ahead - f)
+        if (behind := self._at(x, columns, -steps)) is not None:
             return np.asarray(0.5 * (ahead - behind))
         further = self._at(x, columns, 2 * steps)
         return np.asarray(ahead - f if further is None else 2 * (ahead - f) - 0.5 * (further - f))
@@ -168,7 +169,7 @@ class Differences:
             accuracy=1e-3 if self._scheme == "2-point" or self._precision > _EPS else 3e-5,
             change=partial(self._change, x, f, slice(None)),
             slopes=partial(self._slopes, x, f),
-            column=self._by_columns(x, f, steps if self._scheme == "cs" else longer),
+            by_columns=partial(self._by_columns, x, f, steps if self._scheme == "cs" else longer),
         )
 
     def _slopes(self, x: Vector, f: Vector) -> Directional:

@@ -74,22 +74,33 @@ def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:
     pattern = _short_rows(mixtures, wanted & ~long_rows, random)
     if pattern is None:
         return None
+    # Rows that are little longer than the others add little to the cost, and are better known exactly.
+    longest = int(np.diff(pattern.indptr).max(initial=0))
+    if long_rows.any() and longest > math.sqrt(mixtures.shape[1]):
+        middling = long_rows & ~_always_moved(mixtures, long_rows, 2 * longest, random)
+        if middling.any() and (more := _short_rows(mixtures, middling, random)) is not None:
+            pattern, long_rows = pattern + more, long_rows & ~middling
     return Dependence(pattern + _extents(mixtures, long_rows) if long_rows.any() else pattern, long_rows)
 
 
 def _census(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Vector | None:
-    """The long rows, if they are few. Moving one variable in s, a row of over 3 s entries seldom escapes."""
+    """The long rows, if they are few."""
     n = mixtures.shape[1]
     widest = max(n / 50, _LEAST_SPACING)
     for spacing in sorted({min(math.sqrt(n), widest), widest}):
-        long_rows = wanted.copy()
-        for _ in range(_CENSUS_ROUNDS):
-            long_rows &= mixtures.changed((random.random(n) * spacing < 1).nonzero()[0])
-            if not long_rows.any():
-                break
+        long_rows = _always_moved(mixtures, wanted, spacing, random)
         if np.count_nonzero(long_rows) <= min(math.sqrt(n), _MOST_LONG_ROWS):
             return long_rows
     return None
+
+
+def _always_moved(mixtures: Mixtures, wanted: Vector, spacing: float, random: np.random.Generator) -> Vector:
+    """The rows that change whenever one variable in `spacing` moves: those of over about 3 times as many."""
+    moved = wanted.copy()
+    for _ in range(_CENSUS_ROUNDS):
+        if moved.any():
+            moved &= mixtures.changed((random.random(mixtures.shape[1]) * spacing < 1).nonzero()[0])
+    return moved
 
 
 def _extents(mixtures: Mixtures, long_rows: Vector) -> Any:

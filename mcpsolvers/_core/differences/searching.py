@@ -48,7 +48,7 @@ class SearchingDifferences(Differences):
     def is_dense(self, x: Vector, f: Vector) -> bool:
         """Whether the Jacobian has no pattern of use. The first call searches for one."""
         if self._note.found is None:
-            mixtures = self._mixtures_near(x, f)
+            mixtures = self._mixtures_near(x, f, typical_sizes(x))
             found = dependence(mixtures, np.ones(len(f), dtype=bool))
             self._adopt(Sparsity(None if found is None else _with_secants(found, mixtures)))
         return self._groups is None
@@ -80,11 +80,11 @@ class SearchingDifferences(Differences):
         # A complex step could move a fixed variable, whose entries no search has seen.
         return np.where(self._box[0] < self._box[1], super()._steps(x, relative), 0.0)
 
-    def _mixtures_near(self, x: Vector, f: Vector) -> Mixtures:
+    def _mixtures_near(self, x: Vector, f: Vector, sizes: Vector) -> Mixtures:
         """Between two random points, since at a start such as zero many derivatives vanish by chance."""
         for reach in _REACHES:
             for side in (1, -1):
-                steps = self._moves(x, side * reach)
+                steps = self._moves(x, reach * sizes, side)
                 base = x + steps * self._random.uniform(0.1, 0.4, len(x))
                 moves = steps * self._random.uniform(0.25, 0.5, len(x))
                 if (value := self._fun(base)) is not None and self._fun(base + moves) is not None:
@@ -92,17 +92,15 @@ class SearchingDifferences(Differences):
         return self._mixtures_at(x, f)
 
     def _mixtures_at(self, x: Vector, f: Vector) -> Mixtures:
-        steps = self._moves(x, max(1e-4, 10 * self.relative_step))
+        steps = self._moves(x, max(1e-4, 10 * self.relative_step) * typical_sizes(x), 1)
         return Mixtures(self._fun, x, f, steps * self._random.uniform(0.5, 0.9, len(x)))
 
-    def _moves(self, x: Vector, reach: float) -> Vector:
-        """A move of each variable, in the direction of `reach` unless there is more room in the other."""
-        size, above, below = abs(reach) * typical_sizes(x), self._box[1] - x, x - self._box[0]
-        ahead, behind = (above, below) if reach > 0 else (below, above)
+    def _moves(self, x: Vector, size: Vector, side: int) -> Vector:
+        """A move of each variable to this side, unless there is more room on the other."""
+        above, below = self._box[1] - x, x - self._box[0]
+        ahead, behind = (above, below) if side > 0 else (below, above)
         onward = (ahead >= size) | (ahead >= behind)
-        return np.asarray(
-            np.sign(reach) * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind))
-        )
+        return side * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind))
 
     def _misfits(self, array: Any, x: Vector, f: Vector) -> Vector:
         """The rows whose change along a random direction is not what their entries predict."""
@@ -138,9 +136,19 @@ class SearchingDifferences(Differences):
             return False
         long_rows = found.long_rows.copy()
         long_rows[groups.dense_rows] = True
-        wider = ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows)
-        self._adopt(Sparsity(wider, known.repairs + 1))
+        repairs = known.repairs + 1
+        if repairs > 1 and repairs.bit_count() == 1:
+            new = new + (self._further_out(x, f, ~long_rows, repairs) > old)
+        self._adopt(Sparsity(ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows), repairs))
         return True
+
+    def _further_out(self, x: Vector, f: Vector, wanted: Vector, repairs: int) -> Any:
+        """Couplings that keep turning up, as when roads fill one by one, are sought all at once far from x."""
+        sizes = 2 * repairs * (typical_sizes(x) + np.abs(x).max())
+        found = dependence(self._mixtures_near(x, f, sizes), wanted)
+        if found is None or found.long_rows.any():
+            return marked(np.zeros(0, dtype=int), np.zeros(0, dtype=int), (len(f), len(x)))
+        return found.pattern
 
     def _steadied(self, array: Any, x: Vector, f: Vector) -> Any:
         """Entries that are within rounding of their secants from the search become those secants.
