@@ -71,6 +71,15 @@ class SolutionPoint:
     def solve_transposed(self) -> Factor:
         return np.copy if self._block is None else _balanced_factor(self._block.transposed())
 
+    @cached_property
+    def has_transpose(self) -> bool:
+        """An operator that comes without one is taken to be symmetric, which here would be a wrong answer."""
+        if self.jac.has_entries:
+            return True
+        u, v = np.random.default_rng(0).normal(size=(2, self.jac.n))
+        terms = u * self.jac.matvec(v)
+        return bool(abs(terms.sum() - self.jac.rmatvec(u) @ v) <= 1e-12 * np.abs(terms).sum())
+
     def _precision(self, f: Vector) -> float:
         """That of F's type; or single, if F only converts its result to double, as a wrapper of JAX may."""
         system, stated = self.system, self.system.precision
@@ -203,6 +212,8 @@ class Sensitivity:
         array = np.array(weights, dtype=float, ndmin=1)
         if array.ndim > 2 or array.shape[-1] != len(self.active_mask):
             raise ValueError(f"weights has shape {array.shape}, but x has {len(self.active_mask)} entries")
+        if not self._point.has_transpose:
+            return np.tensordot(array, self.dxdp, 1)
         gradients = self._forcing.T @ self._through(self._point.solve_transposed, array.T)
         gradients[self._rough] = np.nan
         return np.asarray(gradients.T * (np.nan if self.singular else 1.0)).reshape(

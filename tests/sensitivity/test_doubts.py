@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy.optimize import OptimizeWarning
+from scipy.sparse.linalg import LinearOperator
 
 from mcpsolvers import sensitivity
 
@@ -69,3 +70,12 @@ def test_steps_suit_single_precision(returned, tax):
 def test_a_curved_f_in_single_precision():
     result = sensitivity(lambda x, p: np.float32(x) ** 3 - np.float32(p) ** 4, [2 ** (4 / 3)], 2.0)
     assert result.dxdp == pytest.approx([4 / 3 * 2 ** (1 / 3)], rel=2e-3)
+
+
+def test_the_adjoint_of_an_operator_without_a_transpose():
+    n = 150
+    matrix = 3 * np.eye(n) - np.eye(n, k=1)
+    operator, weights = LinearOperator((n, n), matvec=lambda v: matrix @ v), np.arange(n)
+    x = np.linalg.solve(matrix, np.ones(n))
+    result = sensitivity(lambda x, p: matrix @ x - p, x, 1.0, jac=lambda x, p: operator)
+    assert result.adjoint(weights) == pytest.approx(weights @ x, rel=1e-7)

@@ -295,3 +295,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_answer(serial, tmp_
         assert_same(running.result(timeout=100), serial)
         for workers in (client.get_executor(), client.map):
             assert_same(sweep(many_roots, START, PARAMS, workers=workers), serial)
+
+
+def test_a_refused_point_is_no_success_and_does_not_displace_a_solution():
+    # The first scenario ends at 40, where the second one's F has faded to nothing.
+    def fun(x, p):
+        return x - 40 if p == 0 else (x**2 - 2) * np.exp(-(x**2) / 8) if p == 1 else -np.exp(-x)
+
+    result = sweep(fun, [1.0], [0, 1, 2], (0, None), "proxi", options={"maxiter": 5000})
+    assert result.success.tolist() == [True, True, False]
+    assert result.x[:2, 0] == pytest.approx([40, np.sqrt(2)])

@@ -57,3 +57,19 @@ def test_a_right_gradient_passes_in_any_units(unit):
 
 def test_equal_sides_of_two_rows_are_not_taken_for_pairs():
     assert solve_vi(pull, [0, 0], NonlinearConstraint(lambda x: x, (1, 2), (1, 2))).x == pytest.approx([1, 2])
+
+
+def test_an_f_that_only_fades_away_is_no_success():
+    result = solve_vi(lambda x: -np.exp(-x), [30.0], LinearConstraint([1], lb=0), options={"maxiter": 100})
+    assert result.residual < 1e-8
+    assert not result.success
+
+
+def test_an_f_in_single_precision_is_solved_to_its_rounding():
+    result = solve_vi(
+        lambda x: 1000 * pull(x.astype(np.float32)).astype(np.float32),
+        [0, 0],
+        LinearConstraint([1, 1], ub=2.1),
+    )
+    assert result.success
+    assert result.x == pytest.approx([0.55, 1.55], rel=1e-5)
