@@ -100,7 +100,7 @@ class SearchingDifferences(Differences):
         above, below = self._box[1] - x, x - self._box[0]
         ahead, behind = (above, below) if side > 0 else (below, above)
         onward = (ahead >= size) | (ahead >= behind)
-        return side * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind))
+        return np.asarray(side * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind)))
 
     def _misfits(self, array: Any, x: Vector, f: Vector) -> Vector:
         """The rows whose change along a random direction is not what their entries predict."""
@@ -143,7 +143,7 @@ class SearchingDifferences(Differences):
         return True
 
     def _further_out(self, x: Vector, f: Vector, wanted: Vector, repairs: int) -> Any:
-        """Couplings that keep turning up, as when roads fill one by one, are sought all at once far from x."""
+        """Couplings that keep turning up, as when roads fill one by one, are all sought far from x."""
         sizes = 2 * repairs * (typical_sizes(x) + np.abs(x).max())
         found = dependence(self._mixtures_near(x, f, sizes), wanted)
         if found is None or found.long_rows.any():

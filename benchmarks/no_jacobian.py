@@ -1,6 +1,6 @@
 """`root_mcp(F, x0, bounds)` on large problems, beside the same call with an exact sparse `jac`.
 
-    python benchmarks/no_jacobian/run.py [PROBLEM ...] [--scale 0.1 1]
+    python benchmarks/no_jacobian.py [PROBLEM ...] [--scale 0.1 1]
 
 Each solve runs in a process of its own, which reports its CPU time without imports or set-up, its peak
 memory, and a recomputed residual. The exit status is 1 if a solve fails, or if one without `jac` takes more
