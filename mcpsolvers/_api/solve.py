@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any, TextIO
 
 import numpy as np
@@ -42,15 +43,22 @@ def solve_problem(
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
     recipe = recipe or get_method(method)
     name, settings = method.lower(), build_options(recipe.options, options)
+    if settings.factorizer == "fast":
+        from .._linalg.fast import require_library
+
+        require_library()
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), ExitStack() as stack:
         driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers)
+        stack.enter_context(driver.watch)
         if verbose:
             from .._reporting.log import Log
 
             log = Log(driver, name, verbose, stream)
             observers.append(log.iteration)
+            driver.clock.listener = log.busy
+            driver.user.calls.watch(driver.check_time)
         if callback is not None:
             from .callback import observer_of
 
@@ -71,7 +79,7 @@ def solve_problem(
         if not outcome.success:
             from .._reporting.failure import explain_failure
 
-            message = explain_failure(driver.user, outcome)
+            message = explain_failure(driver.user, outcome, driver.watch.shortage)
             outcome = outcome._replace(message=message, nfev=driver.user.calls.nfev)
         if verbose:
             log.summary(outcome)

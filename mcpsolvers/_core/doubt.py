@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -54,7 +55,11 @@ class Doubt(NamedTuple):
 
 
 def row_label(problem: Problem, index: int) -> str:
+    return label_of_row(problem.names, problem.row_names, index)
+
+
+def label_of_row(names: Sequence[str] | None, row_names: Sequence[str] | None, index: int) -> str:
     """A row without a name of its own goes by its variable's."""
-    if problem.row_names is None and problem.names is not None:
-        return f"F[{label(problem.names, index)}]"
-    return label(problem.row_names, index, "F")
+    if row_names is None and names is not None:
+        return f"F[{label(names, index)}]"
+    return label(row_names, index, "F")

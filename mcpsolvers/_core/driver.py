@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._linalg.matrix import Vector
+from .._linalg.watch import Watch
 from .boundary import Point
+from .clock import Clock
 from .options import Options
 from .record import Record
 from .start import defined_start
@@ -29,6 +29,8 @@ ACCEPTED_TOLERANCE = 1e-6
 _POLISH_PATIENCE = 12
 # Points within the tolerance that the verdict may refuse before they must have come nearer to passing.
 _REFUSAL_PATIENCE = 40
+# A stage outlives its budget while it halves its residual within this share of that budget.
+_GRACE = 0.1
 
 
 class Iteration(NamedTuple):
@@ -73,11 +75,6 @@ class _StageEnded(BaseException):
         self.run, self.status = run, status
 
 
-def _check_deadline(deadline: float) -> None:
-    if perf_counter() > deadline:
-        raise Finished(Status.TIME_LIMIT)
-
-
 class Driver:
     """The state that all stages of a solve share."""
 
@@ -85,15 +82,15 @@ class Driver:
         self.user, self.options, self.observers = user, options, observers
         self.aim = AIMED_TOLERANCE if tol is None else tol
         self.accept = ACCEPTED_TOLERANCE if tol is None else tol
-        self.deadline = perf_counter() + options.time_limit
-        # Not a bound method: that cycle would keep large matrices alive after the solve.
-        check_time = partial(_check_deadline, self.deadline)
+        self.clock = Clock(options.time_limit)
+        self.check_time = self.clock.check
+        self.watch = Watch(self.check_time, options.factorizer)
         if options.time_limit < math.inf:
-            user.calls.watch(check_time)
+            user.calls.watch(self.check_time)
         self.nit = 0
         self.history = History()
         self.stages: list[Stage] = []
-        self.record = Record(user, self.aim, self.accept, options.verdict == "absolute", check_time)
+        self.record = Record(user, self.aim, self.accept, options.verdict == "absolute", self.check_time)
         self.infeasible = False
         """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
 
@@ -123,18 +120,24 @@ class Driver:
         if self.record.reached(tolerance):
             raise Finished(Status.SOLVED)
         self.check_time()
+        self._check_memory()
 
-    def check_time(self) -> None:
-        _check_deadline(self.deadline)
+    def _check_memory(self) -> None:
+        """A method whose factors do not fit could only creep on."""
+        if self.watch.shortage is not None:
+            raise Finished(Status.STALLED)
 
     def offer(self, system: System, x: Vector, estimate: float) -> bool:
         """Keep a point if it is the best, and say whether the solve has reached its aim."""
         return self.record.offer(system, x, estimate)
 
     def advance(self, iteration: Iteration, system: System, x: Vector) -> None:
+        self._check_memory()
         self.nit += 1
         try:
             solved = self.record.offer(system, x, iteration.residual)
+            # Factors that only the verdict asked for are no reason to stop a method that needs none.
+            self.watch.shortage = None
         finally:
             self._note(iteration, system, x)
         if solved:
@@ -166,7 +169,7 @@ class Run:
         self.least = math.inf
         """The least residual of this attempt."""
         self._parent: Run | None = None
-        self._last_iteration = self._deadline = self._patience = math.inf
+        self._last_iteration = self._patience = self._grace = math.inf
         self._progress = (math.inf, driver.nit)
         self._halved = (math.inf, driver.nit)
 
@@ -214,10 +217,8 @@ class Run:
             raise Finished(Status.SOLVED)
 
     def check_time(self) -> None:
-        """For long inner loops: ends the solve, or this attempt, when its time is up."""
+        """For long inner loops: ends the solve when its time is up."""
         self.driver.check_time()
-        if perf_counter() > self._deadline:
-            raise _StageEnded(self, Status.TIME_LIMIT)
 
     def _check_budget(self) -> None:
         nit = self.driver.nit
@@ -225,7 +226,7 @@ class Run:
             self._progress = self.least, nit
         if nit - self._progress[1] >= self._patience:
             raise _StageEnded(self, Status.STALLED)
-        if nit >= self._last_iteration:
+        if nit >= self._last_iteration and nit - self._halved[1] >= self._grace:
             raise _StageEnded(self, Status.ITERATION_LIMIT)
         if (parent := self._parent) is not None and parent._parent is not None:
             parent._check_budget()
@@ -239,20 +240,19 @@ class Run:
         start: tuple[Vector, Vector] | None = None,
         budget: float = math.inf,
         patience: float = math.inf,
-        seconds: float = math.inf,
         recipe: tuple[str, Mapping[str, Any]] | None = None,
     ) -> Status:
         """Run `solver` as a stage, and return why it failed. A success does not return.
 
-        The stage ends after `budget` iterations, or `patience` iterations in which its least residual
-        fell by less than a tenth. With a `recipe`, the method and options that repeat it, the result lists
-        it. `start` is x and F, by default this run's.
+        The stage ends after `patience` iterations in which its least residual fell by less than a tenth,
+        or after `budget` iterations unless it is converging. With a `recipe`, the method and options that
+        repeat it, the result lists it. `start` is x and F, by default this run's.
         """
         driver = self.driver
         child = Run(driver, system or self.system, *(start or (self.x0, self.f0)), name)
         first, status = driver.nit, Status.INTERRUPTED
         child._parent, child._last_iteration, child._patience = self, first + budget, patience
-        child._deadline = perf_counter() + seconds
+        child._grace = _GRACE * budget
         try:
             status = child._until_ended(solver)
             if driver.record.end_stage():

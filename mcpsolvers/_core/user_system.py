@@ -234,12 +234,12 @@ class UserSystem(System):
         """|J| |x| by the latest Jacobian. None if there is none, or if no term is above `negligible`."""
         if self._last_entries is not None and self.structure is not None:
             values, known = self._last_entries[1], self.structure
-            if values.dot(values) * x.dot(x) < negligible**2:
+            if values.dot(values) * x.dot(x) < negligible * negligible:
                 return None
             return np.bincount(entry_rows(known.indptr), np.abs(values * x[known.indices]), self.n)
         if self._last_jac is None or (stored := self._last_jac[1].stored()) is None:
             return None
-        if stored.dot(stored) * x.dot(x) < negligible**2:
+        if stored.dot(stored) * x.dot(x) < negligible * negligible:
             return None
         return self._last_jac[1].absolute_product(x)
 

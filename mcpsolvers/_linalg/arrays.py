@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .matrix import Vector
+from .matrix import Inverse, Vector
+from .watch import in_background, within_memory
 
-Inverse = Callable[[Vector], Vector]
+# Up to this order even full factors are quick.
+_QUICK = 1500
 
 
 def inverse(array: Vector) -> Vector | None:
@@ -25,7 +26,9 @@ def plain_lu(array: Any) -> Inverse | None:
         return _superlu(array, panel_size=2, relax=2)
     from scipy.linalg.lapack import dgetrf, dgetrs
 
-    factors, pivots, info = dgetrf(array)
+    from .blocked import blocked_lu
+
+    factors, pivots, info = dgetrf(array) if len(array) <= _QUICK else blocked_lu(array)
     return None if info else lambda rhs: dgetrs(factors, pivots, rhs)[0]
 
 
@@ -49,8 +52,14 @@ def _superlu(array: Any, *order: str, **settings: Any) -> Inverse | None:
     # SuperLU is not safe on a structurally singular matrix.
     if structural_rank(array) < array.shape[0]:
         return None
-    try:
-        solve: Inverse = splu(array, *order, **settings).solve
-    except RuntimeError:
-        return None
-    return solve
+
+    def factor() -> Inverse | None:
+        try:
+            solve: Inverse = splu(array, *order, **settings).solve
+        except RuntimeError:
+            return None
+        return solve
+
+    if array.shape[0] <= _QUICK:
+        return factor()
+    return within_memory(lambda: in_background(factor, "factoring"))

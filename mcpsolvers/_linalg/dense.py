@@ -10,6 +10,11 @@ from typing import Any
 import numpy as np
 
 from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector, finite, singular
+from .watch import current, within_memory
+
+# Up to this order one call of LAPACK takes well under a second.
+_AT_ONCE = 2500
+_ROWS_AT_ONCE = 512
 
 
 class Dense(Matrix):
@@ -49,6 +54,9 @@ class Dense(Matrix):
         index = keep.nonzero()[0]
         return Dense(self.array.take(index, 0).take(index, 1))
 
+    def with_rows_in(self, order: Vector) -> Dense:
+        return Dense(self.array.take(order, 0))
+
     def bordered(self, column: Vector, row: Vector, corner: float) -> Dense:
         array = np.empty((self.n + 1, self.n + 1))
         array[:-1, :-1], array[:-1, -1], array[-1, :-1], array[-1, -1] = self.array, column, row, corner
@@ -56,6 +64,8 @@ class Dense(Matrix):
 
     def solve(self, rhs: Vector) -> Vector | None:
         x: Vector
+        if self.n > _AT_ONCE:
+            return self.factor()(rhs)
         if self.n and "scipy.linalg" in sys.modules:
             # The same routine as NumPy's, whose checks take longer than a small solve.
             _, _, x, info = _lapack().dgesv(self.array, rhs)
@@ -72,9 +82,15 @@ class Dense(Matrix):
             return self.solve
         # The transpose needs no reordering, but a small matrix is to round alike on both routes.
         transposed = self.n > DENSE_LIMIT // 2
-        factors, pivots, info = _lapack().dgetrf(self.array.T if transposed else self.array)
-        if info:
+        if self.n > _AT_ONCE:
+            from .blocked import blocked_lu
+
+            found = within_memory(lambda: blocked_lu(self.array.T))
+        else:
+            found = _lapack().dgetrf(self.array.T if transposed else self.array)
+        if found is None or found[2]:
             return singular
+        factors, pivots, _ = found
 
         def solve(rhs: Vector) -> Vector | None:
             x: Vector = _lapack().dgetrs(factors, pivots, rhs, transposed)[0]
@@ -85,7 +101,7 @@ class Dense(Matrix):
     def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
         array, n = self.array, self.n
         if damping > 1e-11 * np.vdot(array, array):
-            return Dense(array.T.dot(array)).combine(damping).solve(rhs.dot(array))
+            return Dense(_gram(array)).combine(damping).solve(rhs.dot(array))
         # The normal equations would lose so small a damping in rounding.
         augmented = np.zeros((2 * n, 2 * n))
         augmented[:n, n:], augmented[n:, :n] = array, array.T
@@ -117,6 +133,18 @@ def _lapack() -> Any:
     from scipy.linalg import lapack
 
     return lapack
+
+
+def _gram(array: Vector) -> Vector:
+    """A'A, in pieces if it takes long."""
+    if len(array) <= _AT_ONCE:
+        return np.asarray(array.T.dot(array))
+    product = np.empty(array.shape)
+    for first in range(0, len(array), _ROWS_AT_ONCE):
+        current().pause("multiplying")
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        product[rows] = array[:, rows].T @ array
+    return product
 
 
 def _norms(array: Vector, order: float, axis: int) -> Vector:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
 from .matrix import Matrix, Vector, finite
+from .watch import in_background
 
 _EPS = sys.float_info.epsilon
 _GMRES_RESTART = 50
@@ -41,8 +41,9 @@ def incomplete_inverse(matrix: Matrix) -> Any:
     if not matrix.has_entries:
         return None
     try:
-        factors = spilu(csc_array(matrix.export()), drop_tol=1e-3, fill_factor=5)
-    except RuntimeError:
+        array = csc_array(matrix.export())
+        factors = in_background(lambda: spilu(array, drop_tol=1e-3, fill_factor=5), "factoring")
+    except (RuntimeError, MemoryError):
         return None
     shape = (matrix.n, matrix.n)
     return LinearOperator(shape, factors.solve, lambda v: factors.solve(v, "T"), dtype=float)
@@ -69,11 +70,10 @@ def _square_solve(operator: Any, rhs: Vector, method: str, rtol: float) -> Vecto
     return x if np.linalg.norm(operator @ x - rhs) <= 0.5 * np.linalg.norm(rhs) else None
 
 
-def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[], None]) -> Vector | None:
+def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float) -> Vector | None:
     """Solve by GCROT, which unlike restarted GMRES keeps what it has learnt about the slow modes.
 
-    It calls `pause` between cycles and gives up on stagnation. An unfinished solution counts if it cuts the
-    residual to a tenth.
+    It gives up on stagnation. An unfinished solution counts if it cuts the residual to a tenth.
     """
     rows = 1 / np.maximum(matrix.row_norms(1), 1e-100)
     operator, b = matrix.scaled(rows).as_operator(), rows * rhs
@@ -81,9 +81,7 @@ def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, pause: Callable[[]
     recycled: list[Any] = []
     first = size = float(np.linalg.norm(b))
     while size > rtol * first:
-        x, _ = gcrotmk(
-            operator, b, x, rtol=rtol, atol=0.0, maxiter=_CYCLES, callback=lambda _: pause(), CU=recycled
-        )
+        x, _ = gcrotmk(operator, b, x, rtol=rtol, atol=0.0, maxiter=_CYCLES, CU=recycled)
         before, size = size, float(np.linalg.norm(b - operator @ x))
         if not size < 0.7 * before:
             break

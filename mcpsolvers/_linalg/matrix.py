@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .watch import current
+
 Vector = np.ndarray[Any, np.dtype[Any]]
 Factor = Callable[[Vector], "Vector | None"]
 """Solves for one right-hand side, or for the columns of a 2-D array. None means singular."""
+Inverse = Callable[[Vector], Vector]
+"""Applies triangular factors to one vector, with no check of the answer."""
 
 # Up to this order LAPACK on a full array beats any sparse solver, and needs no SciPy.
 DENSE_LIMIT = 120
@@ -89,12 +93,23 @@ class Matrix(ABC):
         """The principal submatrix on a boolean mask."""
 
     @abstractmethod
+    def with_rows_in(self, order: Vector) -> Matrix:
+        """The matrix whose row i is row `order[i]` of this one."""
+
+    @abstractmethod
     def bordered(self, column: Vector, row: Vector, corner: float) -> Matrix:
         """[[A, column], [row, corner]]."""
 
     @abstractmethod
     def factor(self) -> Factor:
         """A function that solves with this matrix, for several right-hand sides."""
+
+    def regular_factor(self, signs: Vector | None = None) -> Factor:
+        """Quick, unchecked solves for single vectors, if the diagonal has been made safe to pivot on.
+
+        `signs`, if given, are signs for the rows that make the matrix symmetric.
+        """
+        return self.factor()
 
     @abstractmethod
     def least_squares(self, rhs: Vector, damping: float) -> Vector | None:
@@ -108,9 +123,16 @@ class Matrix(ABC):
         """SciPy's LinearOperator for this matrix."""
         from scipy.sparse.linalg import LinearOperator
 
-        return LinearOperator(
-            (self.n, self.n), lambda v: self.matvec(v.ravel()), lambda v: self.rmatvec(v.ravel()), dtype=float
-        )
+        watch = current()
+
+        def watched(product: Inverse) -> Inverse:
+            def apply(v: Vector) -> Vector:
+                watch.pause("in a Krylov solve")
+                return product(v.ravel())
+
+            return apply
+
+        return LinearOperator((self.n, self.n), watched(self.matvec), watched(self.rmatvec), dtype=float)
 
     @abstractmethod
     def transposed(self) -> Matrix:

@@ -74,6 +74,12 @@ class Operator(Matrix):
 
         return Operator(len(index), restricted(self._forward), restricted(self._backward))
 
+    def with_rows_in(self, order: Vector) -> Operator:
+        place = order.argsort()
+        return Operator(
+            self.n, lambda v: self._forward(v).take(order), lambda v: self._backward(v.take(place))
+        )
+
     def bordered(self, column: Vector, row: Vector, corner: float) -> Operator:
         def extended(product: Product, right: Vector, below: Vector) -> Product:
             return lambda v: np.append(product(v[:-1]) + v[-1] * right, below @ v[:-1] + corner * v[-1])

@@ -54,6 +54,13 @@ def entry_rows(indptr: Vector) -> Vector:
     return np.arange(len(indptr) - 1, dtype=indptr.dtype).repeat(indptr[1:] - indptr[:-1])
 
 
+def inverse_of(order: Vector) -> Vector:
+    """The place of each index in a permutation."""
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order), dtype=order.dtype)
+    return place
+
+
 def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
     """The pattern that holds these entries, in any order and with repeats, and the position of each."""
     keys = np.concatenate([rows.astype(np.int64) * n + columns, np.arange(n, dtype=np.int64) * (n + 1)])
@@ -68,3 +75,21 @@ def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
     index_type = np.int32 if len(keys) < 2**31 else np.int64
     indptr = keys.searchsorted(np.arange(n + 1, dtype=np.int64) * n)
     return Pattern(indptr.astype(index_type), (keys % max(n, 1)).astype(index_type)), positions[: len(rows)]
+
+
+class MovedRows:
+    """A pattern with its rows in another order. Zeros that only held the old diagonal's place are dropped."""
+
+    def __init__(self, pattern: Pattern, values: Vector, rows: Vector) -> None:
+        self.rows, self._dropped = rows, pattern.diagonal[values.take(pattern.diagonal) == 0]
+        self._kept = np.delete(np.arange(len(values)), self._dropped)
+        new_rows = inverse_of(rows).take(pattern.rows.take(self._kept))
+        self.pattern, self._positions = pattern_of(pattern.n, new_rows, pattern.indices.take(self._kept))
+
+    def values(self, values: Vector) -> Vector | None:
+        """The values in the new pattern, if they fit it."""
+        if values.take(self._dropped).any():
+            return None
+        moved = np.zeros(len(self.pattern.indices))
+        moved[self._positions] = values.take(self._kept)
+        return moved

@@ -10,7 +10,7 @@ import numpy as np
 
 from .dense import Dense
 from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector
-from .pattern import Pattern, entry_rows, pattern_of
+from .pattern import MovedRows, Pattern, entry_rows, pattern_of
 
 # Below this many entries, building a SciPy array costs more than its faster products save.
 _FEW_ENTRIES = 8000
@@ -82,6 +82,14 @@ class Sparse(Matrix):
         array[self.pattern.rows, self.pattern.indices] = self.data
         return Dense(array)
 
+    def with_rows_in(self, order: Vector) -> Sparse:
+        moved: MovedRows | None = self.pattern.analysis.get("moved rows")
+        if moved is None or moved.rows is not order or (values := moved.values(self.data)) is None:
+            moved = self.pattern.analysis["moved rows"] = MovedRows(self.pattern, self.data, order)
+            values = moved.values(self.data)
+        assert values is not None
+        return Sparse(moved.pattern, values)
+
     def bordered(self, column: Vector, row: Vector, corner: float) -> Matrix:
         n, pattern = self.n, self.pattern
         if "bordered" not in pattern.analysis:
@@ -96,8 +104,13 @@ class Sparse(Matrix):
 
         return factorize(self)
 
+    def regular_factor(self, signs: Vector | None = None) -> Factor:
+        from .sparse_factor import factorize_regular
+
+        return factorize_regular(self, signs)
+
     def factor_entries(self) -> float:
-        from .ordering import analysis_of
+        from .analysis import analysis_of
 
         analysis = analysis_of(self.pattern)
         return analysis.entries or analysis.estimated_entries
@@ -138,6 +151,13 @@ class Sparse(Matrix):
     def short_lines(self) -> int:
         lengths = np.minimum(np.diff(self.pattern.indptr), np.bincount(self.pattern.indices))
         return int(np.count_nonzero(lengths <= 2))
+
+    @cached_property
+    def _absolute(self) -> Sparse:
+        return Sparse(self.pattern, np.abs(self.data))
+
+    def absolute_product(self, v: Vector) -> Vector:
+        return self._absolute.matvec(np.abs(v))
 
     def single_product(self) -> Any:
         from .single import single_precision

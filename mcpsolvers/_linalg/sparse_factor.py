@@ -1,8 +1,9 @@
 """The choice of a direct solver for a sparse matrix.
 
-A narrow band goes to LAPACK, and so does a matrix that is tiny or whose factors have proved nearly full. The
-rest goes to SuperLU in an order found once for the pattern: first with pivots on the diagonal, which keeps
-the fill that the order promises, and with partial pivoting if iterative refinement cannot repair that.
+A narrow band goes to LAPACK, and so does a matrix that is tiny or whose factors are nearly full. The rest is
+factored with pivots on the diagonal, in an order found once for the pattern, so that the cost is known
+beforehand; refinement repairs what that loses. If it cannot, rows are exchanged freely, but only where the
+worst fill that this could cause is affordable. Otherwise they are put in a good order first.
 
 SuperLU can corrupt memory if it runs out of pivot rows. It therefore always gets a slightly and irregularly
 shifted diagonal; refinement takes the shift out again, and a residual that stays large means singular.
@@ -10,17 +11,31 @@ shifted diagonal; refinement takes the shift out again, and a residual that stay
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from enum import Enum
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
-from .matrix import Factor, Matrix, Vector, finite, largest, singular
-from .ordering import COLUMN_DEGREE, MINIMUM_DEGREE, Analysis, Band, analysis_of
+from .analysis import Analysis, Band, analysis_of
+from .matrix import Factor, Inverse, Matrix, Vector, finite, largest, singular
 from .pattern import Pattern
+from .refinement import Refined, refined
+from .watch import current, within_memory
+
+_TINY, _SMALL = 160, 600
+_FULL = 0.3
+_NEGLIGIBLE = 1e-280
+# A diagonal entry below this share of its column is a doubtful pivot.
+_WEAK = 1e-3
+# Thresholds for a row exchange. With none at all, a chain of small pivots can overflow and crash SuperLU.
+# On a small matrix the fill from a few exchanges costs less than refinement.
+_STATIC, _RELAXED, _PARTIAL = 1e-30, 1e-3, 0.1
+# Shifts of the diagonal: of an entry that is too small for a pivot, and of any other.
+_PIVOT_SHIFT, _LEAST_SHIFT = 1e-9, 1e-14
+# Relative residuals: the one aimed at, one that calls for no other factors, and the largest that counts.
+_REFINED, _GOOD, _USABLE = 1e-11, 1e-8, 1e-3
 
 
 class Sparse(Protocol):
@@ -32,45 +47,46 @@ class Sparse(Protocol):
 
     def matvec(self, v: Vector) -> Vector: ...
     def row_norms(self, order: float = ...) -> Vector: ...
+    def column_norms(self, order: float = ...) -> Vector: ...
+    def scaled(self, rows: Vector, columns: Vector | None = ...) -> Sparse: ...
     def dense(self) -> Matrix: ...
 
 
-class Pivoting(NamedTuple):
-    """A way to run SuperLU, and the largest relative residual with which its answer counts."""
-
-    order: str
-    threshold: float
-    shift: float
-    residual: float
-
-
-# With no threshold at all, a chain of small pivots can overflow, and SuperLU can then crash.
-_STATIC = Pivoting(MINIMUM_DEGREE, 1e-14, 1e-9, 1e-9)
-# On a small matrix the fill from a few row exchanges costs less than refinement.
-_RELAXED = Pivoting(MINIMUM_DEGREE, 1e-3, 1e-14, 1e-3)
-_PARTIAL = Pivoting(COLUMN_DEGREE, 0.1, 1e-14, 1e-3)
-_TINY = 160
-_SMALL = 600
-_FULL = 0.3
-_REFINED = 1e-11
-# A long row that became a pivot row early would fill every row below it, so it enters this much smaller.
-_CROWDED_WEIGHT = 2.0**-20
-
-
 def factorize(matrix: Sparse) -> Factor:
+    """Solves whose residual has been checked."""
+    return _by_lapack(matrix) or _Checked(matrix).solve
+
+
+def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
+    """Unchecked solves, for a matrix that needs no row exchanges. `signs` for its rows make it symmetric."""
+    if (solve := _by_lapack(matrix)) is not None:
+        return solve
+    analysis = analysis_of(matrix.pattern)
+    columns = 1 / np.sqrt(np.maximum(matrix.row_norms(), 1e-300))
+    rows = columns if signs is None else signs * columns
+    values = matrix.scaled(rows, columns).data
+    values[matrix.pattern.diagonal] *= 1 + 1e-15 * analysis.jitter
+    if (inverse := within_memory(lambda: _static_inverse(analysis, values, signs is not None))) is None:
+        return singular
+
+    def scaled_solve(rhs: Vector) -> Vector | None:
+        x: Vector = columns * inverse(rows * rhs)
+        return x if finite(x) else None
+
+    return scaled_solve
+
+
+def _by_lapack(matrix: Sparse) -> Factor | None:
     if not finite(matrix.data):
         return singular
     analysis = analysis_of(matrix.pattern)
-    if analysis.band is not None:
-        return _banded(matrix, analysis.band)
-    if matrix.n <= _TINY or (analysis.entries or 0) > _FULL * matrix.n**2:
+    if current().factorizer == "fast":
+        return None
+    if (band := analysis.band) is not None:
+        return within_memory(lambda: _banded(matrix, band)) or singular
+    if matrix.n <= _TINY or (analysis.is_light and analysis.entries > _FULL * matrix.n**2):
         return matrix.dense().factor()
-    # Pivots on the diagonal suit a quasi-definite matrix at any size, and row exchanges would fill it.
-    if matrix.n <= _SMALL and not matrix.pattern.quasi_definite:
-        return _SuperLU(matrix, analysis, _RELAXED).solve
-    if len(analysis.static_failures) >= 2:
-        return _SuperLU(matrix, analysis, _PARTIAL).solve
-    return _StaticFirst(matrix, analysis).solve
+    return None
 
 
 def _banded(matrix: Sparse, band: Band) -> Factor:
@@ -83,10 +99,8 @@ def _banded(matrix: Sparse, band: Band) -> Factor:
         return singular
 
     def solve(rhs: Vector) -> Vector | None:
-        b = (rhs.T * scale).T
-        x: Vector = dgbtrs(factors, band.below, band.above, _taken(b, band.order), pivots, overwrite_b=True)[
-            0
-        ]
+        b = _taken((rhs.T * scale).T, band.order)
+        x: Vector = dgbtrs(factors, band.below, band.above, b, pivots, overwrite_b=True)[0]
         return _taken(x, band.place) if finite(x) else None
 
     return solve
@@ -96,85 +110,105 @@ def _taken(values: Vector, index: Vector | None) -> Vector:
     return values if index is None else values.take(index, 0)
 
 
-class _SuperLU:
+def _static_inverse(analysis: Analysis, values: Vector, symmetric: bool) -> Inverse | None:
+    """Factors with pivots on the diagonal, by whichever code should be the quickest."""
+    fast = analysis.supernodal(values if symmetric else None)
+    if fast is not None and (inverse := fast.factor(values)) is not None:
+        return inverse
+    if analysis.takes_superlu():
+        return analysis.static.factor(values, _STATIC)
+    return None if (frontal := analysis.frontal()) is None else frontal.factor(values)
+
+
+class _Way(Enum):
+    DIAGONAL = "pivots on the diagonal"
+    RELAXED = "the same order, with a few row exchanges"
+    EXCHANGING = "partial pivoting"
+    MATCHED = "pivots on the diagonal, with the rows in an order that served before"
+    REMATCHED = "the same, in an order for these values"
+
+
+class _Checked:
     """Factors of the matrix with scaled rows and a shifted diagonal, and refinement towards the true one."""
 
-    def __init__(self, matrix: Sparse, analysis: Analysis, pivoting: Pivoting) -> None:
-        n, self._matrix, self._tolerance = matrix.n, matrix, pivoting.residual
-        self._factors = None
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix, self._analysis = matrix, analysis_of(matrix.pattern)
         norms = matrix.row_norms()
-        if np.count_nonzero(norms > 1e-300) < n:
-            return
-        layout = self._layout = analysis.permuted(pivoting.order)
-        self._scale = 1 / norms
-        scale = self._scale.take(layout.order)
-        data = matrix.data.take(layout.entries) * scale.take(layout.indices)
-        sizes = np.maximum.reduceat(np.abs(data), layout.indptr[:-1])
-        if np.count_nonzero(sizes > 1e-280) < n:
-            return
-        diagonal = data.take(layout.diagonal)
-        # A diagonal entry that can serve as a pivot needs only the least shift.
-        shift = np.where(np.abs(diagonal) < pivoting.shift * sizes, pivoting.shift, _PARTIAL.shift)
-        data[layout.diagonal] = diagonal + np.copysign(shift * sizes * layout.jitter, diagonal + 0.0)
-        self._weights = None
-        if analysis.has_crowded:
-            self._weights = np.where(analysis.crowded.take(layout.order), _CROWDED_WEIGHT, 1.0)
-            data *= self._weights.take(layout.indices)
-        array = csc_array((data, layout.indices.copy(), layout.indptr.copy()), shape=(n, n))
-        array.eliminate_zeros()
-        array.has_canonical_format = True
-        heavy = (analysis.entries or 0) > 150 * n
-        try:
-            self._factors = splu(
-                array,
-                permc_spec="NATURAL",
-                diag_pivot_thresh=pivoting.threshold,
-                relax=1,
-                panel_size=8 if heavy else 1,
-            )
-        except RuntimeError:
-            return
-        analysis.entries = self._factors.nnz
+        self._weights = 1 / np.maximum(norms, _NEGLIGIBLE)
+        self._scaled = matrix.scaled(self._weights)
+        self._sizes = self._scaled.column_norms()
+        has_empty_line = min(norms.min(), self._sizes.min()) <= _NEGLIGIBLE
+        self._ways = [] if has_empty_line else self._ways_to_try()
+        self._inverse: Inverse | None = None
+
+    def _ways_to_try(self) -> list[_Way]:
+        analysis, pattern = self._analysis, self._matrix.pattern
+        # Pivots on the diagonal suit a quasi-definite matrix at any size, and row exchanges would fill it.
+        if pattern.quasi_definite:
+            return [_Way.DIAGONAL]
+        if current().factorizer == "fast":
+            return [_Way.DIAGONAL, _Way.MATCHED, _Way.REMATCHED]
+        if pattern.n <= _SMALL:
+            return [_Way.RELAXED]
+        others = [_Way.EXCHANGING, _Way.MATCHED, _Way.REMATCHED]
+        weak = np.abs(self._scaled.data.take(pattern.diagonal)) < _WEAK * self._sizes
+        # Elimination fills a weak diagonal only where the pattern is symmetric.
+        if len(analysis.static_failures) >= 2 or (weak.any() and not analysis.is_mostly_symmetric):
+            return others
+        return [_Way.DIAGONAL, *others]
+
+    def _factor(self, way: _Way) -> Inverse | None:
+        analysis = self._analysis
+        if way in (_Way.MATCHED, _Way.REMATCHED):
+            return self._matched(way)
+        shift = _PIVOT_SHIFT if way == _Way.DIAGONAL else _LEAST_SHIFT
+        values = _shifted(analysis, self._scaled.data, self._sizes, shift)
+        if way == _Way.DIAGONAL:
+            return _static_inverse(analysis, values, False)
+        if way == _Way.RELAXED:
+            return analysis.static.factor(values, _RELAXED)
+        return None if analysis.exchanging is None else analysis.exchanging.factor(values, _PARTIAL)
+
+    def _matched(self, way: _Way) -> Inverse | None:
+        values = self._scaled.data
+        if way == _Way.REMATCHED:
+            self._analysis.match_rows(values)
+        if (matched := self._analysis.matched) is None or (moved := matched.values(values)) is None:
+            return None
+        if not moved.take(matched.pattern.diagonal).all():
+            return None
+        analysis = analysis_of(matched.pattern)
+        inverse = _static_inverse(analysis, _shifted(analysis, moved, self._sizes, _LEAST_SHIFT), False)
+        return None if inverse is None else lambda rhs: inverse(rhs.take(matched.rows))
 
     def solve(self, rhs: Vector) -> Vector | None:
-        if self._factors is None:
-            return None
         if rhs.ndim == 2:
             columns = [self.solve(column) for column in rhs.T]
             return None if any(x is None for x in columns) else np.array(columns).reshape(rhs.T.shape).T
-        layout, residual = self._layout, rhs * self._scale
-        size = error = largest(residual)
-        x = np.zeros(len(rhs))
-        for _ in range(10):
-            b = residual.take(layout.order)
-            trial = x + self._factors.solve(b if self._weights is None else b * self._weights).take(
-                layout.place
-            )
-            residual = (rhs - self._matrix.matvec(trial)) * self._scale
-            before, after = error, largest(residual)
-            if after < before:
-                x, error = trial, after
-            if not _REFINED * size < after < 0.3 * before:
-                break
-        return x if error <= self._tolerance * size < np.inf else None
+        best = self._refined(self._inverse, rhs)
+        while self._ways and (best is None or best.error > _GOOD) and current().shortage is None:
+            way = self._ways.pop(0)
+            inverse = within_memory(partial(self._factor, way))
+            if way == _Way.EXCHANGING and inverse is not None:
+                self._ways.clear()
+            other = self._refined(inverse, rhs)
+            if other is not None and (best is None or other.error < best.error):
+                if best is not None and other.error <= _GOOD:
+                    self._analysis.static_failures.append(len(rhs))
+                self._inverse, best = inverse, other
+        return best.x if best is not None and best.error <= _USABLE else None
+
+    def _refined(self, inverse: Inverse | None, rhs: Vector) -> Refined | None:
+        if inverse is None:
+            return None
+        relative = self._weights / (largest(self._weights * rhs) or 1.0)
+        return refined(self._matrix.matvec, lambda v: inverse(self._weights * v), rhs, relative, _REFINED)
 
 
-class _StaticFirst:
-    def __init__(self, matrix: Sparse, analysis: Analysis) -> None:
-        self._matrix, self._analysis = matrix, analysis
-        self._static: _SuperLU | None = _SuperLU(matrix, analysis, _STATIC)
-
-    @cached_property
-    def _partial(self) -> _SuperLU:
-        return _SuperLU(self._matrix, self._analysis, _PARTIAL)
-
-    def solve(self, rhs: Vector) -> Vector | None:
-        if self._static is None:
-            return self._partial.solve(rhs)
-        x = self._static.solve(rhs)
-        if x is None:
-            self._static = None
-            x = self._partial.solve(rhs)
-            if x is not None:
-                self._analysis.static_failures.append(self._matrix.n)
-        return x
+def _shifted(analysis: Analysis, values: Vector, sizes: Vector, shift: float) -> Vector:
+    """The values with a shifted diagonal. An entry that can serve as a pivot needs only the least shift."""
+    values, positions = values.copy(), analysis.pattern.diagonal
+    diagonal = values.take(positions)
+    shifts = np.where(np.abs(diagonal) < shift * sizes, shift, _LEAST_SHIFT)
+    values[positions] = diagonal + np.copysign(shifts * sizes * analysis.jitter, diagonal + 0.0)
+    return values

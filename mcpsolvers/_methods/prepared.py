@@ -20,6 +20,15 @@ def presolve(run: Run, options: Options) -> tuple[System, Start]:
     return system, (x, f)
 
 
+def under_scaling(system: System, start: Start, kind: str) -> tuple[System, Start]:
+    """The system and its start under any of the scalings that a method may ask for."""
+    if kind != "symmetric":
+        return scaled(system, *start, kind)
+    from .._presolve.symmetric import symmetric
+
+    return symmetric(system, *start)
+
+
 def run_prepared(run: Run, name: str, method: Method, options: Options) -> Status:
     """Try the method under each of its scalings, and return why the first attempt failed."""
     driver = run.driver
@@ -32,7 +41,7 @@ def run_prepared(run: Run, name: str, method: Method, options: Options) -> Statu
     failures = []
     for index, (kind, view) in enumerate(attempts):
         driver.check_solved(driver.accept if index else driver.aim)
-        working, point = scaled(view, *start, kind)
+        working, point = under_scaling(view, start, kind)
         failures.append(
             run.attempt(
                 name if index == 0 else f"{name}/{kind}",

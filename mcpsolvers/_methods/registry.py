@@ -12,8 +12,10 @@ from .._core.status import Status
 
 ENTRY_POINTS = "mcpsolvers.methods"
 # These are entry points too, but reading package metadata takes longer than solving a small model.
-_BUILT_IN = {name: f"{name}.method" for name in ("auto", "homotopy", "lemke", "semismooth", "smooth")}
-_BUILT_IN |= {name: name for name in ("interior", "lmad", "proxi", "sbdiff")}
+_BUILT_IN = {
+    name: f"{name}.method" for name in ("auto", "homotopy", "interior", "lemke", "semismooth", "smooth")
+}
+_BUILT_IN |= {name: name for name in ("lmad", "proxi", "sbdiff")}
 
 
 class Method(NamedTuple):

@@ -68,7 +68,7 @@ def reciprocal_power(sizes: Vector) -> Vector:
 
 
 def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tuple[Vector, Vector]]:
-    """The system under the scaling "rows", "full" or "none", chosen at x, and that point in its units."""
+    """The system under a scaling that is chosen at x, and that point in its units."""
     if kind == "none":
         return system, (x, f)
     jac = system.jac(x)

@@ -13,6 +13,7 @@ from .._core.outcome import Outcome, reason
 from .._core.status import Status
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector, largest
+from .._linalg.watch import Shortage
 from .names import counted
 from .pairs import Pairs
 from .text import printable
@@ -26,11 +27,13 @@ _ABSOLUTE = "The option verdict=absolute accepts any point within the tolerance.
 _STOPPED = (Status.CALLBACK, Status.INTERRUPTED)
 
 
-def explain_failure(user: UserSystem, outcome: Outcome) -> str:
+def explain_failure(user: UserSystem, outcome: Outcome, shortage: Shortage | None = None) -> str:
     """The message of a failed solve: the reason, the worst pairs, and one next step.
 
     After a domain error it evaluates F once more, and counts that in `user.calls`.
     """
+    if shortage is not None:
+        return _out_of_memory(shortage)
     sentences = [reason(outcome.status)]
     pairs = failed_pairs(user, outcome)
     if outcome.status == Status.SUSPECT and outcome.warnings:
@@ -44,6 +47,19 @@ def explain_failure(user: UserSystem, outcome: Outcome) -> str:
     findings = [printable(warning) for warning in outcome.warnings]
     sentences += [*findings, next(step for step in next_steps(user, outcome, pairs) if step not in findings)]
     return " ".join(filter(None, sentences))
+
+
+def _out_of_memory(shortage: Shortage) -> str:
+    from .._linalg.fast import library
+
+    needed = "more" if shortage.needed is None else f"about {shortage.needed / 1e9:.2g} GB"
+    remedies = ["use a machine with more memory", "give jac as a LinearOperator, which needs no factors"]
+    if library() is None:
+        remedies.insert(0, 'pip install "mcpsolvers[fast]", whose orderings often fill less')
+    return (
+        f"Not solved: the factors of the Newton matrix do not fit in memory. They need {needed}, and "
+        f"{shortage.available / 1e9:.2g} GB is free. Remedies: {'; or '.join(remedies)}."
+    )
 
 
 def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:

@@ -21,6 +21,7 @@ from .table import text_table
 from .text import aligned, emit, paragraph
 
 PROGRESS_SECONDS = 3.0
+_SILENT_SECONDS = 5.0
 _UNTHINNED = 100
 _SHOWN_PAIRS = 5
 _SHOWN_STAGES = 16
@@ -66,6 +67,15 @@ class Log:
             self._held = line
         if due:
             self._print(*line)
+
+    def busy(self, work: str) -> None:
+        """A line from within an iteration that takes long."""
+        now = perf_counter()
+        if now - self._printed_at >= _SILENT_SECONDS:
+            self._printed_at = now
+            self._say(
+                f"       (still {work} in iteration {self._driver.nit + 1}, at {now - self._began:.0f} s)"
+            )
 
     def _notable(self, iteration: Iteration) -> bool:
         """After the first hundred: a new stage, a tenfold gain, and ever fewer round numbers."""
@@ -115,7 +125,7 @@ class Log:
             )
 
     def _failure(self, outcome: Outcome) -> Iterator[str]:
-        if not math.isfinite(outcome.residual):
+        if not math.isfinite(outcome.residual) or self._driver.watch.shortage is not None:
             yield paragraph(outcome.message)
             yield from self._work(outcome)
             return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from .._core.doubt import row_label
+from .._core.doubt import label_of_row
 from .._core.inputs import label
 from .._core.problem import Problem
 from .._linalg.matrix import Vector
@@ -20,13 +20,14 @@ class Names:
     """What to call the variables and rows of a problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        # Stored tables hold these two attributes.
+        self._variables, self._rows = problem.names, problem.row_names
 
     def variable(self, index: int) -> str:
-        return printable(label(self._problem.names, int(index)))
+        return printable(label(self._variables, int(index)))
 
     def row(self, index: int) -> str:
-        return printable(row_label(self._problem, int(index)))
+        return printable(label_of_row(self._variables, self._rows, int(index)))
 
     def variables(self, which: Vector) -> str:
         return grouped(self.variable, which)

@@ -130,7 +130,7 @@ def test_an_interrupt_keeps_the_best_point_only_where_that_is_asked_for():
 
 def test_the_time_limit_interrupts_a_differenced_jacobian(monkeypatch):
     calls = []
-    monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: len(calls))
+    monkeypatch.setattr("mcpsolvers._core.clock.perf_counter", lambda: len(calls))
 
     def fun(x):
         calls.append(x)

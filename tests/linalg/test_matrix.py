@@ -102,10 +102,10 @@ def test_krylov_solvers(method, matrix, array, rng):
 
 def test_recycling_solver_solves_or_gives_up(matrix, array, rng):
     rhs = rng.normal(size=N)
-    assert_allclose(array @ recycling_solve(matrix, rhs, 1e-10, lambda: None), rhs, atol=1e-7)
+    assert_allclose(array @ recycling_solve(matrix, rhs, 1e-10), rhs, atol=1e-7)
     array[1] = array[0]
     with np.errstate(all="ignore"):
-        assert recycling_solve(Dense(array), np.eye(N)[0], 1e-10, lambda: None) is None
+        assert recycling_solve(Dense(array), np.eye(N)[0], 1e-10) is None
 
 
 @pytest.mark.parametrize("form", ["csr", "dia"])

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from mcpsolvers import problems
 from mcpsolvers._linalg import ordering
-from mcpsolvers._linalg.ordering import analysis_of
+from mcpsolvers._linalg.analysis import analysis_of
 from mcpsolvers._linalg.sparse import Layout
 
 
@@ -65,8 +65,8 @@ def test_a_pattern_is_ordered_once(monkeypatch):
     monkeypatch.setattr(ordering, "spilu", lambda *a, **k: calls.append(1) or spilu(*a, **k))
     matrix = matrix_of(ARRAYS["grid"]())
     for shift in (0.0, 1.0, 2.0):
-        matrix.combine(shift).factor()
-    matrix.submatrix(np.arange(matrix.n) > 9).factor()
+        matrix.combine(shift).solve(np.ones(matrix.n))
+    matrix.submatrix(np.arange(matrix.n) > 9).solve(np.ones(matrix.n - 10))
     assert len(calls) == 1
 
 

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, available_methods, problems, root_mcp, solve, solve_lcp
-from mcpsolvers._core import driver
+from mcpsolvers._core import clock
 from mcpsolvers._methods.registry import get_method
 from support.planted import planted
 from support.problem_checks import residual
@@ -145,7 +145,7 @@ def test_the_time_limit(method, limit, monkeypatch):
     """On a clock that gains a second with each call of F."""
     problem = slow()
     fun = problem.fun = Recorded(problem.fun)
-    monkeypatch.setattr(driver, "perf_counter", lambda: float(len(fun.points)))
+    monkeypatch.setattr(clock, "perf_counter", lambda: float(len(fun.points)))
     result = solve(problem, method, tol=1e-12, options={"time_limit": limit})
     assert result.status == Status.TIME_LIMIT
     assert limit < result.nfev <= limit + 25

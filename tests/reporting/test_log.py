@@ -94,11 +94,11 @@ def test_a_slow_solve_shows_flushed_progress_at_level_one(monkeypatch):
         def flush(self):
             self.flushed = self.getvalue()
 
-    clock, stream, seen = itertools.count(step=0.6 * log.PROGRESS_SECONDS), Stream(), []
-    monkeypatch.setattr(log, "perf_counter", lambda: next(clock))
+    stream, seen = Stream(), []
+    monkeypatch.setattr(log, "perf_counter", lambda: 0.6 * log.PROGRESS_SECONDS * len(seen))
     problem = Problem(cubic, [30, 30, 30], (0, None))
     outcome = solve_problem(problem, verbose=1, stream=stream, callback=lambda x: seen.append(stream.flushed))
-    assert [int(line.split()[0]) for line in iteration_lines(seen[-1])] == list(range(1, outcome.nit + 1, 2))
+    assert [int(line.split()[0]) for line in iteration_lines(seen[-1])] == list(range(3, outcome.nit + 1, 2))
 
 
 @pytest.mark.parametrize(("encoding", "shown"), [("ascii", r"s\xfcd \u4ef7\n"), ("cp1252", r"süd \u4ef7\n")])

@@ -13,9 +13,8 @@ from ..._core.options import Options, iteration_limit, option
 from ..._core.status import Status
 from ..registry import Method
 from . import opening
+from .opening import LARGE
 
-# Above this size factorizations dominate, and the opening is chosen to save them.
-LARGE = 300
 # Up to this size, a near start is worth a few direct steps, which stay near it even if they are singular.
 _WARM_LIMIT = 10_000
 
@@ -30,15 +29,17 @@ class AutoOptions(Options):
 
 def solve(run: Run, options: AutoOptions) -> Status:
     large = run.system.n > LARGE
-    if not options.skip and (not large or (run.system.n <= _WARM_LIMIT and opening.starts_near(run))):
+    if not options.skip and (
+        not large or (run.system.n <= _WARM_LIMIT and opening.starts_near(run.system, run.x0, run.f0))
+    ):
         # Presolve would cost an easy problem more than it saves.
         system = run.system if run.system.equations is None else run.system.freed()
         run.attempt("newton", opening.solve, system=system, budget=3 if large else 100, recipe=("auto", {}))
     from .portfolio import Portfolio
 
     portfolio = Portfolio(run, options, options.seed)
-    if large and not options.skip:
-        portfolio.open_large()
+    if not options.skip:
+        portfolio.open()
     restarts = options.restarts * LARGE // max(run.system.n, LARGE)
     return portfolio.solve(max(options.skip - 1, 0), restarts)
 

@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 from ..._core.driver import Run
 from ..._core.status import Status
+from ..._core.system import System
 from ..._linalg.matrix import Matrix, Vector, largest
 from ..._reformulations.plain_fischer import nested_phi
 from ..steps.active_set import active_set_direction
 from ..steps.search import Progress, first_accepted
 
+# Above this size factorizations dominate, and the stages are chosen to save them.
+LARGE = 300
 # A step may multiply the merit by this much: Newton's method often gets there by way of a worse point.
 _GROWTH = 10.0
 # Steps that may pass without the merit falling to this share of its record.
@@ -39,7 +42,7 @@ class _Point(NamedTuple):
 
 
 def solve(run: Run) -> Status:
-    newton = _Newton(run)
+    newton = _Newton(run.system, run.x0)
     point = newton.point(run.x0, run.f0)
     progress = Progress(_PATIENCE, _PROGRESS)
     refusals, refused_at = 0, 0.0
@@ -60,15 +63,15 @@ def solve(run: Run) -> Status:
     return Status.STALLED
 
 
-def starts_near(run: Run) -> bool:
+def starts_near(system: System, x: Vector, f: Vector) -> bool:
     """Whether the residual, as a distance, is small beside the start itself."""
-    return largest(_Newton(run).point(run.x0, run.f0).residual) < 1e-4 * largest(run.x0)
+    return largest(_Newton(system, x).point(x, f).residual) < 1e-4 * largest(x)
 
 
 class _Newton:
-    def __init__(self, run: Run) -> None:
-        self._system = run.system
-        norms = run.system.jac(run.x0).row_norms()
+    def __init__(self, system: System, x0: Vector) -> None:
+        self._system = system
+        norms = system.jac(x0).row_norms()
         self._weights = 1 / (norms + (norms == 0))
 
     def point(self, x: Vector, f: Vector, length: float = 1.0) -> _Point:

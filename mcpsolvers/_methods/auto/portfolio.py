@@ -6,6 +6,7 @@ spent, among those that the stages before had left.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,11 +20,11 @@ from ..._core.status import Status
 from ..._core.system import System, View
 from ..._linalg.matrix import Matrix, Vector
 from ..._linalg.sparse import can_list, with_entries
-from ..._presolve.reduce import Start
+from ..._presolve.reduce import Start, reduced
 from ..._presolve.scaling import scaled
-from ..prepared import presolve
+from ..prepared import presolve, under_scaling
 from ..registry import get_method
-from .opening import starts_near
+from .survey import Survey
 
 Shortcut = tuple[str, Mapping[str, Any]]
 
@@ -31,29 +32,46 @@ Shortcut = tuple[str, Mapping[str, Any]]
 class Recipe(NamedTuple):
     method: str
     scaling: str
-    budget: int
+    budget: float
     options: Mapping[str, Any] = {}
-    suits: str = "any"
-    """Or only a "linear" or a "nonlinear" problem, or a start "near" a solution."""
+    suits: Callable[[Survey], bool] = lambda _: True
 
 
 _ONCE = {"restart_limit": 0}
+
+
+def _is_light(survey: Survey) -> bool:
+    return not survey.is_heavy
+
+
+def _may_have_traps(survey: Survey) -> bool:
+    """A monotone problem has no false minima to escape from, so searching for a way round them is no use."""
+    return not (survey.is_large and survey.is_program and survey.is_affine)
+
+
+def _is_worth_a_long_shot(survey: Survey) -> bool:
+    return _is_light(survey) and _may_have_traps(survey)
+
+
 STAGES = (
-    Recipe("semismooth", "full", 4, _ONCE, "near"),
+    Recipe("semismooth", "full", 4, _ONCE, lambda survey: survey.is_near and not survey.is_large),
+    Recipe("interior", "symmetric", math.inf, {}, lambda survey: survey.suits_interior),
     Recipe("interior", "full", 150),
-    Recipe("lemke", "full", 2, {"restarts": 0}, "linear"),
-    Recipe("relative", "none", 100),
+    Recipe("lemke", "full", 2, {"restarts": 0}, lambda survey: survey.system.linear and survey.can_pivot),
+    Recipe("relative", "none", 100, {}, _may_have_traps),
     Recipe("semismooth", "full", 100, _ONCE),
     Recipe("interior", "none", 150),
-    Recipe("relative", "full", 100),
-    Recipe("interior", "full", 150, {"margin": 100.0}),
-    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}),
-    Recipe("lemke", "full", 60, {"restarts": 0}, "nonlinear"),
-    Recipe("semismooth", "none", 300, _ONCE),
-    Recipe("interior", "rows", 150),
-    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}),
-    Recipe("homotopy", "rows", 600, {"retries": 0}),
-    Recipe("lemke", "none", 100),
+    Recipe("relative", "full", 100, {}, _is_worth_a_long_shot),
+    Recipe("interior", "full", 150, {"margin": 100.0}, _is_light),
+    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}, _may_have_traps),
+    Recipe(
+        "lemke", "full", 60, {"restarts": 0}, lambda survey: not survey.system.linear and survey.can_pivot
+    ),
+    Recipe("semismooth", "none", 300, _ONCE, _is_light),
+    Recipe("interior", "rows", 150, {}, _is_light),
+    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}, _is_worth_a_long_shot),
+    Recipe("homotopy", "rows", 600, {"retries": 0}, _is_worth_a_long_shot),
+    Recipe("lemke", "none", 100, {}, lambda survey: survey.can_pivot),
 )
 # A stage that has come this much closer than any before it gets a few Newton steps from its best point.
 _PROMISING = 1e-3
@@ -80,23 +98,50 @@ class Portfolio:
         if not self._system.n:
             raise Finished(Status.STALLED)
         self._scaled: dict[tuple[int, str], tuple[System, Start]] = {}
+        self._survey = Survey(self._system, self._start)
         self._mark = run.driver.history[0].residual
 
-    def open_large(self) -> None:
-        from . import large
+    def open(self) -> None:
+        """The stages that come before the list, for the kinds of problem that they suit."""
+        from .large.sweeps import suitable
 
-        self._attempt("large", large.opening, self._system, self._start, np.inf, ("auto", {}))
+        survey = self._survey
+        # A smooth start on a fine grid also satisfies most rows, so diffusion is looked for first.
+        diffusive = survey.is_large and suitable(survey.jac)
+        if not diffusive:
+            self._follow_from_start()
+        if diffusive or (survey.is_large and survey.suits_active_sets):
+            from . import large
+
+            self._attempt("large", large.opening, survey.system, survey.start, math.inf, ("auto", {}))
+        if diffusive:
+            self._follow_from_start()
+
+    def _follow_from_start(self) -> None:
+        """Presolve may move a calibrated start to satisfy one row at the cost of many, so it comes second."""
+        run = self._run
+        if self._system.linear:
+            return
+        for survey in (Survey(*reduced(run.driver.user, run.x0, run.f0, False)[:2]), self._survey):
+            if survey.is_calibrated:
+                from . import continuation
+
+                self._attempt(
+                    "continuation", continuation.solve, survey.system, survey.start, math.inf, ("auto", {})
+                )
+                return
 
     def solve(self, first: int, restarts: int) -> Status:
         """Run the stages and then the restarts, from number `first` on."""
         jac = self._system.jac(self._start[0])
         if not jac.has_entries and can_list(jac):
             self._system = _Explicit(self._system)
+            self._survey = Survey(self._system, self._start)
         for number in range(first, len(STAGES) + restarts):
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
                 self._stage(STAGES[number], shortcut)
-            else:
+            elif _is_worth_a_long_shot(self._survey):
                 self._restart(number - len(STAGES) + 1, shortcut)
             if self._driver.settle() is not before:
                 self._resume(shortcut)
@@ -104,9 +149,7 @@ class Portfolio:
 
     def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
         system = self._system
-        if recipe.suits == ("nonlinear" if system.linear else "linear"):
-            return
-        if recipe.suits == "near" and not starts_near(self._run):
+        if not recipe.suits(self._survey):
             return
         if recipe.method == "lemke" and not system.jac(self._start[0]).has_entries:
             return
@@ -115,7 +158,10 @@ class Portfolio:
             shortcut = recipe.method, {**recipe.options, "scaling": kind}
         for index, view in enumerate(system.readings()):
             if (index, kind) not in self._scaled:
-                self._scaled[index, kind] = scaled(view, *self._start, kind)
+                surveyed = (index, kind) == (0, "symmetric")
+                self._scaled[index, kind] = (
+                    self._survey.symmetric if surveyed else under_scaling(view, self._start, kind)
+                )
             solver = self._solver(recipe.method, recipe.options)
             self._attempt(
                 f"{recipe.method}/{kind}", solver, *self._scaled[index, kind], recipe.budget, shortcut
@@ -171,11 +217,7 @@ class Portfolio:
         budget: float,
         shortcut: Shortcut,
     ) -> None:
-        # Under a time limit, a late stage that is slow must leave some time to the others.
-        seconds = np.inf if len(self._driver.stages) < 2 else self._options.time_limit / 4
-        status = self._run.attempt(
-            name, solver, system=system, start=start, budget=budget, seconds=seconds, recipe=shortcut
-        )
+        status = self._run.attempt(name, solver, system=system, start=start, budget=budget, recipe=shortcut)
         self._driver.check_solved(self._driver.accept)
         if status == Status.INFEASIBLE:
             raise Finished(status)

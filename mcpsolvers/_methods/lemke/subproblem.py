@@ -13,6 +13,8 @@ from .basis import entries, explicit
 from .pivoting import Lcp
 
 _REMAINDER, _POLAR_LIMIT = 1e-2, 500
+# The product may have this many times the entries of the Jacobian, and in any case this many.
+_GROWTH, _FEW_ENTRIES = 10, 100_000
 
 
 class Subproblem:
@@ -55,9 +57,7 @@ class Subproblem:
         into, out_of = matrix * free[:, None] * ~free, matrix * ~free[:, None] * free
         dense = isinstance(matrix, np.ndarray)
         if not dense:
-            # A bounded variable that appears in many equations would fill the whole block.
-            counts = (into != 0).sum(axis=0) * (out_of != 0).sum(axis=1)
-            into = into * (counts <= max(matrix.nnz // 10, 10_000))
+            into = into * _affordable((into != 0).sum(axis=0), (out_of != 0).sum(axis=1), matrix.nnz)
         coupling = into @ out_of
         sizes = abs(coupling) @ np.ones(len(free))
         coupling = coupling * (-1 / np.where(sizes > 0, sizes, 1.0))[:, None]
@@ -71,3 +71,12 @@ class Subproblem:
             return coupling + self._diagonal(rest)
         coupling[block] += rest[free, None] * (left @ right)
         return coupling + self._diagonal(1.0 * ~free)
+
+
+def _affordable(column_lengths: Vector, row_lengths: Vector, entries: int) -> Vector:
+    """The bounded variables that keep the product sparse. One in many equations would fill the block."""
+    terms = column_lengths.astype(float) * row_lengths
+    order = terms.argsort()
+    kept = np.zeros(len(terms), dtype=bool)
+    kept[order] = terms[order].cumsum() <= max(_GROWTH * entries, _FEW_ENTRIES)
+    return kept

@@ -13,7 +13,7 @@ from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.sparse import Layout
 from mcpsolvers._methods.auto.large import guess, reduced
 
-OPENING = {"newton", "relaxation", "active set", "interior"}
+OPENING = {"newton", "relaxation", "active set", "interior/symmetric"}
 
 
 def affine(M, q, bounds, x0):
@@ -145,8 +145,8 @@ def test_heavy_fill_goes_to_a_krylov_solver(monkeypatch):
 )
 def test_degeneracy_and_creeping_boundaries_go_to_the_interior_method_soon(build):
     result, stages = solved(build())
-    assert "interior" in stages and stages <= OPENING
-    assert result.nit <= 35
+    assert "interior/symmetric" in stages and stages <= OPENING
+    assert result.nit <= 35, result.stages
 
 
 @pytest.mark.parametrize(
@@ -169,11 +169,10 @@ def test_a_singular_operator_is_given_up_at_once():
     M, q, _, _ = parts(problems.transport(70))
     products = []
     jac = Operator(len(q), lambda v: products.append(1) or M @ v, M.T.dot)
-    solver = reduced.ReducedSolver(lambda: None)
+    solver = reduced.ReducedSolver()
     jac = jac.scaled(1.0 * (np.arange(len(q)) > 0))
     with np.errstate(all="ignore"):
         assert solver.solve(jac, np.ones(len(q), dtype=bool), np.eye(len(q))[0]) is None
-    assert not reduced.factorable(jac)
     assert len(products) < 4000
 
 
@@ -203,7 +202,7 @@ def test_reused_factors_solve_the_changed_system(seed, changes, dense):
     rng, M = np.random.default_rng(seed), sparse.coo_array(parts(problems.obstacle(45))[0][:900, :900])
     M.data *= np.where(M.row < M.col, 0.5, 1.0)
     jac = Dense(M.toarray()) if dense else Layout(900, M.row, M.col).matrix(M.data)
-    solver, free, rhs = reduced.ReducedSolver(lambda: None), rng.random(900) < 0.9, rng.normal(size=900)
+    solver, free, rhs = reduced.ReducedSolver(), rng.random(900) < 0.9, rng.normal(size=900)
     solver.solve(jac, free.copy(), rhs)
     free[rng.choice(900, changes if dense else min(changes, 1), replace=False)] ^= True
     jac.submatrix = jac.combine = None  # A second factorization would need one of them.

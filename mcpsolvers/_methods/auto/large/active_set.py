@@ -17,7 +17,7 @@ import numpy as np
 
 from ...._core.driver import Run
 from ...._core.status import Status
-from ...._linalg.matrix import Vector
+from ...._linalg.matrix import Vector, norm
 from .guess import first_guess, sides_of
 from .moving_point import MovingPoint
 from .reduced import ReducedSolver
@@ -26,6 +26,8 @@ _PATIENCE = 4
 _PATIENCE_WITH_CHANCE = 25
 # Chance helps only near the end, where steps are also cheap because they reuse the factors.
 _FEW_EXCHANGES = 50
+# The steps are not damped, so those of a nonlinear problem may raise the first residual only by this factor.
+_RUNAWAY = 1e3
 
 
 class _Exchanges:
@@ -59,8 +61,10 @@ class _Exchanges:
 
 
 def active_set_newton(run: Run, model: MovingPoint) -> Status:
-    system, solver, exchanges = run.system, ReducedSolver(run.check_time), _Exchanges(run.system.n)
+    system, solver, exchanges = run.system, ReducedSolver(), _Exchanges(run.system.n)
     sides = first_guess(run, model, search=model.x is run.x0)
+    weights = 1 / np.maximum(model.jac.row_norms(), 1e-300)
+    ceiling = _RUNAWAY * norm(system.residual(model.x, weights * model.f))
     while True:
         free, bounds = sides == 0, np.where(sides < 0, system.lower, system.upper)
         direction = solver.solve(model.jac, free, np.where(free, -model.f, bounds - model.x))
@@ -70,8 +74,10 @@ def active_set_newton(run: Run, model: MovingPoint) -> Status:
         x = system.project(target)
         if (f := system.fun(x)) is None:
             return Status.STALLED
-        residual = run.step(x, f, 1.0, f"{np.count_nonzero(free)} free")
         model.move(x, f)
+        if not model.exact and norm(system.residual(x, weights * f)) > ceiling:
+            return Status.DIVERGED
+        residual = run.step(x, f, 1.0, f"{np.count_nonzero(free)} free")
         pull = f + model.jac.matvec(target - x)
         proposed = sides_of(target < system.lower, target > system.upper) + sides * (sides * pull < 0)
         chosen = exchanges.choose(proposed != sides, residual, model.exact)

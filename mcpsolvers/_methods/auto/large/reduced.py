@@ -8,8 +8,6 @@ that would fill heavily, go to a Krylov solver.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...._linalg.dense import Dense
@@ -21,22 +19,15 @@ _KRYLOV_FORCING = 1e-5
 _FILL_FOR_A_CHANGE = 12
 
 
-def factorable(matrix: Matrix) -> bool:
-    """Whether the factors would fit in a few gigabytes, or in as much as the matrix itself takes."""
-    if matrix.has_pattern:
-        return matrix.n**2 <= _FACTOR_LIMIT or matrix.factor_entries() <= _FACTOR_LIMIT
-    return matrix.has_entries
-
-
 def _fills_heavily(matrix: Matrix) -> bool:
     if matrix.has_pattern and matrix.n > 5000:
-        return matrix.factor_entries() > min(_HEAVY_FILL * matrix.export().nnz, _FACTOR_LIMIT)
+        limit = min(_HEAVY_FILL * matrix.export().nnz, _FACTOR_LIMIT)
+        return bool(matrix.diagonal().min() > 0) and matrix.factor_entries() > limit
     return not matrix.has_entries
 
 
 class ReducedSolver:
-    def __init__(self, check_time: Callable[[], None]) -> None:
-        self._check_time = check_time
+    def __init__(self) -> None:
         self._known: tuple[Matrix, Vector, Factor] | None = None
         self._most_changes = 0.0
 
@@ -54,7 +45,7 @@ class ReducedSolver:
         block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
         if _fills_heavily(block):
             x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)
-            if x is not None or not factorable(block):
+            if x is not None or not block.has_entries:
                 return x
         factor = block.factor() if whole else _extended(block.factor(), jac, free)
         self._known = jac, free, factor
@@ -65,7 +56,7 @@ class ReducedSolver:
     def _krylov(self, block: Matrix) -> Factor:
         from ...._linalg.iterative import recycling_solve
 
-        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING, self._check_time)
+        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING)
 
     def _updated(self, free: Vector, changed: Vector, rhs: Vector) -> Vector | None:
         assert self._known is not None

@@ -1,0 +1,203 @@
+"""A multifrontal LU factorization, for matrices whose factors hold large dense blocks.
+
+After Duff and Reid, "The multifrontal solution of unsymmetric sets of linear equations" (1984). Nodes of the
+elimination tree are merged into fronts. A front is a dense matrix: its pivots are eliminated by LAPACK, and
+the update of its border is added into its parent. Rows are exchanged only among a front's own pivots, so the
+fill is known beforehand. Unlike one call of SuperLU, it runs at the speed of the BLAS and can be stopped.
+
+Only SciPy's BLAS is called: NumPy brings another, and their two pools of threads would take turns badly.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dgemm, dgemv, dtrsm, dtrsv
+from scipy.linalg.lapack import dgetrf, dlaswp
+
+from .matrix import Inverse, Vector
+from .pattern import Pattern, inverse_of
+from .symbolic import Tree
+from .watch import current
+from .waves import LEAST_PIVOT, Terms, WaveFactors, layers, plan_waves
+
+# The prices by which fronts are merged, in nanoseconds: an operation, a stored entry with its share of the
+# solves, an entry of an update that is added to a parent, and the calls for one front.
+_FLOP, _STORED, _ADDED, _FRONT = 0.03, 6.0, 5.0, 60_000.0
+_MOST_PIVOTS = 512
+# The operations between two looks at the clock, and the entries that are added by one call.
+_FLOPS_AT_ONCE, _ENTRIES_AT_ONCE = 4e9, 2**17
+_LONG_RUN = 40
+
+
+class _Front(NamedTuple):
+    span: slice
+    border: Vector
+    sources: Vector
+    positions: Vector
+    """Where those terms of the pool go in the front, which is stored by columns."""
+    children: list[tuple[int, Vector]]
+    """The number of each, and where its border lies in this front."""
+
+
+class _FrontFactors(NamedTuple):
+    span: slice
+    border: Vector
+    exchanged: Vector
+    """The pivot rows, as indices of the whole matrix."""
+    block: Vector
+    lower: Vector
+    upper: Vector
+
+    def forward(self, x: Vector) -> None:
+        x[self.span] = part = dtrsv(self.block, x.take(self.exchanged), 1, 0, 1, 0, 1)
+        if len(self.border):
+            x[self.border] -= dgemv(1.0, self.lower, part)
+
+    def backward(self, x: Vector) -> None:
+        part = x[self.span]
+        if len(self.border):
+            part = dgemv(-1.0, self.upper, x.take(self.border), 1.0, part)
+        x[self.span] = dtrsv(self.block, part)
+
+
+class Frontal:
+    """The plan for one pattern."""
+
+    def __init__(self, pattern: Pattern, tree: Tree) -> None:
+        n, (leaves, rest) = pattern.n, layers(tree)
+        tops = _merged(tree, rest)
+        grouped = tops.argsort(kind="stable")
+        self._order = tree.order.take(np.concatenate([*leaves, rest.take(grouped)]))
+        self._place = inverse_of(self._order)
+        entries = Terms(
+            self._place.take(pattern.rows), self._place.take(pattern.indices), np.arange(len(pattern.rows))
+        )
+        self._waves, terms = plan_waves([len(layer) for layer in leaves], entries, n)
+        self._pool_size = self._waves[-1].products.stop if leaves else len(pattern.rows)
+        self._fronts = _plan_fronts(n, np.unique(tops, return_counts=True)[1], terms)
+
+    def factor(self, values: Vector) -> Inverse:
+        watch, pool = current(), np.empty(self._pool_size)
+        pool[: len(values)] = values
+        steps: list[WaveFactors | _FrontFactors] = [wave.eliminate(pool) for wave in self._waves]
+        updates: dict[int, Vector] = {}
+        for number, front in enumerate(self._fronts):
+            watch.pause("factoring")
+            size = front.span.stop - front.span.start + len(front.border)
+            flat = np.zeros(size * size)
+            np.add.at(flat, front.positions, pool.take(front.sources))
+            matrix = flat.reshape(size, size).T
+            for child, places in front.children:
+                _extend_add(matrix, places, updates.pop(child))
+            factors, updates[number] = _eliminate(front, matrix)
+            steps.append(factors)
+        order, place = self._order, self._place
+
+        def solve(rhs: Vector) -> Vector:
+            x = rhs.take(order)
+            for step in steps:
+                step.forward(x)
+            for step in reversed(steps):
+                step.backward(x)
+            return x.take(place)
+
+        return solve
+
+
+def frontal_bytes(tree: Tree) -> float:
+    """The factors with their padding, and a few copies of the largest front."""
+    return 8 * (1.5 * tree.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
+
+
+def _merged(tree: Tree, nodes: Vector) -> Vector:
+    """For each of these nodes, the last node of its front. A node joins its parent if that is cheaper."""
+    count = len(nodes)
+    parents, borders = nodes.searchsorted(tree.parents.take(nodes)).tolist(), tree.counts.take(nodes).tolist()
+    pivots, joined = [1] * count, [False] * count
+    for node, parent in enumerate(parents):
+        if parent == count or pivots[node] + pivots[parent] > _MOST_PIVOTS:
+            continue
+        own, border, size = pivots[node], borders[node], pivots[parent] + borders[parent]
+        padding = 2 * own * (size - border)
+        price = padding * (_STORED + _FLOP * (size + border + own))
+        if price <= _FRONT + _ADDED * border * border:
+            pivots[parent] += own
+            joined[node] = True
+    tops = list(range(count))
+    for node in range(count - 1, -1, -1):
+        if joined[node]:
+            tops[node] = tops[parents[node]]
+    return np.array(tops, dtype=np.intp)
+
+
+def _plan_fronts(n: int, sizes: Vector, terms: Terms) -> list[_Front]:
+    """Fronts with so many pivots each, over the last indices."""
+    if not len(sizes):
+        return []
+    starts = n - sizes.sum() + np.append(0, sizes.cumsum())
+    front_of = np.arange(-1, len(sizes)).repeat(np.append(starts[0], sizes))
+    own_terms = terms.split(front_of.take(np.minimum(terms.rows, terms.columns)), len(sizes))
+    watch, local = current(), np.empty(n, dtype=np.intp)
+    children: list[list[int]] = [[] for _ in sizes]
+    fronts: list[_Front] = []
+    for number, ((start, stop), own) in enumerate(zip(pairwise(starts.tolist()), own_terms, strict=True)):
+        watch.pause("planning the factors")
+        inherited = [fronts[child].border for child in children[number]]
+        touched = np.concatenate([np.maximum(own.rows, own.columns), *inherited])
+        border = np.sort(touched[touched >= stop])
+        border = border[np.diff(border, prepend=-1) > 0]
+        size = stop - start + len(border)
+        local[start:stop], local[border] = np.arange(stop - start), np.arange(stop - start, size)
+        positions = local.take(own.rows) + size * local.take(own.columns)
+        places = [(child, local.take(fronts[child].border)) for child in children[number]]
+        fronts.append(_Front(slice(start, stop), border, own.sources, positions, places))
+        if len(border):
+            children[front_of[border[0]]].append(number)
+    return fronts
+
+
+def _extend_add(matrix: Vector, places: Vector, update: Vector) -> None:
+    """matrix[places, places] += update, for increasing places."""
+    count = len(places)
+    if count > 4 * _LONG_RUN and len(breaks := (np.diff(places) > 1).nonzero()[0]) * _LONG_RUN < count:
+        runs = [
+            (slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise([0, *(breaks + 1), count])
+        ]
+        for columns, into_columns in runs:
+            for rows, into_rows in runs:
+                matrix[into_rows, into_columns] += update[rows, columns]
+        return
+    flat, width = matrix.T.ravel(), max(_ENTRIES_AT_ONCE // count, 1)
+    for first in range(0, count, width):
+        columns = slice(first, first + width)
+        np.add.at(flat, (len(matrix) * places[columns, None] + places).ravel(), update[:, columns].T.ravel())
+
+
+def _eliminate(front: _Front, matrix: Vector) -> tuple[_FrontFactors, Vector]:
+    """The factors of a front's pivots, and the update that is left on its border."""
+    k, border = front.span.stop - front.span.start, len(front.border)
+    block, swaps, info = dgetrf(matrix[:k, :k])
+    if info:
+        vanished = (block.diagonal() == 0).nonzero()[0]
+        block[vanished, vanished] = LEAST_PIVOT
+    rows = dlaswp(np.arange(k, dtype=float)[:, None], swaps).ravel().astype(np.intp)
+    lower = upper = update = np.empty((0, 0))
+    if border:
+        upper = dtrsm(1.0, block, matrix[:k, k:].take(rows, 0), lower=1, diag=1)
+        lower = dtrsm(1.0, block, matrix[k:, :k], side=1)
+        update = matrix[k:, k:].copy(order="F")
+        subtract_product(update, lower, upper)
+    return _FrontFactors(front.span, front.border, rows + front.span.start, block, lower, upper), update
+
+
+def subtract_product(target: Vector, left: Vector, right: Vector) -> None:
+    """target -= left @ right for arrays stored by columns, in pieces between which the solve may end."""
+    width = max(int(_FLOPS_AT_ONCE / (2 * left.size)), 64)
+    for first in range(0, target.shape[1], width):
+        if first:
+            current().pause("factoring")
+        columns = slice(first, first + width)
+        dgemm(-1.0, left, right[:, columns], 1.0, target[:, columns], overwrite_c=True)

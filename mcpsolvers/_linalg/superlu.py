@@ -1,0 +1,54 @@
+"""SuperLU's factors, in an order of ours."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import splu
+
+from .matrix import Inverse, Vector
+from .pattern import Pattern, inverse_of
+
+# Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
+_SMALL = 1000
+# Wider panels pay once a column of the factors has this many entries.
+_LONG_COLUMN = 60
+# A long row that became a pivot row early would fill every row below it, so it enters this much smaller.
+_CROWDED_WEIGHT = 2.0**-20
+
+
+class SuperLU:
+    """A pattern in CSC form with its rows and columns in a given order."""
+
+    def __init__(self, pattern: Pattern, order: Vector, crowded: Vector | None) -> None:
+        n, self._order, self._place = pattern.n, order.astype(np.intp), inverse_of(order.astype(np.intp))
+        rows, columns = self._place.take(pattern.rows), self._place.take(pattern.indices)
+        if n < _SMALL:
+            self._entries = (columns * n + rows).argsort()
+        else:
+            numbered = csr_array((np.arange(len(columns)), columns, pattern.indptr), shape=(n, n))
+            self._entries = numbered[order].tocsc().data
+        self._indices = rows.take(self._entries).astype(np.intc)
+        self._indptr = np.append(0, np.bincount(columns).cumsum()).astype(np.intc)
+        self._weights = None if crowded is None else np.where(crowded.take(order), _CROWDED_WEIGHT, 1.0)
+        self.entries = 0
+        """The size of the last factors."""
+
+    def factor(self, values: Vector, threshold: float) -> Inverse | None:
+        """Rows are exchanged where the diagonal is below `threshold` times the largest in its column."""
+        order, place, weights, n = self._order, self._place, self._weights, len(self._order)
+        data = values.take(self._entries)
+        if weights is not None:
+            data *= weights.take(self._indices)
+        array = csc_array((data, self._indices.copy(), self._indptr.copy()), shape=(n, n))
+        array.eliminate_zeros()
+        array.has_canonical_format = True
+        panel = 8 if self.entries > _LONG_COLUMN * n else 1
+        try:
+            factors = splu(array, "NATURAL", diag_pivot_thresh=threshold, relax=1, panel_size=panel)
+        except RuntimeError:
+            return None
+        self.entries = factors.nnz
+        if weights is None:
+            return lambda rhs: factors.solve(rhs.take(order)).take(place)
+        return lambda rhs: factors.solve(rhs.take(order) * weights).take(place)

@@ -1,0 +1,119 @@
+"""The size and the cost of triangular factors, found without computing them.
+
+The elimination tree is Liu's ("The role of elimination trees in sparse factorization", 1990), and the column
+counts are those of Gilbert, Ng and Peyton ("An efficient algorithm to compute row and column counts for
+sparse Cholesky factorization", 1994). Both are arranged so that Python loops only over the n indices.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from .matrix import Vector
+from .pattern import entry_rows, inverse_of
+
+
+class Tree(NamedTuple):
+    """An elimination tree in postorder. Its arrays are indexed by the place in `order`."""
+
+    order: Vector
+    parents: Vector
+    """n for a root."""
+    counts: Vector
+    """The entries below the diagonal in each column of L."""
+
+    @property
+    def entries(self) -> int:
+        """In L and U together."""
+        return 2 * int(self.counts.sum()) + len(self.counts)
+
+    @property
+    def flops(self) -> float:
+        counts = self.counts.astype(float)
+        return 2 * float(counts @ counts)
+
+
+def elimination_tree(order: Vector, rows: Vector, columns: Vector) -> Tree:
+    """The tree for pivots on the diagonal, in this order, of the symmetric closure of these entries."""
+    n, place = len(order), inverse_of(order)
+    first, second = place.take(rows), place.take(columns)
+    parents = _parents(_lower_triangle(n, first, second))
+    number, sizes = _postorder(parents)
+    moved = inverse_of(number[:n])
+    parents = number.take(parents.take(moved))
+    lower = _lower_triangle(n, number.take(first), number.take(second))
+    return Tree(order.take(moved), parents, _column_counts(lower, parents, sizes.take(moved)))
+
+
+def column_tree(order: Vector, indptr: Vector, indices: Vector) -> Tree:
+    """The tree of A'A for a CSR pattern, whose counts bound L and U under any row exchanges."""
+    # A row makes its columns a clique, which fills as a star from the first of them does.
+    leading = order.take(np.minimum.reduceat(inverse_of(order).take(indices), indptr[:-1]))
+    return elimination_tree(order, leading.repeat(np.diff(indptr)), indices)
+
+
+def _lower_triangle(n: int, first: Vector, second: Vector) -> csr_array:
+    apart = first != second
+    later, earlier = np.maximum(first, second)[apart], np.minimum(first, second)[apart]
+    coordinates = later.astype(np.int32), earlier.astype(np.int32)
+    return csr_array((np.ones(len(later), dtype=bool), coordinates), shape=(n, n))
+
+
+def _parents(lower: csr_array) -> Vector:
+    # A spanning tree that prefers early rows joins the same parts at each step as the whole graph does.
+    n = lower.shape[0]
+    weights = entry_rows(lower.indptr).astype(float)
+    forest = minimum_spanning_tree(csr_array((weights, lower.indices, lower.indptr), shape=(n, n))).tocoo()
+    later, earlier = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
+    sequence = later.argsort(kind="stable")
+    parents, ancestors = [n] * n, list(range(n))
+    for row, node in zip(later.take(sequence).tolist(), earlier.take(sequence).tolist(), strict=True):
+        while (above := ancestors[node]) != node:
+            ancestors[node] = row
+            node = above
+        parents[node] = ancestors[node] = row
+    return np.array(parents)
+
+
+def _postorder(parents: Vector) -> tuple[Vector, Vector]:
+    """The number of each node and of the common root n, and the size of each subtree."""
+    n, above = len(parents), parents.tolist()
+    sizes = [1] * (n + 1)
+    for node, parent in enumerate(above):
+        sizes[parent] += sizes[node]
+    number, unused = [n] * (n + 1), [n - 1] * (n + 1)
+    for node in range(n - 1, -1, -1):
+        parent = above[node]
+        number[node] = last = unused[parent]
+        unused[parent] = last - sizes[node]
+        unused[node] = last - 1
+    return np.array(number), np.array(sizes)
+
+
+def _column_counts(lower: csr_array, parents: Vector, sizes: Vector) -> Vector:
+    """Row i of L is the union of the paths from the entries of row i up to i. Count them at each node."""
+    n, rows, columns = len(parents), entry_rows(lower.indptr), lower.indices
+    neighbours = (rows[1:] == rows[:-1]).nonzero()[0]
+    # In postorder, the paths from a < b meet at the largest parent of a, ..., b - 1.
+    meetings = _range_maxima(parents, columns.take(neighbours), columns.take(neighbours + 1))
+    starts = np.bincount(columns, minlength=n) - np.bincount(meetings, minlength=n)
+    starts -= np.diff(lower.indptr) > 0
+    sums = np.append(0, starts.cumsum())
+    return np.asarray(sums[1:] - sums.take(np.arange(1, n + 1) - sizes))
+
+
+def _range_maxima(values: Vector, starts: Vector, stops: Vector) -> Vector:
+    """The largest of values[start:stop] for each pair, from two windows whose length is a power of two."""
+    levels = np.frexp(stops - starts)[1].astype(np.int8) - 1
+    maxima, windows = np.empty(len(starts), dtype=values.dtype), values
+    for level in range(levels.max(initial=-1) + 1):
+        width, chosen = 1 << level, (levels == level).nonzero()[0]
+        maxima[chosen] = np.maximum(
+            windows.take(starts.take(chosen)), windows.take(stops.take(chosen) - width)
+        )
+        windows = np.maximum(windows[:-width], windows[width:])
+    return maxima

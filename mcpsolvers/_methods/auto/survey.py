@@ -1,0 +1,93 @@
+"""What is cheap to learn about a problem at its start, from which the default method chooses its stages."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._core.system import System
+from ..._linalg.matrix import Matrix
+from ..._presolve.reduce import Start
+from ..prepared import under_scaling
+from .large.moving_point import MovingPoint
+from .opening import LARGE, starts_near
+
+# At a calibrated start this share of the variables is in use, and this share of the rows holds to this
+# share of its terms.
+_IN_USE, _HOLDING, _HOLDS = 0.7, 0.25, 1e-4
+# Factors with this many entries take a few hundredths of a second.
+_HEAVY = 1_000_000
+# Factors with this many entries to a row are made about as quickly as a few products.
+_THIN = 40
+# Pivoting takes about n steps, each of which costs at least n operations.
+_PIVOTING_LIMIT = 3000
+
+
+class Survey:
+    """Each fact is found when it is first asked for."""
+
+    def __init__(self, system: System, start: Start) -> None:
+        self.system, self.start = system.freed(), start
+        self.is_large = system.n > LARGE
+
+    @cached_property
+    def jac(self) -> Matrix:
+        return self.system.jac(self.start[0])
+
+    @property
+    def is_near(self) -> bool:
+        return starts_near(self.system, *self.start)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return MovingPoint(self.system, *self.start).looks_affine()
+
+    @cached_property
+    def is_calibrated(self) -> bool:
+        """Whether the start looks like the solution of a nonlinear model before a change in its data."""
+        system, (x, f) = self.system, self.start
+        in_use = (x != 0) & (x > system.floor) & (x < system.ceiling)
+        if system.linear or np.count_nonzero(in_use) < _IN_USE * system.n or not self.jac.has_entries:
+            return False
+        holding = in_use & (np.abs(f) <= _HOLDS * self.jac.absolute_product(x))
+        return int(np.count_nonzero(holding)) >= _HOLDING * system.n and not self.is_affine
+
+    @cached_property
+    def suits_active_sets(self) -> bool:
+        """Whether any guess of the active set gives a regular matrix, or a wrong guess costs little."""
+        bounded = self.system.has_lower | self.system.has_upper
+        if not self.jac.has_entries or not bounded.any():
+            return True
+        strong = self.jac.diagonal() > 0
+        if strong.all():
+            return True
+        return bool(strong[bounded].all()) and self.jac.factor_entries() <= _THIN * self.system.n
+
+    @cached_property
+    def symmetric(self) -> tuple[System, Start]:
+        """The problem and its start under the scaling that keeps it monotone."""
+        return under_scaling(self.system, self.start, "symmetric")
+
+    @cached_property
+    def is_program(self) -> bool:
+        """Whether the Jacobian has the signs of a convex program's optimality conditions."""
+        from ..._presolve.symmetric import Symmetric
+
+        view, (x, _) = self.symmetric
+        if not (isinstance(view, Symmetric) and view.is_mirrored):
+            return False
+        return bool(view.jac(x).diagonal().min() >= 0)
+
+    @property
+    def suits_interior(self) -> bool:
+        return self.jac.has_entries and self.is_large
+
+    @cached_property
+    def is_heavy(self) -> bool:
+        """Whether hundreds of factorizations would take longer than a user will wait for a long shot."""
+        return self.is_large and self.jac.factor_entries() > _HEAVY
+
+    @property
+    def can_pivot(self) -> bool:
+        return self.system.n <= _PIVOTING_LIMIT

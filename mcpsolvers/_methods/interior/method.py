@@ -1,0 +1,242 @@
+"""A primal-dual interior-point method for the box, with an active-set finish.
+
+The predictor-corrector scheme of Mehrotra, "On the implementation of a primal-dual interior point method",
+SIAM Journal on Optimization 2 (1992), applied to an MCP.
+
+Each finite bound has a gap s > 0 (x - l or u - x) and a multiplier z > 0. The method follows
+
+    F(x) - z_lower + z_upper = 0,    s z = mu
+
+towards mu = 0. Eliminating z leaves the matrix J + diag(z / s), which has the pattern of J and is regular
+for a monotone F however degenerate the solution. A bound is guessed active if its gap falls faster than its
+multiplier. Once that guess settles, a Newton step on the active set tries to finish exactly.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.driver import Run
+from ..._core.options import Options, option
+from ..._core.status import Status
+from ..._linalg.matrix import Matrix, Vector, norm
+from ..._presolve.symmetric import Symmetric
+from ..registry import Method
+from ..steps.search import Progress, first_accepted
+from .barrier import Barrier, Direction, Lengths, State
+from .direction import Directions
+from .newton import Pivoted, Regularized
+from .start import Starts
+
+_MEMORY = 5
+# Multiples of the identity, tried in turn where F is not monotone and no step is found.
+_SHIFTS = (0.0, 1e-6, 1e-3, 1e-1, 10.0, 1e3)
+# Correctors for a monotone problem, and for any other.
+_CORRECTORS, _MARGIN_CORRECTORS = 3, 1
+_TO_BOUNDARY = 0.995
+# A problem with no interior has unbounded multipliers, which run off if the infeasibility falls ahead of mu.
+# So it is let fall ahead only by this factor, though a step always aims to halve it.
+_LEAD, _MOST_KEPT = 1e-2, 0.5
+# This many steps in a row that are this short, before mu has fallen this far, show that the start was small.
+_JAMS, _JAMMED, _EARLY = 2, 0.1, 1e-5
+# Where F is curved, that too can jam the steps, and larger starts then make it worse.
+_ENLARGEMENTS, _NONLINEAR_STARTS = 4, 2
+# Once mu has fallen this far it has no more effect, and the residual gets these few steps to fall.
+_SPENT, _LAST_STEPS = 1e-20, 4
+# The finish is tried when only this share of the guesses change, and mu has fallen so far since the start
+# and since the last try.
+_UNSETTLED, _FIRST_FALL, _NEXT_FALL = 0.002, 1e-4, 1e-2
+# How often the curved variables are held back where F is undefined.
+_HALVINGS = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InteriorOptions(Options):
+    scaling: str = option(
+        "auto",
+        "As for every method, or symmetric, which keeps a monotone problem so.",
+        choices=("auto", "symmetric", "full", "rows", "none"),
+    )
+    start: str = option(
+        "auto",
+        "At the solution's size, near x0, or `margin` inside; auto is sized under the symmetric scaling.",
+        choices=("auto", "sized", "warm", "margin"),
+    )
+    margin: float = option(1.0, "Least distance of the start from a bound, in scaled units.", strict=True)
+    corrector: bool = option(True, "Take Mehrotra's and Gondzio's corrections.")
+    finish: bool = option(True, "Try a Newton step on the guessed active set.")
+    patience: int = option(25, "Iterations without progress that end an attempt.", low=1)
+
+
+class _Step(NamedTuple):
+    state: State
+    length: float
+
+
+class _Interior:
+    def __init__(self, run: Run, options: InteriorOptions) -> None:
+        self._run, self._system, self._options = run, run.system, options
+        symmetric = run.system if isinstance(run.system, Symmetric) else None
+        self._barrier = Barrier(run.system, None if symmetric is None else symmetric.signs)
+        self._starts = Starts(run.system, self._barrier, run.x0, run.f0)
+        self._start = "margin" if options.start == "auto" and symmetric is None else options.start
+        self._newton: Regularized | Pivoted = Pivoted()
+        self._shift = 0
+        self._first: State
+
+    @property
+    def _monotone(self) -> bool:
+        """Whether the problem is treated as monotone."""
+        return isinstance(self._newton, Regularized)
+
+    def solve(self) -> Status:
+        start, starts = self._start if self._barrier.count else "margin", self._starts
+        if start == "warm" or (start == "auto" and starts.is_warm()):
+            self._newton = Regularized(self._barrier)
+            self._follow(starts.warm(), may_jam=start == "auto")
+        if start == "warm" or (start != "margin" and self._seems_monotone_from_sized_starts()):
+            return Status.STALLED
+        self._newton = Pivoted()
+        self._follow(starts.within(self._options.margin), may_jam=False)
+        return Status.STALLED
+
+    def _seems_monotone_from_sized_starts(self) -> bool:
+        """Follow the path from ever larger starts. False if what stopped it was not their size."""
+        newton = self._newton = Regularized(self._barrier)
+        if (state := self._starts.sized()) is None:
+            return False
+        for _ in range(_ENLARGEMENTS if self._system.linear else _NONLINEAR_STARTS):
+            if (jammed := self._follow(state, may_jam=True)) is None:
+                return True
+            if newton.is_exhausted or (state := self._starts.larger(jammed)) is None:
+                return False
+        if self._system.linear:
+            self._follow(state, may_jam=False)
+        return self._system.linear
+
+    def _follow(self, first: State | None, may_jam: bool) -> State | None:
+        """Follow the path from this start. Returns the state at which it jammed, or None if it stalled."""
+        if first is None:
+            return None
+        state, merits, jams = first, deque([first.merit], _MEMORY), 0
+        self._first = first
+        feasibility, complementarity = Progress(self._options.patience), Progress(self._options.patience)
+        ending = Progress(_LAST_STEPS)
+        guess, finish_below = None, _FIRST_FALL * first.mu
+        while (step := self._step(state, max(merits))) is not None:
+            before, (state, length) = state, step
+            merits.append(state.merit)
+            residual = self._run.step(state.x, state.f, length, "barrier", state.mu)
+            jams = jams + 1 if length < _JAMMED else 0
+            if may_jam and jams >= _JAMS and state.mu > _EARLY * first.mu:
+                return state
+            previous, guess = guess, state.gaps * before.z < state.z * before.gaps
+            if state.mu < finish_below and length > 0.5 and self._has_settled(previous, guess):
+                finish_below = _NEXT_FALL * state.mu
+                self._finish(state, guess)
+            stalled = feasibility.stalled(norm(state.infeasibility))
+            if complementarity.stalled(state.mu) and stalled:
+                break
+            if state.mu < _SPENT * first.mu and ending.stalled(residual):
+                break
+        return None
+
+    def _step(self, state: State, reference: float) -> _Step | None:
+        """A step with the least diagonal shift that makes it acceptable."""
+        jac, weights = self._system.jac(state.x), self._barrier.gather(state.z / state.gaps)
+        for level in range(max(self._shift - 1, 0), len(_SHIFTS)):
+            direction = self._direction(state, jac, weights + _SHIFTS[level])
+            step = None if direction is None else self._search(state, direction, reference)
+            if step is not None:
+                self._shift = level
+                return step
+        return None
+
+    def _direction(self, state: State, jac: Matrix, diagonal: Vector) -> Direction | None:
+        correctors = (_CORRECTORS if self._monotone else _MARGIN_CORRECTORS) * self._options.corrector
+        while True:
+            self._run.check_time()
+            directions = Directions(self._barrier, state, self._newton.factor(state, jac, diagonal))
+            if (best := directions.best(correctors, partial(self._kept, state))) is not None:
+                rough = best.direction
+                dx = self._newton.refined(directions.rhs(best.aim), rough.dx)
+                if dx is not None:
+                    return rough if dx is rough.dx else directions.completed(best.aim, dx)
+            if not self._newton.strengthen():
+                return None
+
+    def _kept(self, state: State, mu: float) -> Vector | float:
+        """The infeasibility to aim at together with this mu."""
+        if not self._monotone:
+            return 0.0
+        first = self._first
+        share = norm(state.infeasibility) / (norm(first.infeasibility) + 1e-300)
+        return min(_LEAD * mu / first.mu, _MOST_KEPT * share) * first.infeasibility
+
+    def _search(self, state: State, direction: Direction, reference: float) -> _Step | None:
+        longest = self._barrier.longest(state, direction)
+        lengths = longest.times(_share_of_the_way(min(*longest, 1.0), state.merit))
+        length = min(lengths)
+        if lengths.primal != lengths.dual and (trial := self._trial(state, direction, lengths)) is not None:
+            # Unequal lengths leave an error in the rows where F couples the two sides.
+            feasible = norm(trial.infeasibility) <= (1 - 0.9 * length) * norm(state.infeasibility)
+            if feasible and trial.merit < 2 * reference:
+                return _Step(trial, length)
+
+        def attempt(length: float) -> _Step | None:
+            trial = self._trial(state, direction, Lengths(length, length))
+            accepted = trial is not None and (self._system.linear or trial.merit <= 2 * reference)
+            return _Step(trial, length) if trial is not None and accepted else None
+
+        return first_accepted(attempt, 8, length=length) if length > 1e-8 else None
+
+    def _trial(self, state: State, direction: Direction, lengths: Lengths) -> State | None:
+        """Where F is undefined, only the variables in which it is curved are held back."""
+        system, barrier = self._system, self._barrier
+        length: Vector | float = lengths.primal
+        if barrier.sides is not None and lengths.primal != lengths.dual:
+            length = np.where(barrier.sides > 0, *lengths)
+        for _ in range(_HALVINGS if self._monotone else 1):
+            x = system.project(state.x + length * direction.dx)
+            if (f := system.fun(x)) is not None:
+                return barrier.state(x, f, *barrier.moved(state, direction, lengths))
+            if self._monotone:
+                dx = np.where(self._starts.curved, 0.5 * direction.dx, direction.dx)
+                direction = Direction(dx, barrier.inward(dx), direction.dz)
+        return None
+
+    def _has_settled(self, previous: Vector | None, guess: Vector) -> bool:
+        if previous is None or not (self._options.finish and len(guess)):
+            return False
+        return int(np.count_nonzero(previous != guess)) <= _UNSETTLED * len(guess)
+
+    def _finish(self, state: State, active: Vector) -> None:
+        system, barrier = self._system, self._barrier
+        on_bounds = state.x.copy()
+        on_bounds[barrier.index[active]] = barrier.bound[active]
+        held = barrier.gather(active) > 0
+        dx = self._newton.on_active_set(state, system.jac(state.x), held, on_bounds - state.x)
+        if dx is not None:
+            x = system.project(np.where(held, on_bounds, state.x + dx))
+            if (f := system.fun(x)) is not None:
+                self._run.offer(x, f)
+
+
+def _share_of_the_way(longest: float, merit: float) -> float:
+    """How far to go towards the boundary: less when it is near, and all but the whole way at the end."""
+    share = 0.9 + (_TO_BOUNDARY - 0.9) * longest
+    if merit < 1e-2:
+        share = max(share, 1 - 10 * (1 - longest))
+    return min(share, max(_TO_BOUNDARY, 1 - merit), 0.99999)
+
+
+def solve(run: Run, options: InteriorOptions) -> Status:
+    return _Interior(run, options).solve()
+
+
+METHOD = Method(solve, InteriorOptions, ("symmetric", "full", "rows", "none"))

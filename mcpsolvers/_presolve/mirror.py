@@ -1,0 +1,134 @@
+"""How the entries J_ij and J_ji of a Jacobian relate, which tells optimality conditions from other models.
+
+The conditions of a convex program have a symmetric block for the primal variables, another for the
+multipliers, and a skew coupling between them. A modeller may have scaled any row, and written the equations
+with any sign and in any order. This module finds that structure again, in time linear in the entries.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrix import Entries, Vector, largest
+
+_ROUNDS = 12
+_AGREEMENT = 1e-6
+# Row weights that differ by more than e to this power come from convection, not from units.
+_WIDEST_RANGE = 70.0
+
+
+class Mirrored(NamedTuple):
+    """The nonzero entries off the diagonal whose mirror image is nonzero too, each pair twice."""
+
+    rows: Vector
+    columns: Vector
+    values: Vector
+    images: Vector
+    share: float
+    """Their share of all entries off the diagonal."""
+
+    def with_rows_times(self, factors: Vector) -> Mirrored:
+        values, images = self.values * factors.take(self.rows), self.images * factors.take(self.columns)
+        return self._replace(values=values, images=images)
+
+
+class Symmetry(NamedTuple):
+    signs: Vector | None
+    """Signs for the rows under which each entry has the sign of its image, if there are any."""
+    weights: Vector | None
+    """Positive weights for the rows under which each has the size of its image, if there are any."""
+
+
+def mirrored(entries: Entries, n: int) -> Mirrored:
+    apart = entries.rows != entries.columns
+    rows, columns, values = (array[apart] for array in entries)
+    rows, columns = rows.astype(np.intp), columns.astype(np.intp)
+    keys = rows.astype(np.int64) * n + columns
+    # Sorted keys are found far faster. NumPy sorts short integers by radix.
+    by_column = columns.astype(np.min_scalar_type(n)).argsort(kind="stable")
+    wanted = (columns.astype(np.int64) * n + rows).take(by_column)
+    found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    paired = keys.take(found) == wanted
+    own, images = found[paired], by_column[paired]
+    share = len(own) / len(keys) if len(keys) else 1.0
+    return Mirrored(rows.take(own), columns.take(own), values.take(own), values.take(images), share)
+
+
+def symmetry(pairs: Mirrored, n: int) -> Symmetry:
+    """Solve w_i J_ij = w_j J_ji on a spanning forest, and see whether the other pairs agree."""
+    once = pairs.rows > pairs.columns
+    first, second, ratios = pairs.rows[once], pairs.columns[once], pairs.images[once] / pairs.values[once]
+    # The logarithm of a ratio and its count of sign changes both add along a path.
+    steps = np.log(np.abs(ratios)) + 1j * (ratios < 0)
+    levels = _potentials(first, second, steps, n)
+    misfit = levels.take(first) - levels.take(second) - steps
+    signs = None if (misfit.imag % 2).any() else 1 - 2 * (levels.imag % 2)
+    sized = largest(misfit.real) <= _AGREEMENT and largest(levels.real) <= _WIDEST_RANGE
+    return Symmetry(signs, np.exp(levels.real) if sized else None)
+
+
+def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
+    """Levels with level[first] - level[second] = step on a spanning forest, by merging trees in rounds."""
+    roots, levels = np.arange(n), np.zeros(n, dtype=complex)
+    while len(first):
+        later, earlier = np.maximum(first, second), np.minimum(first, second)
+        # Each root hangs from its earliest neighbour, which keeps the number of rounds logarithmic.
+        parents, offsets = np.arange(n), np.zeros(n, dtype=complex)
+        np.minimum.at(parents, later, earlier)
+        used = (parents.take(later) == earlier).nonzero()[0]
+        offsets[later.take(used)] = np.where(first.take(used) > second.take(used), 1, -1) * steps.take(used)
+        while ((above := parents.take(parents)) != parents).any():
+            offsets, parents = offsets + offsets.take(parents), above
+        levels, roots = levels + offsets.take(roots), parents.take(roots)
+        apart = (parents.take(first) != parents.take(second)).nonzero()[0]
+        first, second = first.take(apart), second.take(apart)
+        steps = steps.take(apart) - offsets.take(first) + offsets.take(second)
+        first, second = parents.take(first), parents.take(second)
+    return levels
+
+
+def equation_signs(pairs: Mirrored, diagonal: Vector, free: Vector) -> Vector:
+    """Signs for the rows of free variables that make the diagonal positive, or else the coupling skew."""
+    signs = np.where(free, np.sign(diagonal), 1.0)
+    open_pairs = signs.take(pairs.rows) == 0
+    rows, columns = pairs.rows[open_pairs], pairs.columns[open_pairs]
+    products = np.sign(pairs.values[open_pairs] * pairs.images[open_pairs])
+    for _ in range(_ROUNDS):
+        votes = np.sign(np.bincount(rows, products * signs.take(columns), len(signs))) * (signs == 0)
+        if not votes.any():
+            break
+        signs -= votes
+    return np.where(signs == 0, 1.0, signs)
+
+
+def equation_order(entries: Entries, free: Vector) -> Vector:
+    """For each variable a row, such that an equation meets the variables in whose rows its partner occurs.
+
+    Rows and columns are compared by a random sum over the pairs that are settled: at first those with
+    bounds, and then the equations that have found a unique partner. Any other keeps its place if it can.
+    """
+    n, random = len(free), np.random.default_rng(0)
+    marks = random.integers(1, 2**30, n).astype(float)
+    row_of, row_marks, column_marks = np.where(free, -1, np.arange(n)), marks * ~free, marks * ~free
+    for _ in range(_ROUNDS):
+        row_sums = np.bincount(entries.rows, column_marks.take(entries.columns), n) * (row_marks == 0)
+        column_sums = np.bincount(entries.columns, row_marks.take(entries.rows), n) * (column_marks == 0)
+        rows, columns = _only_ones(row_sums), _only_ones(column_sums)
+        _, in_rows, in_columns = np.intersect1d(row_sums[rows], column_sums[columns], True, True)
+        if not len(in_rows):
+            break
+        rows, columns = rows[in_rows], columns[in_columns]
+        row_of[columns] = rows
+        row_marks[rows] = column_marks[columns] = marks[columns]
+    stays = (row_marks == 0) & (column_marks == 0)
+    row_of[stays] = stays.nonzero()[0]
+    row_of[row_of < 0] = ((row_marks == 0) & ~stays).nonzero()[0]
+    return row_of
+
+
+def _only_ones(sums: Vector) -> Vector:
+    """The places of the nonzero values that occur once."""
+    values, places, counts = np.unique(sums, return_index=True, return_counts=True)
+    return np.asarray(places[(counts == 1) & (values != 0)])
