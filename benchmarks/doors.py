@@ -1,7 +1,6 @@
-"""What the executable and the Pyomo plugin cost on top of the solver.
+"""What the executable costs on top of the solver.
 
 python benchmarks/doors.py startup [MODEL.nl]   a whole small run against `python -c "import numpy"`
-python benchmarks/doors.py pyomo [--side 500]   our share outside the solver against Pyomo's writer
 python benchmarks/doors.py squaring             reading and squaring at two sizes, ten times apart
 """
 
@@ -16,10 +15,8 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -63,55 +60,6 @@ def startup(model: Path | None, repeats: int) -> None:
         print(f"{name:22}", *cells)
 
 
-def bratu_model(side: int) -> Any:
-    """The obstacle Bratu problem on a square grid, with one two-sided condition at each node."""
-    import pyomo.environ as pyo
-    from pyomo.mpec import Complementarity, complements
-
-    m = pyo.ConcreteModel()
-    m.nodes = pyo.RangeSet(side) * pyo.RangeSet(side)
-    m.u = pyo.Var(m.nodes, initialize=0)
-    source = 6 / (side + 1) ** 2
-
-    def balance(m: Any, i: int, j: int) -> Any:
-        around = [(i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)]
-        flux = 4 * m.u[i, j] - sum(m.u[node] for node in around if min(node) >= 1 and max(node) <= side)
-        return complements(pyo.inequality(0, m.u[i, j], 0.5), flux - source * pyo.exp(m.u[i, j]))
-
-    m.balance = Complementarity(m.nodes, rule=balance)
-    return m
-
-
-def pyomo(side: int, maxiter: int | None) -> None:
-    import pyomo.environ as pyo
-    from pyomo.repn.plugins.nl_writer import NLWriter
-
-    import mcpsolvers_pyomo  # noqa: F401
-    from mcpsolvers._frontend import running
-
-    model = bratu_model(side)
-    seconds: dict[str, float] = {}
-
-    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            start = time.process_time()
-            result = function(*arguments, **keywords)
-            seconds[name] = time.process_time() - start
-            return result
-
-        return call
-
-    with (
-        mock.patch.object(NLWriter, "write", timed("writer", NLWriter.write)),
-        mock.patch.object(running, "solve_problem", timed("solver", running.solve_problem)),
-    ):
-        results = timed("all", pyo.SolverFactory("mcpsolve").solve)(model, options={"maxiter": maxiter})
-    ours = seconds["all"] - seconds["writer"] - seconds["solver"]
-    print(f"{side * side} variables, {results.solver.termination_condition}; processor seconds:")
-    print(f"solver {seconds['solver']:.2f}, Pyomo's writer {seconds['writer']:.2f}, our share {ours:.2f}")
-    print(f"our share / writer = {ours / seconds['writer']:.2f}")
-
-
 def squaring(size: int) -> None:
     """Shuffled equations with three entries of like size, so that the matching has real work."""
     print(f"{'variables':>10} {'read s':>8} {'square s':>9} {'us per nonzero':>15}")
@@ -137,16 +85,13 @@ def squaring(size: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["startup", "pyomo", "squaring"])
+    parser.add_argument("what", choices=["startup", "squaring"])
     parser.add_argument("model", nargs="?", type=Path, help="for startup; by default Josephy's problem")
     parser.add_argument("--repeats", type=int, default=21)
     parser.add_argument("--side", type=int, default=500, help="the models have side * side variables")
-    parser.add_argument("--maxiter", type=int, help="cut the Pyomo model's solve short")
     arguments = parser.parse_args()
     if arguments.what == "startup":
         startup(arguments.model, arguments.repeats)
-    elif arguments.what == "pyomo":
-        pyomo(arguments.side, arguments.maxiter)
     else:
         squaring(arguments.side**2)
 
