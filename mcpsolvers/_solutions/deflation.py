@@ -52,16 +52,19 @@ def descend(landscape: Landscape, x: Vector, poles: Poles) -> Vector | None:
     if (f := landscape.system.fun(x)) is None:
         return None
     progress = Progress(_PATIENCE)
+    best, least = x, np.inf
     for _ in range(_STEPS):
         here = landscape.local(x, f)
         error = largest(here.residual)
         if error <= _CLOSE:
             return x
+        if error < least:
+            best, least = x, error
         if progress.stalled(error) or (reached := _step(landscape, here, poles)) is None:
             break
         x, f = reached
-    # Multiple roots and noise in F slow the last steps down.
-    return here.x if error <= 1e3 * _CLOSE else None
+    # Near a multiple root, or with noise in F, the last steps are slow and a differenced slope may vanish.
+    return best if least <= 1e3 * _CLOSE else None
 
 
 def _step(landscape: Landscape, here: Local, poles: Poles) -> tuple[Vector, Vector] | None:

@@ -20,7 +20,7 @@ from .._methods.steps.search import Progress
 
 ROUNDING = 1e-15
 # A relative residual up to this is zero, as far as differences and multiple roots let one tell.
-_ON_SET = 1e-9
+ON_SET = 1e-9
 # Enough for the linear convergence to a root of multiplicity five.
 _SETTLING_STEPS = 100
 # Points closer than this are one, whatever lies between them.
@@ -75,12 +75,15 @@ def distance(a: Vector, b: Vector) -> Vector:
 
 
 def _doublings(a: Vector, b: Vector) -> list[Vector]:
-    """The points near the ends of a chord at which a variable that is small there has about doubled."""
+    """The points near the ends of a chord at which a variable that is small there has about doubled.
+
+    There are two for each such variable, since one may by chance lie on a third continuum.
+    """
     points = []
     for end, other in ((a, b), (b, a)):
         shares = np.abs(end / (other - end))
         decades = np.unique(np.log10(shares[(shares > _TRACE) & (shares < 0.3)]).round())
-        points += [end + 10**decade * (other - end) for decade in decades]
+        points += [end + way * (other - end) for decade in 10**decades for way in (decade, _INNER * decade)]
     return points
 
 
@@ -230,5 +233,5 @@ class Landscape:
         return f is None or self._misfit(self.local(x, f)) > _SAG
 
     def _on_set(self, x: Vector) -> Vector | None:
-        point = self.settle(x, 1e-3 * _ON_SET)
-        return point.x if point.error <= _ON_SET else None
+        point = self.settle(x, 1e-3 * ON_SET)
+        return point.x if point.error <= ON_SET else None

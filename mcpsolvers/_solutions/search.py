@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from .._core.outcome import Outcome
@@ -15,7 +17,7 @@ from .affine import Affine, affine_form
 from .budget import Budget, Ending, Stopped
 from .collection import Collection, Found
 from .deflation import Poles, descend
-from .landscape import Landscape, distance
+from .landscape import ON_SET, Landscape, Settled, distance
 from .options import SearchOptions
 from .patterns import pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
@@ -33,6 +35,8 @@ _ORDINARY_TURN = 10
 _POLES, _PLAIN_TURN = 20, 4
 # A point with a larger relative residual is not worth a verdict.
 _PROMISING = 1e-5
+# Up to this one, it may only have been held up by its differences.
+_UNFINISHED = 1e-3
 _WILD = 1e8
 _LONG_ENUMERATION = 500
 
@@ -51,6 +55,7 @@ class Search:
         self._users: list[UserSystem] = []
         self._user = self._watched(problem)
         self._solves = Solves(self._user, tol, options, self._budget)
+        self._central: Landscape | None = None
         self.units: Vector = np.ones(self._user.n)
 
     @property
@@ -166,7 +171,7 @@ class Search:
 
         x = outcome.x / self.units
         if self._landscape.retreat(x) is x:
-            added = self._collection.add(self._landscape.settle(x), confirm)
+            added = self._collection.add(self._settled(x), confirm)
         else:
             added = self._is_added(x, None)
         if added:
@@ -207,10 +212,22 @@ class Search:
         f = self._landscape.system.fun(start)
         return f is None or largest(f / self._landscape.usual_terms) > _WILD
 
+    def _settled(self, x: Vector) -> Settled:
+        """Near a multiple root one-sided differences are mostly noise, and central ones get further."""
+        point, problem = self._landscape.settle(x), self._user.problem
+        if not (ON_SET < point.error < _UNFINISHED and problem.jac == "2-point"):
+            return point
+        if self._central is None:
+            central = differenced_in(self.units, self._user)
+            central.jac = "3-point"
+            self._central = copy.copy(self._landscape)
+            self._central.system = self._watched(central).freed()
+        return min(point, self._central.settle(point.x), key=lambda settled: settled.error)
+
     def _is_added(self, x: Vector, enumerated: Affine | None) -> bool:
-        point = self._landscape.settle(x)
+        point = self._settled(x)
         if (nearer := self._landscape.retreat(point.x)) is not point.x:
-            point = self._landscape.settle(nearer)
+            point = self._settled(nearer)
         if point.error > _PROMISING:
             return False
         if enumerated is not None and enumerated.agrees(point.x, self._landscape.system.fun(point.x)):

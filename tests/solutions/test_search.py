@@ -91,6 +91,14 @@ def test_a_continuum_is_reported_once(fun, isolated):
     assert "not isolated" in found.message
 
 
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_triple_root_whose_differences_are_noise_is_found_with_any_seed(seed):
+    problem = Problem(lambda x: (x**3 - 3 * x**2 + 3 * x - 1) * (x + 2), [0.5])
+    assert rows(find_solutions(problem, options={"starts": 10, "seed": seed})).ravel() == approx(
+        [-2, 1], abs=1e-3
+    )
+
+
 def test_rays_that_meet_only_where_prices_collapse_stay_apart():
     def fun(p):
         ratio = p[0] / p[1]
