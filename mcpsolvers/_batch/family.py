@@ -52,7 +52,7 @@ class Family:
             array = self._guarded(self._derivatives, x, members, (self.n, self.n))
         return array if finite(array) else repaired(array)
 
-    def problem(self, member: int, start: Vector) -> Problem:
+    def problem(self, member: int) -> Problem:
         """One member as an ordinary problem."""
         members = np.array([member])
 
@@ -63,7 +63,7 @@ class Family:
             return self._derivatives(x[None], members)[0]
 
         bounds = self.lower[member], self.upper[member]
-        return Problem(fun, start, bounds, jac=self._jac if isinstance(self._jac, str) else jac)
+        return Problem(fun, self.x0[member], bounds, jac=self._jac if isinstance(self._jac, str) else jac)
 
     def _call(self, function: Callable[..., Any], x: Vector, members: Vector, part: int) -> Any:
         # The function gets copies, so it may change them.

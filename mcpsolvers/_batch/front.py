@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -12,12 +13,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.solve import check_tolerance, solve_problem
-from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE
-from .._core.options import build_options, option, verdict_option
+from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE, Run
+from .._core.options import Options, build_options, option, verdict_option
 from .._core.outcome import REASONS, with_warnings
 from .._core.status import Status
 from .._linalg.matrix import Vector
 from .._methods.auto.method import AutoOptions
+from .._methods.registry import Method
 from .family import Family
 from .lockstep import Lockstep
 from .review import Review
@@ -128,7 +130,7 @@ class _Batch:
                 Status.STALLED,
             )
         for member in doubtful.tolist():
-            self._solve_alone(member, state.x[member], iterations=0)
+            self._solve_alone(member, Method(partial(_submit, state.x[member]), Options, scalings=()))
 
     def _after_pass(self, short: Vector) -> None:
         if not self._independent:
@@ -140,20 +142,21 @@ class _Batch:
     def solve_stragglers(self) -> None:
         state = self.state
         for member in (~self.review.confirmed & (state.nit < state.maxiter)).nonzero()[0].tolist():
-            self._solve_alone(member, self.family.x0[member], state.maxiter - state.nit[member])
+            self._solve_alone(member)
 
-    def _solve_alone(self, member: int, start: Vector, iterations: int) -> None:
-        """Give a member to the default method or, with no iterations, only to the verdict."""
+    def _solve_alone(self, member: int, recipe: Method | None = None) -> None:
+        """Solve a member from its start, by default with the default method."""
         state, family = self.state, self.family
         if (seconds := state.deadline - perf_counter()) <= 0:
             self.reason[member] = Status.TIME_LIMIT
             return
+        iterations = max(state.maxiter - state.nit[member], 1)
         limits = {"maxiter": iterations, "time_limit": seconds, "verdict": self.options.verdict}
-        outcome = solve_problem(family.problem(member, start), tol=self.tol, options=limits)
+        outcome = solve_problem(family.problem(member), tol=self.tol, options=limits, recipe=recipe)
         state.nit[member] += outcome.nit
         family.nfev[member] += outcome.nfev
         family.njev[member] += outcome.njev
-        if iterations:
+        if recipe is None:
             self.method[member] = outcome.method
         suspect = self.reason[member] == Status.SUSPECT
         if outcome.success or outcome.status == Status.SUSPECT or outcome.residual < state.residual[member]:
@@ -201,6 +204,14 @@ class _Batch:
         noted = sorted(member for member, text in self.findings.items() if text and not rounded[member])
         warnings += [f"in member {member}, {self.findings[member]}" for member in noted[:_SHOWN_FINDINGS]]
         return warnings
+
+
+def _submit(x: Vector, run: Run, options: Options) -> Status:
+    """A method that only puts x before the verdict, which compares it with the start."""
+    if (f := run.system.fun(x)) is not None:
+        run.system.jac(x)  # The verdict tells the sizes of terms from the latest Jacobian.
+        run.offer(x, f)
+    return Status.STALLED
 
 
 def _some(mask: Vector) -> str:

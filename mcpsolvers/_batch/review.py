@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.fading import LIVELY, anchors, faint_rows, noise_levels, shaken
-from .._core.rounding import PROBE_SHARE, ROUNDINGS, SWAMPED
+from .._core.fading import LIVELY, anchors, faint_rows, noise_levels, shaken, stirs
+from .._core.rounding import PROBE_ROUNDINGS, ROUNDINGS, SWAMPED, dwarfed_rows, has_grown
 from .._core.soundness import PROBES, RELATIVE_TOLERANCE, probe_factors, relative_tolerance, unmet
 from .._linalg.matrix import Vector
 from .lockstep import Lockstep
@@ -18,6 +18,8 @@ from .stacked import Points, any_in_row, solve_each
 _TRACE = 1e-7
 # The share of x that rounding may leave undetermined in a regular solution.
 _DETERMINED = 1e-2
+# The relative error of a differenced Jacobian, by which a singular one can pass for regular.
+_SLOPE_ERROR = 1e-8
 
 
 class Review:
@@ -71,10 +73,15 @@ class Review:
         if len(rows := (sound & any_in_row(faint)).nonzero()[0]):
             sound[rows] = ~self._may_have_faded(points.take(rows), faint[rows], found[rows])
         swamping = SWAMPED * max(self._accept, RELATIVE_TOLERANCE) * share / self._family.precision
-        if found.max() > swamping:
-            rows = (sound & any_in_row(found > swamping)).nonzero()[0]
-            sound[rows] = self._determined(points.take(rows))
+        if (large := dwarfed_rows(found, start_f) | (found > swamping)).any():
+            rows = (sound & any_in_row(large)).nonzero()[0]
+            sound[rows] = ~self._may_have_run_off(points.take(rows))
         return sound
+
+    def _may_have_run_off(self, points: Points) -> Vector:
+        doubtful = any_in_row(has_grown(points.x, self._family.x0[points.members]))
+        doubtful[doubtful] = ~self._determined(points.where(doubtful), _SLOPE_ERROR)
+        return doubtful
 
     def _responses(self, points: Points, needed: Vector, share: float) -> Vector:
         """As `soundness.responses`. Only the members that need them get further probes."""
@@ -95,7 +102,8 @@ class Review:
         """Whether a faint row stays so when x is shaken, and yet is alive elsewhere."""
         state, doubtful = self._state, np.zeros(len(faint), dtype=bool)
         levels = noise_levels(points.f, noise)
-        faint = faint & ~(np.abs(state.evaluated(points, shaken(points.x, points.upper)).f) > levels)
+        moved = state.evaluated(points, shaken(points.x, points.upper)).f
+        faint = faint & ~stirs(moved, levels, state.start_f[points.members], self._family.precision)
         if len(rows := any_in_row(faint).nonzero()[0]):
             points = points.take(rows)
             for anchor in anchors(points.x, self._family.x0[points.members]):
@@ -103,7 +111,7 @@ class Review:
                 doubtful[rows] |= any_in_row(faint[rows] & alive)
         return doubtful
 
-    def _determined(self, points: Points) -> Vector:
+    def _determined(self, points: Points, error: float = 0.0) -> Vector:
         """Whether the matrix is so regular that the model demands the size of x, which has not run off."""
         if not len(points.members):
             return np.zeros(0, dtype=bool)
@@ -112,24 +120,23 @@ class Review:
         sums = np.abs(terms).sum(axis=2, keepdims=True)
         held = ((x == points.lower) | (x == points.upper) | (x == 0))[:, :, None]
         matrices = np.where(held, np.eye(n), terms / sums)
-        errors = solve_each(
-            matrices, self._family.precision * np.broadcast_to(probe_factors(n, 0, 0.4), x.shape)
-        )
+        error = max(error, self._family.precision)
+        errors = solve_each(matrices, error * np.broadcast_to(probe_factors(n, 0, 0.4), x.shape))
         return np.asarray(np.abs(errors).max(axis=1) <= _DETERMINED)
 
     def find_rounded(self, members: Vector) -> Vector:
         """The members, among some that are short of the aim, that can come no nearer for rounding."""
-        state, precision = self._state, self._family.precision
+        state, share = self._state, PROBE_ROUNDINGS * self._family.precision
         for chunk in state.chunks(members):
             points = state.best(chunk)
             sizes = unmet(points.x, points.f, points.lower, points.upper)
-            needed = sizes * (np.abs(points.gaps()) > self._aim) * (PROBE_SHARE / (ROUNDINGS * precision))
+            needed = sizes * (np.abs(points.gaps()) > self._aim) * (PROBE_ROUNDINGS / ROUNDINGS)
             # One probe dismisses the members that are simply unsolved.
-            first = self._responses(points, 0 * needed, PROBE_SHARE)
+            first = self._responses(points, 0 * needed, share)
             hopeful = ~any_in_row(1e3 * first < needed)
             if hopeful.any():
                 points, needed = points.where(hopeful), needed[hopeful]
-                points = points.where(~any_in_row(self._responses(points, needed, PROBE_SHARE) < needed))
+                points = points.where(~any_in_row(self._responses(points, needed, share) < needed))
                 points = points.where(self._sound(points))
                 self.rounded[points.members] = self._determined(points)
         self.confirmed |= self.rounded

@@ -15,7 +15,7 @@ from .._linalg.matrix import Vector
 from .soundness import probe_factors, responses, shortfall
 from .user_system import UserSystem
 
-_APPROACH = 1e-4
+_APPROACH, _LAST_APPROACH = 1e-4, 1e-150
 
 
 class Point(NamedTuple):
@@ -46,7 +46,8 @@ def holds_in_the_limit(user: UserSystem, point: Point, bounds: Vector, share: fl
     """Whether the point tends to a solution on `bounds`, where F itself is undefined, as x log x is at 0.
 
     The variables go far nearer, each by a factor of its own. Their F must keep its sign without growing,
-    and no other row may notice.
+    and no other row may notice. A logarithm takes its time to change sign, so the sign is checked again
+    at the very end of the way.
     """
     gap = point.x - bounds
     moved = gap != 0
@@ -55,6 +56,9 @@ def holds_in_the_limit(user: UserSystem, point: Point, bounds: Vector, share: fl
         return False
     growth = nearer.f[moved] / point.f[moved]
     if not ((growth >= 0) & (growth <= 2)).all():
+        return False
+    last = np.where(moved, np.nextafter(bounds + gap * _LAST_APPROACH, point.x), point.x)
+    if (f := user.fun(last)) is not None and (np.sign(f) * np.sign(point.f) < 0)[moved].any():
         return False
     needed = 2 * shortfall(user, nearer.x, nearer.f) * ~moved
     return bool((responses(user, nearer.x, nearer.f, needed, share) >= needed).all())

@@ -15,7 +15,7 @@ from .user_system import UserSystem
 class Cause(Enum):
     UNSOUND = "F is not small beside the terms of its row"
     FADED = "F is zero only by underflow or rounding"
-    RUN_OFF = "x is so large that rounding hides part of F"
+    RUN_OFF = "x is so large that its terms hide the rest of F"
 
 
 class Doubt(NamedTuple):
@@ -38,7 +38,7 @@ class Doubt(NamedTuple):
             )
         if self.cause is Cause.RUN_OFF:
             return (
-                f"The variables of {row} have run off to sizes at which rounding hides its smaller terms. "
+                f"The variables of {row} have run off to sizes that hide its smaller terms. "
                 "The model may have no solution: look for rows that contradict each other."
             )
         gap = min(x - user.lower[i], user.upper[i] - x)

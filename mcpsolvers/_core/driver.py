@@ -190,7 +190,10 @@ class Run:
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
         )
-        if residual < 0.5 * self._halved[0]:
+        if residual <= driver.accept and driver.record.refusals:
+            # The residual of a refused point is no mark to beat.
+            self._halved = math.inf, self._halved[1]
+        elif residual < 0.5 * self._halved[0]:
             self._halved = residual, driver.nit
         elif self._is_stuck(x, residual):
             raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)

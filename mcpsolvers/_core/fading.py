@@ -14,15 +14,16 @@ from .boundary import Point
 from .soundness import probe_factors, shortfall
 from .user_system import UserSystem
 
-_WIDE_SHARE = 0.02
+WIDE_SHARE = 0.02
 # A change of this many times a row's noise is a sign of life.
 LIVELY = 30.0
 # The edge may be any number of octaves from the anchor, so the first bisections are of the exponent.
 _OCTAVES, _COARSE_BISECTIONS, _FINE_BISECTIONS = 1000.0, 10, 24
 _BEYOND, _GROWTH = 2e-4, 4.0
 _ROWS_FOLLOWED = 3
-# A constant no larger than this is taken for the rounding of data, as in 0.1 + 0.2 - 0.3.
-_DATA_ROUNDING = 1e-13
+_UNDERFLOW = 1e-300
+# What cancellation leaves of data, as in 0.1 + 0.2 - 0.3, is tiny and has few significant bits.
+_DATA_ROUNDING, _BITS_LEFT = 1e-13, 12
 
 
 def faint_rows(f: Vector, responses: Vector, start_f: Vector, share: float, precision: float) -> Vector:
@@ -36,9 +37,14 @@ def noise_levels(f: Vector, responses: Vector) -> Vector:
     return np.asarray(LIVELY * np.maximum(responses, np.abs(f)))
 
 
+def stirs(shaken_f: Vector, levels: Vector, start_f: Vector, precision: float) -> Vector:
+    """The rows that show life at the `shaken` point, by more than a flicker of their last bit."""
+    return np.asarray(np.abs(shaken_f) > np.maximum(levels, 10 * precision * np.abs(start_f)))
+
+
 def shaken(x: Vector, upper: Vector) -> Vector:
     """x moved by some hundredths, and its zeros, which no probe moves, a little into the box."""
-    factors = probe_factors(x.shape[-1], 0, _WIDE_SHARE)
+    factors = probe_factors(x.shape[-1], 0, WIDE_SHARE)
     return np.where(x == 0, np.where(upper > 0, 1e-8, -1e-8) * factors, x * factors)
 
 
@@ -51,7 +57,7 @@ def faded_row(user: UserSystem, point: Point, faint: Vector, noise: Vector, star
     """One of the `faint` rows, whose response to a probe was only `noise`, that has merely faded."""
     levels = noise_levels(point.f, noise)
     if (moved := user.fun(user.project(shaken(point.x, user.upper)))) is not None:
-        faint = faint & (np.abs(moved) <= levels)
+        faint = faint & ~stirs(moved, levels, start.f, user.precision)
     for anchor in anchors(point.x, start.x):
         if not np.count_nonzero(faint):
             break
@@ -83,13 +89,15 @@ def _fades(user: UserSystem, point: Point, anchor: Point, row: int, level: float
     is_trace = abs(edge) <= max(1e3 * user.precision * abs(anchor.f[row]), 2 * level)
     f = point.f.copy()
     f[row] = edge
-    return is_trace and abs(beyond) < _GROWTH * abs(edge) and bool(shortfall(user, point.x, f)[row])
+    has_no_edge = abs(edge) < _UNDERFLOW or abs(beyond) < _GROWTH * abs(edge)
+    return is_trace and has_no_edge and bool(shortfall(user, point.x, f)[row])
 
 
 def rounded_constants(user: UserSystem, point: Point, rows: Vector, start: Point) -> Vector:
     """Those of the rows that are the same everywhere, and zero but for rounding."""
-    rows = rows & (np.abs(point.f) <= _DATA_ROUNDING)
+    few_bits = np.ldexp(np.frexp(point.f)[0], _BITS_LEFT) % 1 == 0
+    rows = rows & few_bits & (np.abs(point.f) <= _DATA_ROUNDING)
     for x in (shaken(point.x, user.upper), *anchors(point.x, start.x)):
         if rows.any() and (f := user.fun(user.project(x))) is not None:
             rows = rows & (f == point.f)
-    return rows
+    return np.asarray(rows)

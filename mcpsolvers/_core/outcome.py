@@ -27,6 +27,8 @@ REASONS = {
     Status.ERROR: "the scenario raised an exception, or its worker was lost",
     Status.SUSPECT: "the residual is within the tolerance, but the point is no solution",
 }
+# The options of methods, beside `maxiter`, that can end a solve with ITERATION_LIMIT.
+_INNER_LIMITS = ("curve_steps", "pivot_limit")
 _CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
 
 
@@ -81,6 +83,9 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
         warnings = [doubt.sentence(user)]
     elif rounded and record.rounded is not None:
         warnings = [f"{record.rounded.phrase(user)}, so rounding allows no smaller residual."]
+    elif status == Status.ITERATION_LIMIT and driver.nit < driver.options.maxiter:
+        limits = [name for name in _INNER_LIMITS if hasattr(driver.options, name)]
+        warnings = [f"That limit was {name}: raise this option." for name in limits]
     message = with_warnings(_success_message(driver, best) if success else reason(status), warnings)
     counts = driver.nit, user.calls.nfev, user.calls.njev
     return Outcome(

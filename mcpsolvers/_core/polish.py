@@ -19,6 +19,8 @@ from .user_system import UserSystem
 _LONG_STEP = 1e3
 _DAMPING = 1e-16
 _STEPS, _SHRINKING = 60, 0.97
+# After shrinking steps, one this much longer than any of them comes from noise, and may find another root.
+_LEAP = 10.0
 # What is left of a variable after a step that was meant to take it to zero.
 _REMAINS = 1e-3
 
@@ -76,18 +78,22 @@ class Polish:
         user, point = self._user, self.iterates[0]
         units = last = None
         failures = streak = 0
+        lengths: list[float] = []
         for _ in range(self._steps):
             system = linearized(user, point)
             if (reached := self._stepped(point, system)) is None:
                 return
             step = reached.x - point.x
+            units = system.columns if units is None else units
+            lengths.append(largest(step / units))
+            if self.shrinking >= 2 and lengths[-1] > _LEAP * max(lengths[:-1]):
+                return
             self.iterates.append(reached)
             for x in self._limits(point.x, step, last):
                 if (limit := evaluated(user, x)) is not None:
                     yield limit
             yield reached
-            units = system.columns if units is None else units
-            shrank = last is not None and largest(step / units) < _SHRINKING * largest(last / units)
+            shrank = last is not None and lengths[-1] < _SHRINKING * lengths[-2]
             streak = streak + 1 if shrank else 0
             self.shrinking = max(self.shrinking, streak)
             failures += not shrank

@@ -33,7 +33,7 @@ class Record:
         self.rounded: Rounded | None = None
         """Set if the best point is a solution that only rounding keeps from the aim."""
         self.refusals = 0
-        """Points refused in this stage since one came nearer to passing."""
+        """Points refused in this stage since one passed, or came nearer to passing."""
         # The most promising point that has not been judged yet: its estimate, system and coordinates.
         self._promise = math.inf
         self._candidate: tuple[System, Vector] | None = None
@@ -87,6 +87,8 @@ class Record:
         self._unpolished = self._latest = None
         if doubt is not None and not self.has_solution():
             self._take(self._verdict.scrutinize(doubt, self._check_time))
+        elif latest is not None and self.best is not None and self._aim < self.best.residual <= self._accept:
+            self._take(self._verdict.sharpened(self.best, self._check_time))
         self._least_misfit = self._polished_misfit = math.inf
         self.refusals = 0
         return self.reached(self._aim) or (latest is not None and self.is_at_rounding(*latest))
@@ -130,6 +132,8 @@ class Record:
         found = self._verdict.glance(point) if point.residual <= self._accept else point
         self._take(found)
         if not isinstance(found, Doubt):
+            if point.residual <= self._accept:
+                self.refusals = 0
             return
         self.refusals += 1
         if found.misfit < 0.5 * self._least_misfit:

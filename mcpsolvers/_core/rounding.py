@@ -4,7 +4,8 @@ A row's rounding error is about eps (|J| |x|). Where that nears the tolerance, a
 model from a file is then evaluated again in the file's own order, as AMPL will, and the worse value counts.
 Where it exceeds the tolerance, a residual within it is all that can be had. But iterates that run off reach
 such sizes too, and lose the small terms that show a model to have no solution. So the size of x must be one
-that the model demands, or that the start already had.
+that the model demands, or that the start already had. In small units the same happens long before rounding:
+at x = -y = 1e7, the rows x + y - 1 and x + y - 2 are both tiny beside their terms.
 """
 
 from __future__ import annotations
@@ -25,9 +26,13 @@ _MARGIN = 10.0
 SWAMPED = 1e3
 # How many roundings of its terms a row may be off and still be as exact as it can be.
 ROUNDINGS = 8.0
-PROBE_SHARE = 1e-4
+# Terms are measured by a move of so many roundings. A longer one would take curvature for terms.
+PROBE_ROUNDINGS = 1e3
 # Terms this many times larger than the model demands have run off.
 _EXCESS = 1e3
+_SQUARABLE = 1e150
+# Directions in which the matrix is singular to within the root of this are not demanded.
+_DAMPING, _DIFFERENCES_DAMPING = 1e-18, 1e-11
 
 
 class Rounded(NamedTuple):
@@ -65,7 +70,7 @@ def cross_checked(user: UserSystem, point: Point, tolerance: float) -> tuple[Poi
 def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
     """A quick look, by the latest Jacobian: whether any row has terms that could explain the residual."""
     needed = residual / (ROUNDINGS * user.precision)
-    sizes = user.term_sizes(x, negligible=needed)
+    sizes = user.term_sizes(x, negligible=min(needed, _SQUARABLE))
     return sizes is not None and bool(sizes.max() >= needed)
 
 
@@ -73,20 +78,42 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | 
     """The worst row, if every pair that is beyond the tolerance is within its rounding."""
     errors = user.errors(point.x, point.f)
     needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (ROUNDINGS * user.precision)
-    terms = responses(user, point.x, point.f, PROBE_SHARE * needed, PROBE_SHARE) / PROBE_SHARE
+    share = PROBE_ROUNDINGS * user.precision
+    terms = responses(user, point.x, point.f, share * needed, share) / share
     worst = int(errors.argmax())
     return Rounded(worst, terms[worst]) if (terms >= needed).all() else None
 
 
-def has_run_off(user: UserSystem, point: Point, start: Vector, tolerance: float) -> bool:
-    """Whether a row that rounding limits has far smaller terms at the solution nearest to the start."""
+def dwarfed_rows(responses: Vector, start_f: Vector) -> Vector:
+    """The rows whose terms are so large that even their value at the start would nearly pass for zero."""
+    return np.asarray((np.abs(start_f) < 30 * responses) & (start_f != 0))
+
+
+def has_grown(x: Vector, start: Vector) -> Vector:
+    """The variables that are far larger than they were."""
+    return np.asarray(np.abs(x) > _EXCESS * np.abs(start))
+
+
+def may_have_run_off(user: UserSystem, x: Vector, start: Point, responses: Vector) -> bool:
+    """A quick look, by the latest Jacobian: whether a row is dwarfed by terms that the start did not have."""
+    if not np.count_nonzero(rows := dwarfed_rows(responses, start.f)):
+        return False
+    now, before = user.term_sizes(x, negligible=0.0), user.term_sizes(start.x, negligible=0.0)
+    return now is not None and before is not None and bool(has_grown(now, before)[rows].any())
+
+
+def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:
+    """A row with far smaller terms at the solution nearest to the start, where its error would matter."""
     system, x = linearized(user, point), point.x
     matrix = system.matrix()
-    demanded = matrix.least_squares(matrix.matvec((x - start) / system.columns), 1e-18)
+    damping = _DIFFERENCES_DAMPING if isinstance(user.problem.jac, str) else _DAMPING
+    demanded = matrix.least_squares(matrix.matvec((x - start) / system.columns), damping)
     if demanded is None:
-        return False
+        return None
     jac = user.jac(x)
     terms = jac.absolute_product(x)
-    limited = (user.precision * terms > tolerance) & (system.held == 0)
     smaller = jac.absolute_product(np.abs(start) + np.abs(demanded * system.columns))
-    return bool((terms > _EXCESS * smaller)[limited].any())
+    noise = user.precision * terms
+    matters = (noise > tolerance) | (_EXCESS * (noise + shortfall(user, x, point.f)) > smaller)
+    rows = (matters & (terms > _EXCESS * smaller) & (system.held == 0)).nonzero()[0]
+    return int(rows[0]) if len(rows) else None

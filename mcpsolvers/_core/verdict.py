@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from .._linalg.matrix import Vector
 from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
 from .doubt import Cause, Doubt
-from .fading import faded_row, faint_rows, rounded_constants
+from .fading import WIDE_SHARE, faded_row, faint_rows, rounded_constants
 from .polish import Polish
-from .rounding import Rounded, cross_checked, has_run_off, limiting_row
+from .rounding import Rounded, cross_checked, limiting_row, may_have_run_off, run_off_row
 from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
 from .traces import natural_sizes, only_traces, without_traces
 from .user_system import UserSystem
@@ -69,6 +70,12 @@ class Verdict:
             return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
         return self._as_near_as_noise_allows(polish) or doubt
 
+    def sharpened(self, point: Point, check_time: Callable[[], None]) -> Point:
+        """A solution within the aim near one that is only acceptable, or else that one."""
+        if self._user.n > _LARGE:
+            return point
+        return self._first_solution(self._polish(point, steps=6), self._aim, check_time) or point
+
     def _excused(self, point: Point, snapped: Point | None) -> bool:
         """Whether the point is but traces away from `snapped`, which is sound except in rows of traces."""
         if snapped is None:
@@ -94,7 +101,7 @@ class Verdict:
             row = limiting_row(user, candidate, self._aim)
             if row is not None and self._doubt(candidate) is None:
                 best = candidate, row
-        if best is not None and self._has_run_off(best[0]):
+        if best is not None and self._run_off(best[0]) is not None:
             return None
         return best
 
@@ -125,8 +132,6 @@ class Verdict:
             return None
         user, x, f, share = self._user, point.x, point.f, share or self._share()
         needed = 2 * shortfall(user, x, f)
-        if user.linear and not np.count_nonzero(needed):
-            return None
         found = responses(user, x, f, needed, share)
         unsound = found < needed
         if np.count_nonzero(unsound) and not found[unsound].any():
@@ -135,9 +140,14 @@ class Verdict:
             misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
             row = int(misfits.argmax())
             return Doubt(point, row, float(misfits[row]))
-        if user.linear or not np.count_nonzero(
-            faint := faint_rows(f, found, self._start.f, share, user.precision)
-        ):
+        if may_have_run_off(user, x, self._start, found) and (doubt := self._run_off(point)) is not None:
+            return doubt
+        return None if user.linear else self._faded(point, found, share)
+
+    def _faded(self, point: Point, found: Vector, share: float) -> Doubt | None:
+        user = self._user
+        faint = faint_rows(point.f, found, self._start.f, share, user.precision)
+        if not np.count_nonzero(faint):
             return None
         faded = faded_row(user, point, faint & (user.lower < user.upper), found, self._start)
         return None if faded is None else Doubt(point, faded, 1.0, Cause.FADED)
@@ -146,29 +156,40 @@ class Verdict:
         point, swamped = cross_checked(self._user, point, self._noticeable)
         if swamped is None or point.residual > self._accept:
             return point
-        if self._has_run_off(point):
-            return Doubt(point, swamped.row, 1.0, Cause.RUN_OFF)
-        return point._replace(
+        return self._run_off(point) or point._replace(
             warning=f"{swamped.phrase(self._user)}, so rounding could hide a residual of "
             f"{swamped.terms * self._user.precision:.0e}. Check that x has the size that you expect."
         )
 
-    def _has_run_off(self, point: Point) -> bool:
-        return not self._absolute and has_run_off(self._user, point, self._start.x, self._noticeable)
+    def _run_off(self, point: Point) -> Doubt | None:
+        row = None if self._absolute else run_off_row(self._user, point, self._start.x, self._noticeable)
+        return None if row is None else Doubt(point, row, 1.0, Cause.RUN_OFF)
 
     def _as_near_as_noise_allows(self, polish: Polish) -> Point | Doubt | None:
         """A point from which Newton's method would converge, were it not for the noise in F."""
-        user, iterates = self._user, polish.iterates
         if polish.shrinking >= 2:
-            best = min(iterates, key=lambda point: point.residual)
-            if self._doubt(best, max(self._share(), _MULTIPLE_ROOT)) is None:
+            best = min(polish.iterates, key=lambda point: point.residual)
+            if self._doubt(best, max(self._share(), _MULTIPLE_ROOT)) is None and self._is_flat(best):
                 return self._rechecked(best)
+        return self._rechecked(polish.iterates[0]) if self._is_in_noise(polish.iterates) else None
+
+    def _is_flat(self, point: Point) -> bool:
+        """Whether the rows that are not sound grow far faster than linearly, as at a multiple root."""
+        user, x, f, share = self._user, point.x, point.f, self._share()
+        needed = 2 * shortfall(user, x, f)
+        needed *= (responses(user, x, f, needed, share) < needed) / share
+        return bool((responses(user, x, f, needed, WIDE_SHARE) >= needed).all())
+
+    def _is_in_noise(self, iterates: list[Point]) -> bool:
+        """Whether each row that is not sound at the first of these points changes its sign close by."""
+        user, first = self._user, iterates[0]
         if self._accept > RELATIVE_TOLERANCE:
-            # A loose `tol` declares F to be noisy. Noise shows in a change of sign close by.
-            first = iterates[0]
-            reach = 100 * self._accept * np.maximum(np.abs(first.x), 1.0)
-            near = np.array([point.f for point in iterates if (np.abs(point.x - first.x) <= reach).all()])
-            needed = 2 * shortfall(user, first.x, first.f) * ((near * first.f).min(axis=0) > 0)
-            if (responses(user, first.x, first.f, needed, self._share()) >= needed).all():
-                return self._rechecked(first)
-        return None
+            # A loose `tol` declares F to be noisy, in the user's own units.
+            reach, level = 100 * self._accept * np.maximum(np.abs(first.x), 1.0), np.inf
+        else:
+            reach = RELATIVE_TOLERANCE * np.maximum(np.abs(first.x), np.abs(self._start.x))
+            level = self._accept
+        near = np.array([point.f for point in iterates if (np.abs(point.x - first.x) <= reach).all()])
+        noisy = ((near * np.sign(first.f)).min(axis=0) <= 0) & (np.abs(near).max(axis=0) <= level)
+        needed = 2 * shortfall(user, first.x, first.f) * ~noisy
+        return bool((responses(user, first.x, first.f, needed, self._share()) >= needed).all())

@@ -88,7 +88,8 @@ def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str
     if not math.isfinite(outcome.residual):
         yield "Give a start at which F is defined, and bounds that keep the variables in its domain."
         return
-    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+    # A warning names an inner limit or rounding, for which more iterations are no cure.
+    if status == Status.TIME_LIMIT or (status == Status.ITERATION_LIMIT and not outcome.warnings):
         yield from _after_a_limit(user, outcome)
     yield from _blocked_equation(user, pairs)
     if status == Status.INFEASIBLE:

@@ -24,6 +24,7 @@ from ..._presolve.reduce import Start, reduced
 from ..._presolve.scaling import scaled
 from ..prepared import presolve, under_scaling
 from ..registry import get_method
+from .remedies import Remedies
 from .survey import Survey
 
 Shortcut = tuple[str, Mapping[str, Any]]
@@ -137,7 +138,10 @@ class Portfolio:
         if not jac.has_entries and can_list(jac):
             self._system = _Explicit(self._system)
             self._survey = Survey(self._system, self._start)
+        remedies = Remedies(self._driver)
         for number in range(first, len(STAGES) + restarts):
+            for remedy in remedies.due(self._system, self._start):
+                self._attempt(*remedy, ("auto", {"skip": first + 1} if first else {}))
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
                 self._stage(STAGES[number], shortcut)
