@@ -79,12 +79,19 @@ def symmetric(system: System, x: Vector, f: Vector) -> tuple[Symmetric, tuple[Ve
         signs = None
     rows = flips if weights is None else flips * weights
     scales = _equilibrated(entries, rows)
+    data = _constant_terms(system, jac, x, f)
     if signs is not None:
-        scales *= _between_sides(f * rows * scales, (system.upper - system.lower) / scales, signs) ** signs
+        scales *= _between_sides(data * rows * scales, (system.upper - system.lower) / scales, signs) ** signs
     scales = reciprocal_power(1 / scales)
-    size = reciprocal_power(np.array(norm(f * rows * scales) / math.sqrt(n)))
+    size = reciprocal_power(np.array(norm(data * rows * scales) / math.sqrt(n)))
     view = Symmetric(system, rows * scales * size, scales / size, signs, is_mirrored)
     return view, view.point(x, f)
+
+
+def _constant_terms(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector:
+    """The size of the model's data. F itself does not tell it at a start that is nearly a solution."""
+    at_origin = f + jac.matvec(system.project(np.zeros(system.n)) - x)
+    return at_origin if system.linear else np.maximum(np.abs(at_origin), np.abs(f))
 
 
 def _with_rows_in(order: Vector, entries: Entries) -> Entries:

@@ -14,6 +14,7 @@ multiplier. Once that guess settles, a Newton step on the active set tries to fi
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from dataclasses import dataclass
 from functools import partial
@@ -44,6 +45,8 @@ _TO_BOUNDARY = 0.995
 _LEAD, _MOST_KEPT = 1e-2, 0.5
 # This many steps in a row that are this short, before mu has fallen this far, show that the start was small.
 _JAMS, _JAMMED, _EARLY = 2, 0.1, 1e-5
+# A warm start has more to lose by beginning again.
+_WARM_JAMS = 5
 # Where F is curved, that too can jam the steps, and larger starts then make it worse.
 _ENLARGEMENTS, _NONLINEAR_STARTS = 4, 2
 # Once mu has fallen this far it has no more effect, and the residual gets these few steps to fall.
@@ -98,11 +101,11 @@ class _Interior:
         start, starts = self._start if self._barrier.count else "margin", self._starts
         if start == "warm" or (start == "auto" and starts.is_warm()):
             self._newton = Regularized(self._barrier)
-            self._follow(starts.warm(), may_jam=start == "auto")
+            self._follow(starts.warm(), _WARM_JAMS if start == "auto" else math.inf)
         if start == "warm" or (start != "margin" and self._seems_monotone_from_sized_starts()):
             return Status.STALLED
         self._newton = Pivoted()
-        self._follow(starts.within(self._options.margin), may_jam=False)
+        self._follow(starts.within(self._options.margin))
         return Status.STALLED
 
     def _seems_monotone_from_sized_starts(self) -> bool:
@@ -111,21 +114,21 @@ class _Interior:
         if (state := self._starts.sized()) is None:
             return False
         for _ in range(_ENLARGEMENTS if self._system.linear else _NONLINEAR_STARTS):
-            if (jammed := self._follow(state, may_jam=True)) is None:
+            if (jammed := self._follow(state, _JAMS)) is None:
                 return True
             if newton.is_exhausted or (state := self._starts.larger(jammed)) is None:
                 return False
         if self._system.linear:
-            self._follow(state, may_jam=False)
+            self._follow(state)
         return self._system.linear
 
-    def _follow(self, first: State | None, may_jam: bool) -> State | None:
+    def _follow(self, first: State | None, most_jams: float = math.inf) -> State | None:
         """Follow the path from this start. Returns the state at which it jammed, or None if it stalled."""
         if first is None:
             return None
         state, merits, jams = first, deque([first.merit], _MEMORY), 0
         self._first = first
-        feasibility, complementarity = Progress(self._options.patience), Progress(self._options.patience)
+        overall, complementarity = Progress(self._options.patience), Progress(self._options.patience)
         ending = Progress(_LAST_STEPS)
         guess, finish_below = None, _FIRST_FALL * first.mu
         while (step := self._step(state, max(merits))) is not None:
@@ -133,14 +136,15 @@ class _Interior:
             merits.append(state.merit)
             residual = self._run.step(state.x, state.f, length, "barrier", state.mu)
             jams = jams + 1 if length < _JAMMED else 0
-            if may_jam and jams >= _JAMS and state.mu > _EARLY * first.mu:
+            if jams >= most_jams and state.mu > _EARLY * first.mu:
                 return state
             previous, guess = guess, state.gaps * before.z < state.z * before.gaps
             if state.mu < finish_below and length > 0.5 and self._has_settled(previous, guess):
                 finish_below = _NEXT_FALL * state.mu
                 self._finish(state, guess)
-            stalled = feasibility.stalled(norm(state.infeasibility))
-            if complementarity.stalled(state.mu) and stalled:
+            # With monotonicity a falling mu is progress, even while the infeasibility rises.
+            stalled = overall.stalled(norm(state.infeasibility) if self._monotone else state.merit)
+            if (complementarity.stalled(state.mu) or not self._monotone) and stalled:
                 break
             if state.mu < _SPENT * first.mu and ending.stalled(residual):
                 break

@@ -54,23 +54,28 @@ class Starts:
         return norm(self._system.residual(self._x0, self._f0)) < _WARM * norm(self._x0)
 
     def warm(self) -> State | None:
-        """Pair by pair, the nearest point on the central path at which mu is the residual's mean square."""
+        """Pair by pair, the nearest point on the central path for a mu that suits the residual."""
         system, barrier, x0, f0 = self._system, self._barrier, self._x0, self._f0
-        root_mu = norm(system.residual(x0, f0)) / math.sqrt(system.n) + 1e-100
-        excess = barrier.gaps(x0) - np.maximum(barrier.inward(f0), 0)
-        larger = 0.5 * (np.abs(excess) + np.hypot(excess, 2 * root_mu))
-        margins = barrier.least(np.where(excess > 0, larger, root_mu**2 / larger), np.full(system.n, np.inf))
+        gaps, z = barrier.gaps(x0), np.maximum(barrier.inward(f0), 0)
+        error, typical = norm(system.residual(x0, f0)) / math.sqrt(system.n), float(np.mean(gaps + z))
+        # Between error^2, from which steps jam, and error * typical, which forgets much of the start.
+        mu = error * math.sqrt(error * typical) + 1e-200
+        larger = 0.5 * (np.abs(gaps - z) + np.hypot(gaps - z, 2 * math.sqrt(mu)))
+        margins = barrier.least(np.where(gaps > z, larger, mu / larger), np.full(system.n, np.inf))
         start = defined_start(system, system.inward(x0, np.where(np.isfinite(margins), margins, 0.0)))
         if start is None:
             return None
         gaps = self._gaps(start[0])
-        return barrier.state(*start, gaps, root_mu**2 / gaps)
+        return barrier.state(*start, gaps, mu / gaps)
 
     def sized(self) -> State | None:
         """Mehrotra's: the least gaps and multipliers that satisfy the linearized equations, made positive."""
-        system, barrier, x0 = self._system, self._barrier, self._x0
+        system, barrier, x0, f0 = self._system, self._barrier, self._x0, self._f0
+        if system.linear and (origin := defined_start(system, system.project(np.zeros(system.n)))) is not None:
+            # A poor start then costs nothing.
+            x0, f0 = origin
         bounded = 1.0 * (system.has_lower | system.has_upper)
-        if (dx := first_step(system.jac(x0), bounded, -self._f0, barrier.sides)) is None:
+        if (dx := first_step(system.jac(x0), bounded, -f0, barrier.sides)) is None:
             return None
         gaps, z = barrier.gaps(x0 + dx), barrier.inward(-dx)
         z = np.where((system.has_lower & system.has_upper).take(barrier.index), np.maximum(z, 0), z)
@@ -78,7 +83,7 @@ class Starts:
         lifts = [_OF_VIOLATION * -side.min(initial=0.0) + _OF_MEAN * np.abs(side).mean() for side in sides]
         least = _OF_OTHER_SIDE * max(lifts) or 1.0
         self._lifts = _Lifts(*(max(lift, least) for lift in lifts))
-        return self._lifted(x0, self._f0, x0 + dx, z)
+        return self._lifted(x0, f0, x0 + dx, z)
 
     def larger(self, state: State) -> State | None:
         """A new start around a state whose steps jam because the solution is far larger than the start."""
