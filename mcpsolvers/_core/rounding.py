@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, largest
 from .boundary import Point
 from .doubt import row_label
-from .polish import linearized
-from .soundness import responses, shortfall
+from .polish import Linearization, linearized
+from .soundness import probe_factors, responses, shortfall
 from .user_system import UserSystem
 
 _MARGIN = 10.0
@@ -105,11 +105,8 @@ def may_have_run_off(user: UserSystem, x: Vector, start: Point, responses: Vecto
 def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:
     """A row with far smaller terms at the solution nearest to the start, where its error would matter."""
     system, x = linearized(user, point), point.x
-    matrix = system.matrix()
     damping = _DIFFERENCES_DAMPING if isinstance(user.problem.jac, str) else _DAMPING
-    demanded = matrix.least_squares(matrix.matvec((x - start) / system.columns), damping)
-    if demanded is None:
-        return None
+    demanded = _demanded(system, (x - start) / system.columns, damping)
     jac = user.jac(x)
     terms = jac.absolute_product(x)
     smaller = jac.absolute_product(np.abs(start) + np.abs(demanded * system.columns))
@@ -117,3 +114,16 @@ def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float)
     matters = (noise > tolerance) | (_EXCESS * (noise + shortfall(user, x, point.f)) > smaller)
     rows = (matters & (terms > _EXCESS * smaller) & (system.held == 0)).nonzero()[0]
     return int(rows[0]) if len(rows) else None
+
+
+def _demanded(system: Linearization, move: Vector, damping: float) -> Vector:
+    """The part of a move that the rows ask for; none of it if that cannot be found out."""
+    # A matrix that is plainly regular, as most are, shows it by a cheaper factorization.
+    trial = system.jac.solve_combined(system.held, 1 - system.held, probe_factors(len(move), 0, 0.4))
+    if trial is not None and 10 * damping * largest(trial) ** 2 < 1:
+        return move
+    matrix = system.matrix()
+    for factor in (1.0, 1e2, 1e4):
+        if (part := matrix.least_squares(matrix.matvec(move), factor * damping)) is not None:
+            return part
+    return np.zeros(len(move))

@@ -72,7 +72,7 @@ class Verdict:
 
     def sharpened(self, point: Point, check_time: Callable[[], None]) -> Point:
         """A solution within the aim near one that is only acceptable, or else that one."""
-        if self._user.n > _LARGE:
+        if self._absolute or self._user.n > _LARGE:
             return point
         return self._first_solution(self._polish(point, steps=6), self._aim, check_time) or point
 
