@@ -162,6 +162,33 @@ def test_a_float32_f_is_searched_too():
     assert result.nfev < N / 3
 
 
+def moving_total(x):
+    totals = np.cumsum(np.append(np.zeros(4), x))
+    return totals[4:] - totals[:-4]
+
+
+def convolved(x):
+    return np.fft.irfft(np.fft.rfft(x) * np.fft.rfft([1, 0.5, 0.25], len(x)))
+
+
+@pytest.mark.parametrize("coupling", [moving_total, convolved])
+def test_rounding_that_leaks_into_other_rows_is_no_coupling(coupling):
+    def fun(x):
+        return 2 * x + x**3 + coupling(x) / 4 - load(N)
+
+    result = root_mcp(fun, np.zeros(N), (0, None))
+    assert_solves(result, fun)
+    assert result.nfev < N / 10
+
+
+def test_a_weak_coupling_that_is_taken_for_a_leak_is_found_once_it_matters():
+    weak = sp.diags([1e-13], [-5], (N, N))
+    differences = searching(lambda x: np.tanh(x) + weak @ x, np.zeros(N), np.full(N, np.inf))
+    for x in (np.zeros(N), np.full(N, 1e13)):
+        found = differences(x, np.tanh(x) + weak @ x)
+    np.testing.assert_allclose(found.diagonal(-5), 1e-13, rtol=1e-5)
+
+
 def cournot(x):
     return 1 + np.linspace(0, 1, len(x)) + x - 4 * np.exp(-x.mean())
 

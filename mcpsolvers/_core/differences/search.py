@@ -1,7 +1,7 @@
 """Which variables each row of F depends on, found by group testing.
 
 Take two points of the box that differ in every variable, and evaluate F at mixtures of them. A row that
-keeps its value, bit for bit, depends on none of the variables that moved.
+keeps its value depends on none of the variables that moved.
 
 1. A census moves a few random sets of variables. Only a long row changes every time. A few long rows are
    set aside; many mean that the Jacobian is dense.
@@ -22,8 +22,8 @@ import numpy as np
 
 from ..._linalg.matrix import Vector
 from ..._linalg.pattern import entry_rows
-from .directional import Function
 from .groups import classes, greedy_colours, marked
+from .mixtures import Mixtures
 
 _PARTS = 4
 _CENSUS_ROUNDS = 16
@@ -39,30 +39,6 @@ class Dependence(NamedTuple):
 
     pattern: Any
     long_rows: Vector
-
-
-class Mixtures:
-    """F between the point `base`, where it is `f`, and `base + moves`."""
-
-    def __init__(self, fun: Function, base: Vector, f: Vector, moves: Vector) -> None:
-        self._fun, self.base, self.f, self.moves = fun, base, f, moves
-        self.shape = len(f), len(base)
-        self.calls = 0
-
-    def value(self, columns: Vector, share: float = 1.0) -> Vector:
-        """F with these variables moved; NaN if it is undefined."""
-        point = self.base.copy()
-        point[columns] += share * self.moves[columns]
-        self.calls += 1
-        value = self._fun(point)
-        return np.full(len(self.f), np.nan) if value is None else value
-
-    def changed(self, columns: Vector) -> Vector:
-        """The mask of the rows that these variables move. All do if F is undefined however short the move."""
-        for share in (1.0, 1e-2, 1e-4):
-            if not np.isnan((value := self.value(columns, share))[:1]).any():
-                break
-        return np.asarray(value != self.f)
 
 
 def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:

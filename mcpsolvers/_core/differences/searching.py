@@ -15,8 +15,9 @@ import numpy as np
 from ..._linalg.matrix import Vector
 from .directional import Box, Function, typical_sizes
 from .groups import ColumnGroups, marked
+from .mixtures import LEAKY_PRECISION, Mixtures
 from .quotients import Differences
-from .search import Dependence, Mixtures, dependence
+from .search import Dependence, dependence
 from .sparsity import Sparsity, SparsityNote
 
 # A solve keeps a few copies of the Jacobian, and one of this size takes 1.2 GB.
@@ -49,8 +50,11 @@ class SearchingDifferences(Differences):
         """Whether the Jacobian has no pattern of use. The first call searches for one."""
         if self._note.found is None:
             mixtures = self._mixtures_near(x, f, typical_sizes(x))
+            if leaks := mixtures.leaks():
+                mixtures.pass_over_leaks()
             found = dependence(mixtures, np.ones(len(f), dtype=bool))
-            self._adopt(Sparsity(None if found is None else _with_secants(found, mixtures)))
+            groups = None if found is None else _with_secants(found, mixtures)
+            self._adopt(Sparsity(groups, leaks=leaks))
         return self._groups is None
 
     def __call__(self, x: Vector, f: Vector) -> Any:
@@ -70,6 +74,8 @@ class SearchingDifferences(Differences):
 
     def _adopt(self, found: Sparsity) -> None:
         self._note.found = found
+        if found.leaks:
+            self.allow_for(LEAKY_PRECISION)
         n, groups, patience = len(self._box[0]), found.groups, 0
         if groups is not None and not self._exact and n >= _LEAST_ESTIMATED:
             # By then the solve has cost about as much as differencing the dense rows in full.
@@ -123,7 +129,7 @@ class SearchingDifferences(Differences):
         """Add what these rows depend on at x, and say whether that changes the pattern."""
         groups, known = self._groups, self._note.found
         assert groups is not None and known is not None
-        found = dependence(self._mixtures_at(x, f), suspects)
+        found = self._search_again(self._mixtures_at(x, f), suspects)
         if found is None:
             self._adopt(Sparsity(None))
             return True
@@ -139,13 +145,20 @@ class SearchingDifferences(Differences):
         repairs = known.repairs + 1
         if repairs > 1 and repairs.bit_count() == 1:
             new = new + (self._further_out(x, f, ~long_rows, repairs) > old)
-        self._adopt(Sparsity(ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows), repairs))
+        wider = ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows)
+        self._adopt(known._replace(groups=wider, repairs=repairs))
         return True
+
+    def _search_again(self, mixtures: Mixtures, wanted: Vector) -> Dependence | None:
+        assert self._note.found is not None
+        if self._note.found.leaks:
+            mixtures.pass_over_leaks()
+        return dependence(mixtures, wanted)
 
     def _further_out(self, x: Vector, f: Vector, wanted: Vector, repairs: int) -> Any:
         """Couplings that keep turning up, as when roads fill one by one, are all sought far from x."""
         sizes = 2 * repairs * (typical_sizes(x) + np.abs(x).max())
-        found = dependence(self._mixtures_near(x, f, sizes), wanted)
+        found = self._search_again(self._mixtures_near(x, f, sizes), wanted)
         if found is None or found.long_rows.any():
             return marked(np.zeros(0, dtype=int), np.zeros(0, dtype=int), (len(f), len(x)))
         return found.pattern
@@ -177,8 +190,7 @@ def _with_secants(found: Dependence, mixtures: Mixtures) -> ColumnGroups:
     secants, divisors = groups.array, np.where(mixtures.moves == 0, np.inf, mixtures.moves)
     secants.data[:] = np.nan
     for columns, entries in groups.members:
-        rows = groups.rows[entries]
-        change = mixtures.value(columns)[rows] - mixtures.f[rows]
+        change = mixtures.change(columns)[groups.rows[entries]]
         secants.data[entries] = change / divisors[secants.indices[entries]]
     idle = secants.data == 0
     if m == n:

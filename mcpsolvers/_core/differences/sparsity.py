@@ -15,6 +15,8 @@ class Sparsity(NamedTuple):
     """None if the Jacobian is dense."""
     repairs: int = 0
     """How often entries that were hidden had to be added."""
+    leaks: bool = False
+    """Whether rounding spreads beyond the pattern, as through an FFT."""
 
     def description(self) -> str:
         groups = self.groups
