@@ -216,7 +216,10 @@ class Run:
         """Submit a point that is no iteration, such as a trial finish. Ends the solve if it solves."""
         residual = self.system.error(x, f)
         self.least = min(self.least, residual)
-        if self.driver.offer(self.system, x, residual):
+        driver = self.driver
+        if driver.offer(self.system, x, residual):
+            raise Finished(Status.SOLVED)
+        if residual > driver.accept and driver.record.is_at_rounding(self.system, x, residual):
             raise Finished(Status.SOLVED)
 
     def check_time(self) -> None:

@@ -91,7 +91,7 @@ class Record:
             self._take(self._verdict.sharpened(self.best, self._check_time))
         self._least_misfit = self._polished_misfit = math.inf
         self.refusals = 0
-        return self.reached(self._aim) or (latest is not None and self.is_at_rounding(*latest))
+        return self.reached(self._aim) or (latest is not None and self.is_at_rounding(*latest, last=True))
 
     def last_word(self, closely: bool) -> Point | None:
         """The best point at the end of the solve, when the time limit can interrupt nothing more."""
@@ -100,19 +100,19 @@ class Record:
         try:
             self.settle()
             if closely and not self.end_stage() and self.best is not None:
-                self.is_at_rounding(self._user, self.best.x, self.best.residual)
+                self.is_at_rounding(self._user, self.best.x, self.best.residual, last=True)
         except Finished:
             pass
         return self.best
 
-    def is_at_rounding(self, system: System, x: Vector, estimate: float) -> bool:
+    def is_at_rounding(self, system: System, x: Vector, estimate: float, last: bool = False) -> bool:
         """Whether this point leads to a solution that is as exact as rounding allows, which is then kept."""
         if not self._aim < estimate < math.inf or not may_be_rounding(
             self._user, system.to_user(x), estimate
         ):
             return False
         point = self._evaluated(system, x)
-        found = None if point is None else self._verdict.at_rounding(point, self._check_time)
+        found = None if point is None else self._verdict.at_rounding(point, last, self._check_time)
         if found is None:
             return False
         if not self.has_solution() or (self.best is not None and found[0].residual < self.best.residual):

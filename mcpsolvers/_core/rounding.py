@@ -28,6 +28,8 @@ SWAMPED = 1e3
 ROUNDINGS = 8.0
 # Terms are measured by a move of so many roundings. A longer one would take curvature for terms.
 PROBE_ROUNDINGS = 1e3
+# A row whose terms cancel by this factor in a random probe is a long sum, which rounds as much worse.
+_LONG, _FEW_LONG_ROWS = 4.0, 30
 # Terms this many times larger than the model demands have run off.
 _EXCESS = 1e3
 _SQUARABLE = 1e150
@@ -69,7 +71,7 @@ def cross_checked(user: UserSystem, point: Point, tolerance: float) -> tuple[Poi
 
 def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
     """A quick look, by the latest Jacobian: whether any row has terms that could explain the residual."""
-    needed = residual / (ROUNDINGS * user.precision)
+    needed = residual / (_LONG * ROUNDINGS * user.precision)
     sizes = user.term_sizes(x, negligible=min(needed, _SQUARABLE))
     return sizes is not None and bool(sizes.max() >= needed)
 
@@ -80,8 +82,24 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | 
     needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (ROUNDINGS * user.precision)
     share = PROBE_ROUNDINGS * user.precision
     terms = responses(user, point.x, point.f, share * needed, share) / share
+    lacking = (terms < needed).nonzero()[0]
+    if len(lacking) > _FEW_LONG_ROWS:
+        return None
+    for row in lacking:
+        if (whole := _whole_terms(user, point, row, share)) < _LONG * terms[row] or _LONG * whole < needed[
+            row
+        ]:
+            return None
+        terms[row] = whole
     worst = int(errors.argmax())
-    return Rounded(worst, terms[worst]) if (terms >= needed).all() else None
+    return Rounded(worst, terms[worst])
+
+
+def _whole_terms(user: UserSystem, point: Point, row: int, share: float) -> float:
+    """The terms of a row, by a probe in which none cancels. The Jacobian only suggests the signs."""
+    signs = np.sign(user.jac(point.x).rmatvec(np.eye(1, user.n, row)[0]))
+    value = user.fun(user.project(point.x + share * signs * np.abs(point.x)))
+    return 0.0 if value is None else float(abs(value[row] - point.f[row])) / share
 
 
 def dwarfed_rows(responses: Vector, start_f: Vector) -> Vector:

@@ -23,6 +23,9 @@ _LOOSEST = 1e-3
 _ROUNDINGS = 30.0
 # The terms of a row can cancel in one probe by chance. Every second probe mirrors the one before.
 PROBES = 4
+# A solution may lie nearer than a probe to the edge of F's domain, as under a logarithmic cost of capacity.
+# Shorter probes are then scaled up, down to a share at which rounding would count.
+_SHORTER, _SHORTEST = 1e-2, 1e3
 _CACHED_SIZE = 1000
 
 
@@ -66,12 +69,19 @@ def responses(user: UserSystem, x: Vector, f: Vector, needed: Vector, share: flo
     found: Vector | None = None
     lacking = user.n + 1
     for number in range(PROBES):
-        value = user.fun(user.project(x * probe_factors(user.n, number, share)))
-        if value is None:
+        if (change := _response(user, x, f, number, share)) is None:
             continue
-        change = np.abs(value - f)
         found = change if found is None else np.maximum(found, change)
         lacking, before = int(np.count_nonzero(found < needed)), lacking
         if not lacking or (lacking == before and np.count_nonzero(30 * found < needed)):
             break
     return np.zeros(user.n) if found is None else found
+
+
+def _response(user: UserSystem, x: Vector, f: Vector, number: int, share: float) -> Vector | None:
+    taken = share
+    while (value := user.fun(user.project(x * probe_factors(user.n, number, taken)))) is None:
+        if (taken := _SHORTER * taken) < _SHORTEST * user.precision:
+            return None
+    change: Vector = np.abs(value - f)
+    return change if taken == share else change * (share / taken)

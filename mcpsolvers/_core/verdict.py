@@ -9,6 +9,7 @@ Whatever these suggest is judged afresh, so they need only be good guesses.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -88,19 +89,28 @@ class Verdict:
         unsound = responses(user, snapped.x, snapped.f, needed, share) < needed
         return only_traces(user, snapped, unsound, sizes, share)
 
-    def at_rounding(self, point: Point, check_time: Callable[[], None]) -> tuple[Point, Rounded] | None:
-        """A solution at or near this point whose residual only rounding keeps above the aim."""
+    def at_rounding(
+        self, point: Point, last: bool, check_time: Callable[[], None]
+    ) -> tuple[Point, Rounded] | None:
+        """A solution at or near this point whose residual only rounding keeps above the aim.
+
+        At the `last` point of a stage, the rows that rounding does not limit need only be acceptable.
+        """
         user, best = self._user, None
-        if limiting_row(user, point, max(self._aim, 1e3 * user.precision * point.residual)) is None:
+        tolerance = self._accept if last and point.residual > self._accept else self._aim
+        if limiting_row(user, point, max(tolerance, 1e3 * user.precision * point.residual)) is None:
             return None
-        for candidate in (point, *self._polish(point, steps=3)):
+        for candidate in chain([point], self._polish(point, steps=3)):
             check_time()
             if best is not None and candidate.residual >= best[0].residual:
                 continue
             candidate = cross_checked(user, candidate, self._noticeable)[0]
-            row = limiting_row(user, candidate, self._aim)
+            row = limiting_row(user, candidate, tolerance)
             if row is not None and self._doubt(candidate) is None:
                 best = candidate, row
+                # Another draw of the rounding errors is not worth a large factorization.
+                if user.n > _LARGE and candidate.residual > 10 * self._accept:
+                    break
         if best is not None and self._run_off(best[0]) is not None:
             return None
         return best

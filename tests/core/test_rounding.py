@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import nlio
-from mcpsolvers import read_nl, root_mcp, solve
+from mcpsolvers import read_nl, root_mcp, solve, solve_lcp
 
 
 def steep_power(path, seed):
@@ -50,3 +51,26 @@ def test_a_root_that_only_rounding_makes_comes_with_a_warning():
         jac=lambda x: [[1, -1, 0], [1, -1, 0], [0, 0, 1]],
     )
     assert "rounding could hide" in result.message
+
+
+def test_a_long_sum_is_accepted_at_its_rounding():
+    """A budget of 40,000 large terms, in which the errors of a random probe all but cancel."""
+    n = 40_000
+    prices = np.random.default_rng(0).uniform(1e6, 2e6, n)
+    matrix = sparse.block_array([[sparse.eye_array(n), -prices[:, None]], [prices[None], None]], format="csr")
+    budget = 0.7 * prices.sum()
+    result = solve_lcp(matrix, np.append(-np.ones(n), -budget), (None, None), "interior")
+    assert result.success
+    shadow = (budget - prices.sum()) / (prices @ prices)
+    np.testing.assert_allclose(result.x[:n], 1 + shadow * prices, rtol=1e-12)
+
+
+def test_a_solution_close_to_the_edge_of_the_domain_is_confirmed():
+    """Producers so near their capacities that no probe of the usual length is defined."""
+
+    def marginal_loss(q):
+        return -np.log(1 - q) - 15
+
+    result = root_mcp(marginal_loss, np.full(20, 0.5), (0, None), jac=lambda q: np.diag(1 / (1 - q)))
+    assert result.success
+    np.testing.assert_allclose(1 - result.x, np.exp(-15), rtol=1e-6)

@@ -71,7 +71,10 @@ class Starts:
     def sized(self) -> State | None:
         """Mehrotra's: the least gaps and multipliers that satisfy the linearized equations, made positive."""
         system, barrier, x0, f0 = self._system, self._barrier, self._x0, self._f0
-        if system.linear and (origin := defined_start(system, system.project(np.zeros(system.n)))) is not None:
+        if (
+            system.linear
+            and (origin := defined_start(system, system.project(np.zeros(system.n)))) is not None
+        ):
             # A poor start then costs nothing.
             x0, f0 = origin
         bounded = 1.0 * (system.has_lower | system.has_upper)
