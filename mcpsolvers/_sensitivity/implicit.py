@@ -23,8 +23,9 @@ from .._core.jacobian import MatrixReader
 from .._core.labels import Labels
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
-from .._linalg.matrix import Factor, Matrix, Vector, largest, singular
+from .._linalg.matrix import Factor, Matrix, Vector, largest
 from .._reporting.names import Names, grouped
+from .factors import balanced_factor
 from .flat import Flat
 
 # The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
@@ -60,7 +61,7 @@ class SolutionPoint:
         self.distance = np.minimum(x - system.lower, system.upper - x)
         self.degenerate = np.zeros(system.n, dtype=bool)
         block = self._block = self.jac.submatrix(self.free) if self.free.any() else None
-        self.solve: Factor = np.copy if block is None else _balanced_factor(block)
+        self.solve: Factor = np.copy if block is None else self._factor(block)
         onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
         self.newton_step = onto - x
         correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
@@ -69,7 +70,7 @@ class SolutionPoint:
 
     @cached_property
     def solve_transposed(self) -> Factor:
-        return np.copy if self._block is None else _balanced_factor(self._block.transposed())
+        return np.copy if self._block is None else self._factor(self._block.transposed())
 
     @cached_property
     def has_transpose(self) -> bool:
@@ -79,6 +80,9 @@ class SolutionPoint:
         u, v = np.random.default_rng(0).normal(size=(2, self.jac.n))
         terms = u * self.jac.matvec(v)
         return bool(abs(terms.sum() - self.jac.rmatvec(u) @ v) <= 1e-12 * np.abs(terms).sum())
+
+    def _factor(self, block: Matrix) -> Factor:
+        return balanced_factor(block, None if self._differences is None else self.precision)
 
     def _precision(self, f: Vector) -> float:
         """That of F's type; or single, if F only converts its result to double, as a wrapper of JAX may."""
@@ -140,15 +144,6 @@ class SolutionPoint:
     def term_sizes(self) -> Vector:
         """About how large the terms of each F are, which sets its rounding error."""
         return np.asarray(np.abs(self.f) + self.jac.absolute_product(self.x))
-
-
-def _balanced_factor(block: Matrix) -> Factor:
-    """Rows in different units would mislead the pivoting."""
-    norms = block.row_norms()
-    if not norms.all():
-        return singular
-    solve = block.scaled(1 / norms).factor()
-    return lambda rhs: solve((rhs.T / norms).T)
 
 
 class Sensitivity:
@@ -236,6 +231,8 @@ def _doubts(point: SolutionPoint, rough: list[str]) -> list[str]:
             "Jacobian, so the derivatives are NaN. The solution may not be isolated (prices without a "
             "numeraire, tied costs), or may be at a fold."
         )
+        if not point.jac.has_entries:
+            doubts.append("Or GMRES did not converge on products with the Jacobian: pass it as a sparse jac.")
     if point.degenerate.any():
         pairs = Names(point.system.problem).variables(point.degenerate.nonzero()[0])
         doubts.append(

@@ -252,6 +252,21 @@ def test_sensitivity_finds_the_pattern(kind):
     assert len(calls) < (n / 4 if kind == "symmetric" else 2.5 * n)
 
 
+def test_sensitivity_of_a_dense_jacobian_that_cannot_be_held():
+    n, calls = 13_000, []
+    q = 2 + load(n)
+
+    def fun(x, p):
+        calls.append(1)
+        return x + x**3 + x.mean() - p * q
+
+    x = root_mcp(fun, np.zeros(n), args=1.0).x
+    slopes = sensitivity(fun, x, 1.0)
+    assert slopes.success
+    np.testing.assert_allclose((1 + 3 * x**2) * slopes.dxdp + slopes.dxdp.mean(), q, atol=1e-5)
+    assert len(calls) < n / 4
+
+
 def test_diagnose_finds_the_pattern():
     n = 6000
     plain = cubic_chain(n)
