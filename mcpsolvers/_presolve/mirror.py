@@ -17,6 +17,10 @@ _ROUNDS = 12
 _AGREEMENT = 1e-6
 # Row weights that differ by more than e to this power come from convection, not from units.
 _WIDEST_RANGE = 70.0
+# A pair whose product is this small beside that of its two diagonal entries may be rounding.
+_NOISE = 1e-14
+# Without exact weights, rough ones are sought if entries and images differ by this logarithm on average.
+_LOPSIDED, _SMOOTHINGS = 1.0, 30
 
 
 class Mirrored(NamedTuple):
@@ -37,8 +41,9 @@ class Mirrored(NamedTuple):
 class Symmetry(NamedTuple):
     signs: Vector | None
     """Signs for the rows under which each entry has the sign of its image, if there are any."""
-    weights: Vector | None
-    """Positive weights for the rows under which each has the size of its image, if there are any."""
+    weights: Vector
+    """Positive weights for the rows under which each is nearest in size to its image."""
+    is_exact: bool
 
 
 def mirrored(entries: Entries, n: int) -> Mirrored:
@@ -56,17 +61,33 @@ def mirrored(entries: Entries, n: int) -> Mirrored:
     return Mirrored(rows.take(own), columns.take(own), values.take(own), values.take(images), share)
 
 
-def symmetry(pairs: Mirrored, n: int) -> Symmetry:
+def symmetry(pairs: Mirrored, diagonal: Vector) -> Symmetry:
     """Solve w_i J_ij = w_j J_ji on a spanning forest, and see whether the other pairs agree."""
-    once = pairs.rows > pairs.columns
+    n, corners = len(diagonal), diagonal.take(pairs.rows) * diagonal.take(pairs.columns)
+    once = (pairs.rows > pairs.columns) & (np.abs(pairs.values * pairs.images) > _NOISE * np.abs(corners))
     first, second, ratios = pairs.rows[once], pairs.columns[once], pairs.images[once] / pairs.values[once]
     # The logarithm of a ratio and its count of sign changes both add along a path.
     steps = np.log(np.abs(ratios)) + 1j * (ratios < 0)
     levels = _potentials(first, second, steps, n)
     misfit = levels.take(first) - levels.take(second) - steps
     signs = None if (misfit.imag % 2).any() else 1 - 2 * (levels.imag % 2)
-    sized = largest(misfit.real) <= _AGREEMENT and largest(levels.real) <= _WIDEST_RANGE
-    return Symmetry(signs, np.exp(levels.real) if sized else None)
+    if largest(misfit.real) <= _AGREEMENT and largest(levels.real) <= _WIDEST_RANGE:
+        return Symmetry(signs, np.exp(levels.real), signs is not None and pairs.share == 1)
+    return Symmetry(signs, np.exp(_rough_levels(first, second, steps.real, n)), False)
+
+
+def _rough_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
+    """Levels that fit the steps among near neighbours, if that explains most of them, and else zeros."""
+    levels, before = np.zeros(n), float(np.abs(steps).mean())
+    if before < _LOPSIDED:
+        return levels
+    degrees = np.maximum(np.bincount(first, minlength=n) + np.bincount(second, minlength=n), 1)
+    velocity, misfit = np.zeros(n), steps
+    for _ in range(_SMOOTHINGS):
+        velocity = 0.7 * velocity + (np.bincount(first, misfit, n) - np.bincount(second, misfit, n)) / degrees
+        levels = levels + velocity
+        misfit = steps - levels.take(first) + levels.take(second)
+    return levels if np.abs(misfit).mean() < 0.5 * before else np.zeros(n)
 
 
 def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:

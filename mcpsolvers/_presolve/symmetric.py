@@ -73,11 +73,10 @@ def symmetric(system: System, x: Vector, f: Vector) -> tuple[Symmetric, tuple[Ve
             system, entries, pairs = Reordered(system, order), moved, other
             f, jac = f.take(order), system.jac(x)
     flips = equation_signs(pairs, jac.diagonal(), free)
-    signs, weights = symmetry(pairs.with_rows_times(flips), n)
-    is_mirrored = pairs.share == 1 and signs is not None and weights is not None
+    signs, weights, is_mirrored = symmetry(pairs.with_rows_times(flips), jac.diagonal())
     if signs is not None and signs.min() > 0:
         signs = None
-    rows = flips if weights is None else flips * weights
+    rows = flips * weights
     scales = _equilibrated(entries, rows)
     data = _constant_terms(system, jac, x, f)
     if signs is not None:
