@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from .matrix import Vector
 from .ordering import column_order, graph, symmetric_order
 from .pattern import MovedRows, Pattern, inverse_of
-from .superlu import SuperLU
+from .superlu import LIGHT, SuperLU
 from .watch import current, fits, note_shortage
 
 if TYPE_CHECKING:
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 NARROW_BAND = 64
 # Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
 _SMALL = 1000
-# Up to this order even full factors are quick, so nothing is predicted.
-_LIGHT = 1500
 # A call of SuperLU cannot be stopped, so it gets no more work than takes it under a second.
 _SUPERLU_FLOPS = 2.5e9
 
@@ -79,7 +77,7 @@ class Analysis:
         self._supernodal: dict[bool, Supernodal] = {}
         self._has_factored = False
         self.matched: MovedRows | None = None
-        self.is_light = pattern.n <= _LIGHT
+        self.is_light = pattern.n <= LIGHT
         self.static_failures: list[int] = [] if self._whole is None else self._whole[0].static_failures
         """The order of each matrix, here or among the relatives, that could not do without pivoting."""
 
@@ -198,6 +196,8 @@ class Analysis:
         """Whether SuperLU makes the next factors. A plan of our own must pay for itself, or be reused."""
         if self.is_light:
             return True
+        if "static" in self.__dict__ and self.static.has_run_away:
+            return False
         superlu, frontal = self._prices
         first, self._has_factored = not self._has_factored, True
         return superlu <= frontal * (2.0 if first else 1.0)

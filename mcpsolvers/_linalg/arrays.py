@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .matrix import Inverse, Vector
-from .watch import in_background, within_memory
+from .watch import within_memory
 
 # Up to this order even full factors are quick.
 _QUICK = 1500
@@ -48,18 +49,15 @@ def _superlu(array: Any, *order: str, **settings: Any) -> Inverse | None:
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
+    from .background import BackgroundFactors
+
     array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
     # SuperLU is not safe on a structurally singular matrix.
     if structural_rank(array) < array.shape[0]:
         return None
-
-    def factor() -> Inverse | None:
-        try:
-            solve: Inverse = splu(array, *order, **settings).solve
-        except RuntimeError:
-            return None
-        return solve
-
-    if array.shape[0] <= _QUICK:
-        return factor()
-    return within_memory(lambda: in_background(factor, "factoring"))
+    factor = partial(splu, array, *order, **settings)
+    try:
+        factors = factor() if array.shape[0] <= _QUICK else within_memory(lambda: BackgroundFactors(factor))
+    except RuntimeError:
+        return None
+    return None if factors is None else factors.solve

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
+from .background import in_background
 from .matrix import Inverse, Vector
 from .pattern import Pattern
-from .watch import fits, in_background
+from .watch import fits
 
 # A smaller pivot is raised to this, after rslab's own equilibration, and refinement takes that out again.
 _LEAST_PIVOT = 1e-15

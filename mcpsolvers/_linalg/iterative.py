@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
+from .background import BackgroundFactors
 from .matrix import Matrix, Vector, finite
-from .watch import in_background
 
 _EPS = sys.float_info.epsilon
 _GMRES_RESTART = 50
@@ -42,7 +42,7 @@ def incomplete_inverse(matrix: Matrix) -> Any:
         return None
     try:
         array = csc_array(matrix.export())
-        factors = in_background(lambda: spilu(array, drop_tol=1e-3, fill_factor=5), "factoring")
+        factors = BackgroundFactors(lambda: spilu(array, drop_tol=1e-3, fill_factor=5))
     except (RuntimeError, MemoryError):
         return None
     shape = (matrix.n, matrix.n)

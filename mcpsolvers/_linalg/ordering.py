@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import spilu
 
+from .background import in_background
 from .matrix import Vector
 from .pattern import Pattern, inverse_of
-from .watch import in_background
 
 # Exact degrees take quadratic time on a large graph with long rows, but are quick up to this order.
 _EXACT_LIMIT = 3000

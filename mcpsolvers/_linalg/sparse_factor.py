@@ -110,13 +110,20 @@ def _taken(values: Vector, index: Vector | None) -> Vector:
     return values if index is None else values.take(index, 0)
 
 
-def _static_inverse(analysis: Analysis, values: Vector, symmetric: bool) -> Inverse | None:
-    """Factors with pivots on the diagonal, by whichever code should be the quickest."""
+def _static_inverse(
+    analysis: Analysis, values: Vector, symmetric: bool, risky: bool = False
+) -> Inverse | None:
+    """Factors with pivots on the diagonal, by whichever code should be the quickest.
+
+    The pivots of a `risky` matrix may well vanish, which only our own code takes at no cost.
+    """
     fast = analysis.supernodal(values if symmetric else None)
     if fast is not None and (inverse := fast.factor(values)) is not None:
         return inverse
-    if analysis.takes_superlu():
-        return analysis.static.factor(values, _STATIC)
+    if (analysis.is_light or not risky) and analysis.takes_superlu():
+        inverse = analysis.static.factor(values, _STATIC)
+        if not analysis.static.has_run_away:
+            return inverse
     return None if (frontal := analysis.frontal()) is None else frontal.factor(values)
 
 
@@ -164,10 +171,10 @@ class _Checked:
         shift = _PIVOT_SHIFT if way == _Way.DIAGONAL else _LEAST_SHIFT
         values = _shifted(analysis, self._scaled.data, self._sizes, shift)
         if way == _Way.DIAGONAL:
-            return _static_inverse(analysis, values, False)
+            return _static_inverse(analysis, values, False, risky=self._matrix.pattern.quasi_definite)
         if way == _Way.RELAXED:
             return analysis.static.factor(values, _RELAXED)
-        return None if analysis.exchanging is None else analysis.exchanging.factor(values, _PARTIAL)
+        return None if (lu := analysis.exchanging) is None or lu.has_run_away else lu.factor(values, _PARTIAL)
 
     def _matched(self, way: _Way) -> Inverse | None:
         values = self._scaled.data

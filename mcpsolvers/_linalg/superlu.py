@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 
+from .background import BackgroundFactors
 from .matrix import Inverse, Vector
 from .pattern import Pattern, inverse_of
 
 # Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
 _SMALL = 1000
+# Up to this order even full factors are quick.
+LIGHT = 1500
+# Several times what any matrix that is given to SuperLU should take.
+_PATIENCE_SECONDS = 4.0
 # Wider panels pay once a column of the factors has this many entries.
 _LONG_COLUMN = 60
 # A long row that became a pivot row early would fill every row below it, so it enters this much smaller.
@@ -33,6 +40,8 @@ class SuperLU:
         self._weights = None if crowded is None else np.where(crowded.take(order), _CROWDED_WEIGHT, 1.0)
         self.entries = 0
         """The size of the last factors."""
+        self.has_run_away = False
+        """A vanishing pivot makes SuperLU exchange rows at any threshold, and then no forecast holds."""
 
     def factor(self, values: Vector, threshold: float) -> Inverse | None:
         """Rows are exchanged where the diagonal is below `threshold` times the largest in its column."""
@@ -44,8 +53,12 @@ class SuperLU:
         array.eliminate_zeros()
         array.has_canonical_format = True
         panel = 8 if self.entries > _LONG_COLUMN * n else 1
+        factor = partial(splu, array, "NATURAL", diag_pivot_thresh=threshold, relax=1, panel_size=panel)
         try:
-            factors = splu(array, "NATURAL", diag_pivot_thresh=threshold, relax=1, panel_size=panel)
+            factors = factor() if n <= LIGHT else BackgroundFactors(factor, _PATIENCE_SECONDS)
+        except TimeoutError:
+            self.has_run_away = True
+            return None
         except RuntimeError:
             return None
         self.entries = factors.nnz

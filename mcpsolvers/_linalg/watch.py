@@ -9,11 +9,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-_POLL_SECONDS = 0.05
 # Less than this is taken to fit without asking the system.
 _ALWAYS_FITS = 2**26
 _SHARE_OF_MEMORY = 0.8
@@ -51,36 +50,6 @@ _CURRENT: ContextVar[Watch] = ContextVar("watch")
 
 def current() -> Watch:
     return _CURRENT.get(None) or Watch()
-
-
-def in_background(work: Callable[[], T], name: str, cancel: Callable[[], None] = lambda: None) -> T:
-    """The result of one long call into compiled code, during which the clock and Ctrl-C still count.
-
-    If they end the solve, the call is cancelled, or else left to finish unheeded.
-    """
-    from threading import Thread
-
-    ending: dict[str, Any] = {}
-
-    def run() -> None:
-        try:
-            ending["value"] = work()
-        except BaseException as error:
-            ending["error"] = error
-
-    thread, watch = Thread(target=run, daemon=True), current()
-    thread.start()
-    try:
-        while thread.is_alive():
-            thread.join(_POLL_SECONDS)
-            watch.pause(name)
-    except BaseException:
-        cancel()
-        raise
-    if "error" in ending:
-        raise ending.pop("error")
-    value: T = ending["value"]
-    return value
 
 
 def fits(size: float) -> bool:

@@ -112,7 +112,7 @@ def _after_a_limit(user: UserSystem, outcome: Outcome) -> Iterator[str]:
     problem = user.problem
     timed = outcome.status == Status.TIME_LIMIT
     if timed and isinstance(problem.jac, str) and problem.jac_sparsity is None and user.n > _MANY_VARIABLES:
-        yield f"Give jac or jac_sparsity: each Jacobian now takes {user.n} evaluations of F."
+        yield f"Give jac or jac_sparsity: differences took most of the {user.calls.nfev} evaluations of F."
     residuals = [record.residual for record in outcome.history]
     half = len(residuals) // 2
     # More of the same is no advice after hundreds of iterations without progress.

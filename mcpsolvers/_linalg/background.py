@@ -1,0 +1,78 @@
+"""Long calls into compiled code, made in a thread so that the clock and Ctrl-C still count.
+
+If those end the solve, the call is cancelled where the library allows it, or else left to finish unheeded.
+"""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable
+from threading import Event, Thread
+from time import perf_counter
+from typing import Any, TypeVar
+
+from .matrix import Vector
+from .watch import current
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.05
+
+
+class _Call:
+    """The thread keeps the result until `released` is set, and then destroys it."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.released, self._done = Event(), Event()
+        self.value: Any = None
+        self._errors: list[BaseException] = []
+        Thread(target=self._run, args=([work],), daemon=True).start()
+
+    def _run(self, work: list[Callable[[], Any]]) -> None:
+        try:
+            self.value = work.pop()()
+        except BaseException as error:
+            self._errors.append(error)
+        self._done.set()
+        self.released.wait()
+        self.value = None
+
+    def wait(self, name: str, seconds: float = math.inf) -> None:
+        watch, deadline = current(), perf_counter() + seconds
+        while not self._done.wait(_POLL_SECONDS):
+            watch.pause(name)
+            if perf_counter() > deadline:
+                raise TimeoutError
+        if self._errors:
+            raise self._errors.pop()
+
+
+def in_background(work: Callable[[], T], name: str, cancel: Callable[[], None] = lambda: None) -> T:
+    call = _Call(work)
+    try:
+        call.wait(name)
+        value: T = call.value
+    except BaseException:
+        cancel()
+        raise
+    finally:
+        call.released.set()
+    return value
+
+
+class BackgroundFactors:
+    """SuperLU's factors, or TimeoutError after so many seconds.
+
+    SciPy frees their memory only in the thread that made them, which therefore lives as long as this object.
+    """
+
+    def __init__(self, factor: Callable[[], Any], seconds: float = math.inf) -> None:
+        self._call = _Call(factor)
+        weakref.finalize(self, self._call.released.set)
+        self._call.wait("factoring", seconds)
+        self.nnz: int = self._call.value.nnz
+
+    def solve(self, rhs: Vector, trans: str = "N") -> Vector:
+        x: Vector = self._call.value.solve(rhs, trans)
+        return x
