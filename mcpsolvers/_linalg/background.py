@@ -1,14 +1,16 @@
 """Long calls into compiled code, made in a thread so that the clock and Ctrl-C still count.
 
 If those end the solve, the call is cancelled where the library allows it, or else left to finish unheeded.
+Only the end of the process waits for it.
 """
 
 from __future__ import annotations
 
+import atexit
 import math
 import weakref
 from collections.abc import Callable
-from threading import Event, Thread
+from threading import Event, Thread, current_thread
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -21,13 +23,14 @@ _POLL_SECONDS = 0.05
 
 
 class _Call:
-    """The thread keeps the result until `released` is set, and then destroys it."""
+    """The thread keeps the result until it is released, and then destroys it."""
 
     def __init__(self, work: Callable[[], Any]) -> None:
-        self.released, self._done = Event(), Event()
+        self._released, self._done = Event(), Event()
         self.value: Any = None
         self._errors: list[BaseException] = []
-        Thread(target=self._run, args=([work],), daemon=True).start()
+        self._thread = Thread(target=self._run, args=([work],), daemon=True)
+        self._thread.start()
 
     def _run(self, work: list[Callable[[], Any]]) -> None:
         try:
@@ -35,8 +38,16 @@ class _Call:
         except BaseException as error:
             self._errors.append(error)
         self._done.set()
-        self.released.wait()
+        self._released.wait()
         self.value = None
+
+    def release(self) -> None:
+        self._released.set()
+        if not self._done.is_set():
+            # SciPy's SuperLU leaves an error behind if the interpreter ends under it.
+            atexit.register(self._thread.join)
+        elif self._thread is not current_thread():
+            self._thread.join()
 
     def wait(self, name: str, seconds: float = math.inf) -> None:
         watch, deadline = current(), perf_counter() + seconds
@@ -57,7 +68,7 @@ def in_background(work: Callable[[], T], name: str, cancel: Callable[[], None] =
         cancel()
         raise
     finally:
-        call.released.set()
+        call.release()
     return value
 
 
@@ -69,7 +80,7 @@ class BackgroundFactors:
 
     def __init__(self, factor: Callable[[], Any], seconds: float = math.inf) -> None:
         self._call = _Call(factor)
-        weakref.finalize(self, self._call.released.set)
+        weakref.finalize(self, self._call.release)
         self._call.wait("factoring", seconds)
         self.nnz: int = self._call.value.nnz
 
