@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inputs import INFINITE_BOUND, as_bounds
+from .._core.inputs import INFINITE_BOUND, as_bounds, as_vector, refuse_booleans
 from .._core.jacobian import repaired
+from .._core.labels import Labels
+from .._core.polish import fine_steps
 from .._core.problem import DIFFERENCES, Problem
 from .._core.user_system import UNDEFINED, guarded
 from .._linalg.matrix import Vector, finite
@@ -32,10 +34,13 @@ class Family:
         self.size, self.n = self.x0.shape
         self.lower, self.upper = _stacked_bounds(bounds, self.x0.shape)
         listed = args if isinstance(args, tuple) else (args,)
+        self._variables = _checked_labels(x0, bounds, listed)
         self._args = [_stacked_argument(value, k, self.size) for k, value in enumerate(listed)]
         self._fun, self._jac, self._kwargs = fun, jac, kwargs or {}
         self.precision = _EPS
         """The machine epsilon of F's values."""
+        self.pursued = np.zeros(self.size, dtype=bool)
+        """Members whose tiny variables matter, so that differences take tiny steps in them."""
         self.nfev, self.njev = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=int)
 
     def fun(self, x: Vector, members: Vector) -> Vector:
@@ -79,7 +84,9 @@ class Family:
         return value[part]
 
     def _values(self, x: Vector, members: Vector) -> Vector:
-        f = _shaped(self._call(self._fun, x, members, 0), x.shape, "fun")
+        value = self._call(self._fun, x, members, 0)
+        self._variables.add(value, "the value of fun", [1])
+        f = _shaped(value, x.shape, "fun")
         if f.dtype == np.float32:
             self.precision = float(np.finfo(np.float32).eps)
         if x.dtype.kind == "c" and f.dtype.kind != "c":
@@ -113,6 +120,9 @@ class Family:
             return array
         central = self._jac == "3-point"
         size = self.precision ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), 0.1)
+        if (pursued := self.pursued[members]).any():
+            fine = fine_steps(x, self.lower[members], self.upper[members])
+            size = np.where(pursued[:, None] & (fine > 0), fine, size)
         above, below = np.minimum(x + size, self.upper[members]), np.maximum(x - size, self.lower[members])
         if not central:
             above, below = np.where(above - x >= 0.5 * (x - below), above, below), x
@@ -130,6 +140,9 @@ class Family:
 
 def _shaped(value: Any, shape: tuple[int, ...], what: str) -> Vector:
     array = np.asarray(value)
+    if array.dtype.kind in "bO" and array.ndim:
+        refuse_booleans(array, what)
+        array = as_vector(array.ravel(), f"the value of {what}").reshape(array.shape)
     if array.dtype.kind not in "fiuc":
         raise ValueError(f"{what} must return an array of numbers, not {type(value).__name__}")
     if array.shape == shape:
@@ -150,6 +163,22 @@ def _reals(value: Any, what: str) -> Vector:
         return array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{what} must hold real numbers: {error}") from None
+
+
+def _checked_labels(x0: Any, bounds: Any, args: tuple[Any, ...]) -> Labels:
+    """The variables' labels, after checking that pandas objects agree in those and in the members'."""
+    members, variables = Labels(), Labels()
+    stacked = {"x0": x0} | {f"args[{k}]": value for k, value in enumerate(args)}
+    for what, value in stacked.items():
+        members.add(value, what, [0])
+        variables.add(value, what, [1])
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    if isinstance(sides, (tuple, list)) and len(sides) == 2:
+        for what, side in zip(("the lower bounds", "the upper bounds"), sides, strict=True):
+            is_stacked = np.ndim(side) == 2
+            variables.add(side, what, [int(is_stacked)])
+            members.add(side, what, [0] if is_stacked else [])
+    return variables
 
 
 def _stacked_start(x0: Any) -> Vector:

@@ -104,6 +104,7 @@ class Lockstep:
     def pursue(self, members: Vector) -> None:
         """Go on, far below their present residuals, with members that the verdict has not confirmed."""
         self.aims[members] = _PURSUIT * self.residual[members]
+        self.family.pursued[members] = True
         for recipe in (_SMOOTHED, _FISCHER):
             self._descend(members[self._unfinished(members)], self.best, recipe)
 

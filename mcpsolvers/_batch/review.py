@@ -145,7 +145,7 @@ class Review:
     def require_independence(self) -> None:
         """Raise if F is not the same for a member alone as it was in company."""
         state, defined = self._state, np.isfinite(self._state.residual).nonzero()[0]
-        for member in sorted({*defined[len(defined) // 2 :][:1].tolist(), *defined[-1:].tolist()}):
+        for member in np.unique(defined[[0, len(defined) // 2, -1]]).tolist() if len(defined) else []:
             together = state.best(np.array([member]))
             alone = state.evaluated(together, together.x)
             if np.array_equal(alone.f, together.f):

@@ -39,7 +39,7 @@ def noise_levels(f: Vector, responses: Vector) -> Vector:
 
 def stirs(shaken_f: Vector, levels: Vector, start_f: Vector, precision: float) -> Vector:
     """The rows that show life at the `shaken` point, by more than a flicker of their last bit."""
-    return np.asarray(np.abs(shaken_f) > np.maximum(levels, 10 * precision * np.abs(start_f)))
+    return np.asarray(np.abs(shaken_f) > np.where(levels, levels, 10 * precision * np.abs(start_f)))
 
 
 def shaken(x: Vector, upper: Vector) -> Vector:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.dense import Dense
 from .._linalg.matrix import Matrix, Vector, finite, largest
 from .boundary import Point, evaluated
 from .user_system import UserSystem
@@ -23,6 +24,9 @@ _STEPS, _SHRINKING = 60, 0.97
 _LEAP = 10.0
 # What is left of a variable after a step that was meant to take it to zero.
 _REMAINS = 1e-3
+_NEAR, _FINE_STEP = 1e-6, 1e-4
+# A change of fewer roundings than this tells no slope.
+_RESOLVED = 1e3
 
 
 class Linearization(NamedTuple):
@@ -48,7 +52,7 @@ class Linearization(NamedTuple):
 
 
 def linearized(user: UserSystem, point: Point) -> Linearization:
-    x, f, jac = point.x, point.f, user.jac(point.x)
+    x, f, jac = point.x, point.f, _jacobian(user, point)
     weights = jac.scaled(_reciprocal(jac.absolute_product(x) + np.abs(f))).column_norms()
     columns = np.where(weights > 0, _reciprocal(weights), np.abs(x) + (x == 0))
     rows = _reciprocal(jac.absolute_product(columns) + np.abs(f))
@@ -58,6 +62,28 @@ def linearized(user: UserSystem, point: Point) -> Linearization:
         residual = np.where(user.equations, scaled_f, residual)
     held = (residual != scaled_f) | (user.lower == user.upper) | (rows == 0)
     return Linearization(jac.scaled(rows, columns), columns, held.astype(float), residual)
+
+
+def fine_steps(x: Vector, lower: Vector, upper: Vector) -> Vector:
+    """Difference steps for variables too near zero or a bound for the usual ones, as in log x; else zero."""
+    gaps = np.minimum(np.abs(x), np.minimum(x - lower, upper - x))
+    return np.asarray(np.where(gaps < _NEAR, (x + _FINE_STEP * gaps) - x, 0.0))
+
+
+def _jacobian(user: UserSystem, point: Point) -> Matrix:
+    """The user's, but a small one from differences is mended wherever `fine_steps` show a slope."""
+    x, jac = point.x, user.jac(point.x)
+    if user.problem.jac not in ("2-point", "3-point") or not isinstance(jac, Dense):
+        return jac
+    array, steps = jac.export().copy(), fine_steps(x, user.lower, user.upper)
+    noise = _RESOLVED * user.precision * (jac.absolute_product(x) + np.abs(point.f))
+    for j in steps.nonzero()[0].tolist():
+        moved = x.copy()
+        moved[j] += steps[j]
+        if (value := user.fun(moved)) is not None:
+            change = value - point.f
+            array[:, j] = np.where(np.abs(change) > noise, change / steps[j], array[:, j])
+    return Dense(array)
 
 
 def _reciprocal(sizes: Vector) -> Vector:

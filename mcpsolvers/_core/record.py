@@ -16,6 +16,8 @@ from .verdict import Verdict
 
 # A refused point is polished if it is this much nearer to passing than the last that was.
 _NEARER = 0.03
+# A method has stalled if this many refused points have not halved the residual.
+_PATIENCE = 4
 
 
 class Record:
@@ -39,6 +41,7 @@ class Record:
         self._candidate: tuple[System, Vector] | None = None
         # In this stage: the least misfit, that of the last point polished, and the latest point not polished.
         self._least_misfit = self._polished_misfit = math.inf
+        self._refused_residuals: list[float] = []
         self._unpolished: Doubt | None = None
         self._latest: tuple[System, Vector, float] | None = None
 
@@ -90,7 +93,7 @@ class Record:
         elif latest is not None and self.best is not None and self._aim < self.best.residual <= self._accept:
             self._take(self._verdict.sharpened(self.best, self._check_time))
         self._least_misfit = self._polished_misfit = math.inf
-        self.refusals = 0
+        self.refusals, self._refused_residuals = 0, []
         return self.reached(self._aim) or (latest is not None and self.is_at_rounding(*latest, last=True))
 
     def last_word(self, closely: bool) -> Point | None:
@@ -139,10 +142,19 @@ class Record:
         if found.misfit < 0.5 * self._least_misfit:
             self._least_misfit, self.refusals = found.misfit, 0
         self._unpolished = found
+        self._refused_residuals.append(point.residual)
         # A point that is only acceptable is left to its method, which is still on its way.
-        if point.residual <= self._aim and found.misfit < _NEARER * self._polished_misfit:
+        if point.residual > self._aim or found.misfit >= _NEARER * self._polished_misfit:
+            return
+        # On a large problem, a method that is converging gets there for less than polishing would cost.
+        polishing = not self._verdict.is_large or self._has_stalled()
+        if polishing:
             self._polished_misfit, self._unpolished = found.misfit, None
-            self._take(self._verdict.scrutinize(found, self._check_time))
+        self._take(self._verdict.scrutinize(found, self._check_time, polishing))
+
+    def _has_stalled(self) -> bool:
+        earlier, latest = self._refused_residuals[:-_PATIENCE], self._refused_residuals[-_PATIENCE:]
+        return bool(earlier) and min(latest) >= 0.5 * min(earlier)
 
     def _take(self, found: Point | Doubt) -> None:
         if isinstance(found, Doubt):

@@ -81,14 +81,16 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | 
     errors = user.errors(point.x, point.f)
     needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (ROUNDINGS * user.precision)
     share = PROBE_ROUNDINGS * user.precision
-    terms = responses(user, point.x, point.f, share * needed, share) / share
+    terms = probed = responses(user, point.x, point.f, share * needed, share) / share
+    if 0 < np.count_nonzero(terms < needed) < np.count_nonzero(needed):
+        # Among many rows, the terms of some cancel in every probe.
+        terms = np.maximum(terms, user.jac(point.x).absolute_product(point.x))
     lacking = (terms < needed).nonzero()[0]
     if len(lacking) > _FEW_LONG_ROWS:
         return None
     for row in lacking:
-        if (whole := _whole_terms(user, point, row, share)) < _LONG * terms[row] or _LONG * whole < needed[
-            row
-        ]:
+        whole = _whole_terms(user, point, row, share)
+        if whole < _LONG * probed[row] or _LONG * whole < needed[row]:
             return None
         terms[row] = whole
     worst = int(errors.argmax())
@@ -112,12 +114,18 @@ def has_grown(x: Vector, start: Vector) -> Vector:
     return np.asarray(np.abs(x) > _EXCESS * np.abs(start))
 
 
-def may_have_run_off(user: UserSystem, x: Vector, start: Point, responses: Vector) -> bool:
-    """A quick look, by the latest Jacobian: whether a row is dwarfed by terms that the start did not have."""
+def may_have_run_off(user: UserSystem, point: Point, start: Point, responses: Vector, hasty: bool) -> bool:
+    """A quick look, by the latest Jacobian: whether a row is dwarfed by terms that the start did not have.
+
+    On a fine grid that is the rule. So a `hasty` look also trusts such rows if their errors have fallen far.
+    """
     if not np.count_nonzero(rows := dwarfed_rows(responses, start.f)):
         return False
-    now, before = user.term_sizes(x, negligible=0.0), user.term_sizes(start.x, negligible=0.0)
-    return now is not None and before is not None and bool(has_grown(now, before)[rows].any())
+    now, before = user.term_sizes(point.x, negligible=0.0), user.term_sizes(start.x, negligible=0.0)
+    if now is None or before is None or not (rows := rows & has_grown(now, before)).any():
+        return False
+    errors = shortfall(user, point.x, point.f) + user.precision * now
+    return not hasty or _EXCESS * largest(errors[rows | (start.f == 0)]) > largest(start.f[rows])
 
 
 def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:

@@ -13,18 +13,23 @@ from itertools import chain
 
 import numpy as np
 
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, largest
+from .blocks import are_negligible
 from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
 from .doubt import Cause, Doubt
 from .fading import WIDE_SHARE, faded_row, faint_rows, rounded_constants
 from .polish import Polish
-from .rounding import Rounded, cross_checked, limiting_row, may_have_run_off, run_off_row
+from .rounding import ROUNDINGS, Rounded, cross_checked, limiting_row, may_have_run_off, run_off_row
 from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
 from .traces import natural_sizes, only_traces, without_traces
 from .user_system import UserSystem
 
 # Above this size a factorization is worth saving.
 _LARGE = 300
+# The comparison with a block is the coarser one, so it asks for a smaller share.
+_BLOCK_SHARE = 1e-2
+# A variable below this many roundings of the largest may be nothing but rounding.
+_DUST = 30.0
 # Rounding may stop Newton's method this share away from a multiple root.
 _MULTIPLE_ROOT = 3e-4
 
@@ -34,7 +39,7 @@ class Verdict:
 
     def __init__(self, user: UserSystem, start: Point, aim: float, accept: float, absolute: bool) -> None:
         self._user, self._start, self._aim, self._accept = user, start, aim, accept
-        self._absolute = absolute
+        self._absolute, self.is_large = absolute, user.n > _LARGE
         self._noticeable = max(accept, RELATIVE_TOLERANCE)
 
     def glance(self, point: Point) -> Point | Doubt:
@@ -47,7 +52,9 @@ class Verdict:
                 return found
         return self._examined(point)
 
-    def scrutinize(self, doubt: Doubt, check_time: Callable[[], None]) -> Point | Doubt:
+    def scrutinize(
+        self, doubt: Doubt, check_time: Callable[[], None], polishing: bool = True
+    ) -> Point | Doubt:
         """A solution that a refused point leads to, or else the doubt."""
         user, point = self._user, doubt.point
         if doubt.cause is not Cause.UNSOUND:
@@ -61,9 +68,11 @@ class Verdict:
             return found
         # A trace may be what the user is after, as in a pH. So it is excused only if polishing fails, or
         # would cost a large linear problem, where traces are the rule, its factorizations.
-        hasty = user.n > _LARGE and user.linear
+        hasty = self.is_large and user.linear
         if hasty and self._excused(point, snapped):
             return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
+        if not polishing:
+            return doubt
         polish = self._polish(point)
         if (found := self._first_solution(polish, self._accept, check_time)) is not None:
             return found
@@ -73,7 +82,7 @@ class Verdict:
 
     def sharpened(self, point: Point, check_time: Callable[[], None]) -> Point:
         """A solution within the aim near one that is only acceptable, or else that one."""
-        if self._absolute or self._user.n > _LARGE:
+        if self._absolute or self.is_large:
             return point
         return self._first_solution(self._polish(point, steps=6), self._aim, check_time) or point
 
@@ -97,10 +106,11 @@ class Verdict:
         At the `last` point of a stage, the rows that rounding does not limit need only be acceptable.
         """
         user, best = self._user, None
+        point = self._tidied(point)
         tolerance = self._accept if last and point.residual > self._accept else self._aim
         if limiting_row(user, point, max(tolerance, 1e3 * user.precision * point.residual)) is None:
             return None
-        for candidate in chain([point], self._polish(point, steps=3)):
+        for candidate in chain([point], map(self._tidied, self._polish(point, steps=3))):
             check_time()
             if best is not None and candidate.residual >= best[0].residual:
                 continue
@@ -109,14 +119,22 @@ class Verdict:
             if row is not None and self._doubt(candidate) is None:
                 best = candidate, row
                 # Another draw of the rounding errors is not worth a large factorization.
-                if user.n > _LARGE and candidate.residual > 10 * self._accept:
+                if self.is_large and candidate.residual > 10 * self._accept:
                     break
         if best is not None and self._run_off(best[0]) is not None:
             return None
         return best
 
+    def _tidied(self, point: Point) -> Point:
+        """The point without the variables that are mere rounding, unless that makes it much worse."""
+        user, bounds = self._user, on_bounds(self._user, point)
+        x = point.x if bounds is None else bounds
+        x = user.project(np.where(np.abs(x) <= _DUST * user.precision * largest(x), 0.0, x))
+        tidy = None if np.array_equal(x, point.x) else evaluated(user, x)
+        return tidy if tidy is not None and tidy.residual <= 2 * point.residual else point
+
     def _polish(self, point: Point, steps: int = 60) -> Polish:
-        large = self._user.n > _LARGE
+        large = self.is_large
         return Polish(self._user, point, patience=2 if large else 5, steps=min(steps, 4) if large else steps)
 
     def _share(self) -> float:
@@ -146,13 +164,19 @@ class Verdict:
         unsound = found < needed
         if np.count_nonzero(unsound) and not found[unsound].any():
             unsound &= ~rounded_constants(user, point, unsound, self._start)
-        if np.count_nonzero(unsound):
+        if np.count_nonzero(unsound) and not self._are_negligible(point, needed * unsound):
             misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
             row = int(misfits.argmax())
             return Doubt(point, row, float(misfits[row]))
-        if may_have_run_off(user, x, self._start, found) and (doubt := self._run_off(point)) is not None:
+        suspicious = may_have_run_off(user, point, self._start, found, hasty=self.is_large)
+        if suspicious and (doubt := self._run_off(point)) is not None:
             return doubt
         return None if user.linear else self._faded(point, found, share)
+
+    def _are_negligible(self, point: Point, needed: Vector) -> bool:
+        """Where polishing is dear, rows may be compared with their blocks."""
+        share = max(2 * ROUNDINGS * self._user.precision, _BLOCK_SHARE * self._share())
+        return self.is_large and are_negligible(self._user, point, needed, share)
 
     def _faded(self, point: Point, found: Vector, share: float) -> Doubt | None:
         user = self._user

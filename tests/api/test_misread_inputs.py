@@ -11,6 +11,7 @@ from mcpsolvers import (
     Status,
     diagnose,
     root_mcp,
+    root_mcp_batch,
     sensitivity,
     solve,
     solve_inequalities,
@@ -52,6 +53,10 @@ LABELLED = {
     "pattern": lambda o: root_mcp(lambda x: x - [1, 5], START, jac_sparsity=MATRIX.loc[o]).x,
     "assigned": assigned,
     "sweep": lambda o: sweep(lambda x, p: x - p, START, [9], (0, by_fuel(o, 1, 5))).x[0],
+    "batch bounds": lambda o: root_mcp_batch(lambda x: x - 9, MATRIX, (0, by_fuel(o, 1, 5))).x[0],
+    "batch members": lambda o: root_mcp_batch(
+        np.subtract, START.to_frame(), args=by_fuel(o, 1, 5).to_frame()
+    ).x[:, 0],
     "forward": lambda o: slopes().forward(by_fuel(o, 1, 5)),
     "adjoint": lambda o: slopes().adjoint(by_fuel(o, 1, 5)),
     "inequalities": lambda o: solve_inequalities(MATRIX, by_fuel(o, 2, 5), x0=[1, 5]).x,
@@ -96,6 +101,14 @@ def test_a_comparison_is_no_value(fun):
     ):
         with pytest.raises(TypeError, match="True or False"):
             call()
+
+
+def test_a_batch_reads_values_as_a_single_solve_does():
+    with pytest.raises(TypeError, match="not a comparison"):
+        root_mcp_batch(lambda x: x**2 == 4, np.ones((3, 1)))
+    sqrt = pytest.importorskip("sympy").sqrt
+    result = root_mcp_batch(lambda points: [[sqrt(x) - 0.1] for x in points[:, 0]], [[9.0], [4.0]])
+    assert result.success.all() and np.allclose(result.x, 0.01)
 
 
 def test_a_complex_sympy_value_means_undefined():

@@ -265,3 +265,10 @@ def test_bad_input_is_named(change, words):
 def test_other_exceptions_propagate():
     with pytest.raises(KeyError):
         root_mcp_batch(lambda x: {}["price"], np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("mixed", [np.sum, np.mean, np.max, lambda x: x.sum(axis=0), lambda x: x[0]])
+def test_an_f_that_mixes_its_members_is_refused(mixed):
+    cost = np.random.default_rng(0).uniform(1, 3, (7, 2))
+    with pytest.raises(ValueError, match="mixes the members"):
+        root_mcp_batch(lambda x, cost: cost + x + 0.1 * mixed(x) - 10, np.ones((7, 2)), args=(cost,))

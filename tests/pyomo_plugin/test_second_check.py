@@ -84,3 +84,11 @@ def test_a_pole_is_no_solution_and_the_log_says_why(caplog):
     m.c = C(m.x >= 0, 1 / m.x >= 0)
     assert not pyo.check_optimal_termination(pyo.SolverFactory("mcpsolve").solve(m))
     assert "x is 1.0e-09 from its bound" in caplog.text
+
+
+def test_a_row_that_only_fades_is_not_optimal():
+    m = model(price={"initialize": 1})
+    m.demand = C(m.price >= 0, -pyo.exp(-m.price) >= 0)
+    results = solve(m, options={"maxiter": 200}, load_solutions=False)
+    assert results.solver.id == 520 and not pyo.check_optimal_termination(results)
+    assert "demand = " in results.solver.message and "price = " in results.solver.message
