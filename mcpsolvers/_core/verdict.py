@@ -108,7 +108,9 @@ class Verdict:
         user, best = self._user, None
         point = self._tidied(point)
         tolerance = self._accept if last and point.residual > self._accept else self._aim
-        if limiting_row(user, point, max(tolerance, 1e3 * user.precision * point.residual)) is None:
+        # Where polishing is cheap, it is enough for a try that the worst rows are at their rounding.
+        lesser = (1e3 * user.precision if self.is_large else 0.5) * point.residual
+        if limiting_row(user, point, max(tolerance, lesser)) is None:
             return None
         for candidate in chain([point], map(self._tidied, self._polish(point, steps=3))):
             check_time()

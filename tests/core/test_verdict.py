@@ -158,7 +158,7 @@ def chain(n):
     return sparse.csr_array(sparse.diags_array([-1, 2.5, -1.2], offsets=[-1, 0, 1], shape=(n, n)))
 
 
-@pytest.mark.parametrize("n", [40, 1000])
+@pytest.mark.parametrize("n", [40, 200, 1000])
 @pytest.mark.parametrize(("factor", "kind"), [(1e12, np.float64), (100, np.float32)])
 def test_a_solve_stops_at_the_rounding_of_f(n, factor, kind):
     random, M = np.random.default_rng(n), chain(n)
