@@ -51,7 +51,8 @@ def descend(landscape: Landscape, x: Vector, poles: Poles) -> Vector | None:
     """A point close to a solution, or None if the iteration from x finds none."""
     if (f := landscape.system.fun(x)) is None:
         return None
-    progress = Progress(_PATIENCE)
+    # On the way in from afar the relative residual stays the same, and only the point's size shows progress.
+    progress, approach = Progress(_PATIENCE), Progress(_PATIENCE, 0.5)
     best, least = x, np.inf
     for _ in range(_STEPS):
         here = landscape.local(x, f)
@@ -60,7 +61,8 @@ def descend(landscape: Landscape, x: Vector, poles: Poles) -> Vector | None:
             return x
         if error < least:
             best, least = x, error
-        if progress.stalled(error) or (reached := _step(landscape, here, poles)) is None:
+        stalled = progress.stalled(error), approach.stalled(largest(here.sizes))
+        if all(stalled) or (reached := _step(landscape, here, poles)) is None:
             break
         x, f = reached
     # Near a multiple root, or with noise in F, the last steps are slow and a differenced slope may vanish.

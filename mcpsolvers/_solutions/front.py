@@ -60,6 +60,22 @@ def find_solutions(
         proved that there is no other solution, and ``message`` why the search ended. It prints as a table of
         the variables in which the solutions differ.
 
+    Raises
+    ------
+    TypeError
+        If `problem` is not a `Problem`.
+    ValueError
+        If an argument or option is out of range, or ``linear`` is set for an F that is not.
+
+    See Also
+    --------
+    mcpsolvers_pyomo.find_solutions : The same for a Pyomo model.
+
+    References
+    ----------
+    P. E. Farrell, M. Croci and T. M. Surowiec, "Deflation for semismooth equations", Optimization Methods and
+    Software 35 (2020).
+
     Examples
     --------
     >>> from mcpsolvers import Problem

@@ -162,10 +162,14 @@ class Landscape:
             x = nearer
 
     def coincide(self, a: Vector, b: Vector) -> bool:
-        """Whether two close solutions are one. If they are two, each draws back a point between them."""
+        """Whether two close solutions are one. If they are two, each draws back points between them.
+
+        Several are tried, since around a multiple root the noise in F can draw one back by chance.
+        """
         gap = float(distance(a, b))
         return gap <= _IDENTICAL or any(
-            distance(self.settle(end + 0.1 * (other - end)).x, end) > 0.02 * gap
+            distance(self.settle(end + way * (other - end)).x, end) > 0.2 * way * gap
+            for way in (0.1, 0.07, 0.04)
             for end, other in ((a, b), (b, a))
         )
 

@@ -35,6 +35,7 @@ class Solutions(list[OptimizeResult]):
     message : str
         How many were found, and why the search ended.
     warnings : list of str
+        Those of the solutions, each with its number.
     nfev : int
         Calls of F in the whole search.
     names : sequence of str or None
@@ -69,7 +70,19 @@ class Solutions(list[OptimizeResult]):
         return np.array([result.x for result in self], dtype=float).reshape(len(self), len(self._units))
 
     def to_text(self, max_rows: int | None = 20, max_solutions: int | None = 8) -> str:
-        """The message, and a table of the variables that differ: all of them, or those that differ most."""
+        """The message, and a table of the variables that differ.
+
+        Parameters
+        ----------
+        max_rows : int or None, optional
+            Show only so many variables, those that differ most.
+        max_solutions : int or None, optional
+            Show only the first so many solutions.
+
+        Returns
+        -------
+        str
+        """
         lines = [paragraph(self.message)]
         if len(self) < 2:
             return lines[0]

@@ -13,11 +13,18 @@ _WIDE = 1e3
 # A smaller value is a zero.
 _TRACE = 1e-9
 _LARGE = 100
+_DISTANT = 1e5
 
 
 def opening_starts(system: System, known: Vector) -> list[Vector]:
-    """Multiples of the first solution, from which deflation tends to reach the other branch of a fold."""
-    return [system.project(factor * x) for x in known[:1] for factor in (1.2, 3.0)]
+    """Starts that chance would seldom draw.
+
+    From multiples of the first solution, deflation tends to reach the other branch of a fold. From far out,
+    Newton's method comes in to the outermost solution, which may be of another order of magnitude.
+    """
+    multiples = [factor * x for x in known[:1] for factor in (1.2, 3.0)]
+    distant = [np.full(system.n, level) for level in (_DISTANT, -_DISTANT) if system.n <= _LARGE]
+    return [system.project(x) for x in multiples + distant]
 
 
 def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:

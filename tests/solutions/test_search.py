@@ -91,6 +91,13 @@ def test_a_continuum_is_reported_once(fun, isolated):
     assert "not isolated" in found.message
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_solution_of_another_order_of_magnitude(sign):
+    roots = sign * np.array([1e-3, 1, 1e4])
+    found = find_solutions(Problem(lambda x: np.prod(x - roots, keepdims=True), [1.5]), options=BRIEF)
+    assert rows(found).ravel() == approx(np.sort(roots))
+
+
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_a_triple_root_whose_differences_are_noise_is_found_with_any_seed(seed):
     problem = Problem(lambda x: (x**3 - 3 * x**2 + 3 * x - 1) * (x + 2), [0.5])
