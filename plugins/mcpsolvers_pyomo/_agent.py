@@ -12,6 +12,7 @@ require_recent_pyomo()
 
 from pyomo.core import Block, Constraint, Var  # noqa: E402
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock  # noqa: E402
+from pyomo.core.base.component import ModelComponentFactory  # noqa: E402
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint  # noqa: E402
 
 
@@ -28,6 +29,7 @@ class AgentData(BlockData):  # type: ignore[misc]
         Parameters
         ----------
         *variables : Var, member or slice of one, or iterable of those
+            No other agent may own them.
 
         Raises
         ------
@@ -116,6 +118,7 @@ class AgentData(BlockData):  # type: ignore[misc]
                 raise TypeError(f"{self.name}.owns takes variables, not {getattr(item, 'name', item)!s}.")
 
 
+@ModelComponentFactory.register("One agent's optimisation problem in an equilibrium model.")
 class Agent(Block):  # type: ignore[misc]
     """A block that holds one agent's optimisation problem: a firm, a consumer, an operator.
 
@@ -125,12 +128,30 @@ class Agent(Block):  # type: ignore[misc]
 
     Parameters
     ----------
-    *index_sets, rule, **keywords
+    *index_sets : Set or iterable
+        There is one agent for each index; without any, a single one.
+    rule : callable, optional
+        ``rule(agent, *index)`` declares an agent's components.
+    **keywords
         As for `pyomo.environ.Block`.
+
+    Methods
+    -------
+    owns(*variables)
+        Make the agent choose variables that are declared elsewhere.
+    multiplier(constraint, variable)
+        Make a variable the dual of a constraint.
+    print_conditions(model, file=None)
+        Print the conditions that are derived from a model's agents.
 
     See Also
     --------
     SharedConstraint
+
+    Notes
+    -----
+    KKT conditions are only necessary. A solve warns by name of an agent whose second-order condition fails.
+    A Suffix ``dual`` gets the derivative of each agent's objective by the bounds of its constraints.
 
     Examples
     --------
@@ -159,6 +180,7 @@ class Agent(Block):  # type: ignore[misc]
         Parameters
         ----------
         model : ConcreteModel or Block
+            It is not changed, and need not be solved.
         file : file-like, optional
             Where to print; by default on the screen.
 
@@ -185,6 +207,7 @@ class IndexedAgent(Agent, IndexedBlock):  # type: ignore[misc]
     pass
 
 
+@ModelComponentFactory.register("A constraint that binds several agents, with one multiplier for all.")
 class SharedConstraint(Constraint):  # type: ignore[misc]
     """A constraint that binds every agent whose variables are in it, with one multiplier for all.
 
@@ -192,7 +215,13 @@ class SharedConstraint(Constraint):  # type: ignore[misc]
 
     Parameters
     ----------
-    *index_sets, expr, rule, **keywords
+    *index_sets : Set or iterable
+        There is one constraint for each index; without any, a single one.
+    expr : relational expression, optional
+        An equation, an inequality or a range.
+    rule : callable, optional
+        ``rule(block, *index)`` returns that expression.
+    **keywords
         As for `pyomo.environ.Constraint`.
 
     See Also

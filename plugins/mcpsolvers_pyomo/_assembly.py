@@ -59,6 +59,7 @@ class Blueprint(NamedTuple):
     kinds: Array  # by source
     partners: Array  # by source: a variable, or -1
     maximise: Array  # by objective
+    n_derived_pairs: int  # the first sources, which are agents' conditions
     definitions: Definitions
     ownership: Ownership
 

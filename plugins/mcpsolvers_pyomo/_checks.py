@@ -10,7 +10,7 @@ import numpy as np
 from mcpsolvers import Status
 from mcpsolvers._frontend import OBJECTIVE_NOTICE, counted, entry_rows, listed
 
-from ._assembly import PAIR
+from ._assembly import PAIR, Instance
 from ._curvature import second_order_warnings
 from ._results import dual_suffixes
 from ._rows import Pair, name_of
@@ -86,17 +86,22 @@ def model_notices(block: Any, translation: Translation) -> list[str]:
 
 def solution_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     """In what way a solution of the MCP may not be what the modeller meant."""
-    warnings = _declared_bound_warnings(translation, outcome) + _released_warnings(translation, outcome)
-    return warnings + second_order_warnings(translation.instance, outcome.x, outcome.fun)
+    return compiled_warnings(translation.instance, outcome) + _released_warnings(translation, outcome)
 
 
-def _declared_bound_warnings(translation: Translation, outcome: Outcome) -> list[str]:
+def compiled_warnings(instance: Instance, outcome: Outcome) -> list[str]:
+    """Those of `solution_warnings` that need no Pyomo model, so that a sweep's workers can give them."""
+    return _declared_bound_warnings(instance, outcome) + second_order_warnings(
+        instance, outcome.x, outcome.fun
+    )
+
+
+def _declared_bound_warnings(instance: Instance, outcome: Outcome) -> list[str]:
     """Name the variables held by a bound of their own that their condition does not mention."""
-    problem, instance = translation.problem, translation.instance
-    sources = instance.compiled.rows
-    is_written = sources >= translation.compilation.statement.n_derived_pairs
+    problem, sources = instance.problem, instance.compiled.rows
+    is_written = sources >= instance.blueprint.n_derived_pairs
     rows = np.flatnonzero(is_written & (instance.blueprint.kinds[sources] == PAIR))
-    columns = translation.model.partners[rows]
+    columns = instance.model.partners[rows]
     x, f = outcome.x[columns], outcome.fun[columns]
     lower, upper = instance.inputs.source_lower[sources[rows]], instance.inputs.source_upper[sources[rows]]
     as_written = np.minimum(np.maximum(f, x - upper), x - lower)

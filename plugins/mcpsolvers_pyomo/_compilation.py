@@ -80,6 +80,7 @@ class Compilation:
             np.repeat(list(groups), [len(group) for group in groups.values()]),
             np.array([place.get(id(partner), -1) for partner in partners], dtype=np.intp),
             np.array([goal.sense == maximize for goal in components.objectives], dtype=bool),
+            statement.n_derived_pairs,
             *self._relations(components),
         )
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 from typing import Any
 
+from mcpsolvers._frontend import Outcome
 from mcpsolvers._frontend.studies import Solutions
 
-from ._curvature import second_order_warnings
+from ._checks import confirmed, solution_warnings
 from ._results import load_point
 from ._translation import Translation, using_pyomo
 
@@ -21,15 +22,31 @@ class ModelSolutions(Solutions):
     def of(cls, found: Solutions, translation: Translation) -> ModelSolutions:
         solutions: ModelSolutions = cls._like(found)
         solutions._translation = translation
-        for k, result in enumerate(solutions):
-            for doubt in second_order_warnings(translation.instance, result.x, result.fun):
+        with using_pyomo():
+            solutions._review(translation)
+        return solutions
+
+    def _review(self, translation: Translation) -> None:
+        """Put each solution to the checks that `solve` makes on its answer."""
+        found = self[:]
+        self.clear()
+        for result in found:
+            outcome = confirmed(translation, Outcome(**{name: result[name] for name in Outcome._fields}))
+            if not outcome.success:
+                self.complete = False
+                self._warn(f"one of these points is left out. {outcome.message}")
+                continue
+            for doubt in solution_warnings(translation, outcome):
                 result.update(
                     warnings=[*result.warnings, doubt], message=f"{result.message} Warning: {doubt}"
                 )
-                solutions.warnings.append(f"solution {k}: {doubt}")
-                solutions.message += f" Warning: {solutions.warnings[-1]}"
-                logging.getLogger("pyomo.mcpsolvers").warning("find_solutions: %s", solutions.warnings[-1])
-        return solutions
+                self._warn(f"solution {len(self)}: {doubt}")
+            self.append(result)
+
+    def _warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.message += f" Warning: {text}"
+        logging.getLogger("pyomo.mcpsolvers").warning("find_solutions: %s", text)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the numbers, but not the model."""
@@ -41,11 +58,14 @@ class ModelSolutions(Solutions):
         Parameters
         ----------
         k : int
+            The position in this list.
 
         Raises
         ------
         IndexError
             If there is no such solution.
+        ValueError
+            If the solutions have been pickled, which parts them from the model.
         """
         if not -len(self) <= k < len(self):
             raise IndexError(f"there is no solution {k}; {len(self)} were found")

@@ -14,8 +14,8 @@ from mcpsolvers._frontend import NOT_SQUARE, Log, ModelError, Settings, apply_se
 from mcpsolvers._frontend.studies import Record, Solver
 
 from ._assembly import PLACEHOLDER, Array, Blueprint, Inputs, assemble
+from ._checks import compiled_warnings
 from ._compilation import Compilation
-from ._curvature import second_order_warnings
 from ._private import moved
 from ._translation import Translation, compiled, using_pyomo
 
@@ -68,7 +68,7 @@ class ModelSolver(Solver):
         instance = assemble(blueprint, inputs)
         apply_settings(instance.problem, self._settings)
         outcome = solve_logged(instance.problem, self._settings, Log(self._settings, None, 0), False)
-        doubts = second_order_warnings(instance, outcome.x, outcome.fun) if outcome.success else []
+        doubts = compiled_warnings(instance, outcome) if outcome.success else []
         record = outcome._replace(
             message=" Warning: ".join([outcome.message, *doubts]), warnings=[*outcome.warnings, *doubts]
         )._asdict()

@@ -27,19 +27,29 @@ def find_solutions(
     ----------
     model : ConcreteModel or Block
         Its variables' values are the first start.
-    limit, tol, options, verbose : optional
-        As for `mcpsolvers.find_solutions`.
+    limit : int, optional
+        Stop at this many solutions.
+    tol : float, optional
+        The largest residual accepted; by default 1e-8 is sought and 1e-6 accepted.
+    options : dict, optional
+        Those of `mcpsolvers.find_solutions`, such as ``time_limit`` and ``seed``.
+    verbose : {0, 1, 2}, optional
+        Print nothing; progress, each new solution and the final table; or also every start.
 
     Returns
     -------
     Solutions
         As from `mcpsolvers.find_solutions`, in the components' names. ``load(k)`` puts solution k into the
-        model. Among agents, a solution that is no local optimum for one of them has a warning that says so.
+        model. Each has the warnings that ``solve`` would give, as when it is no optimum for an agent.
 
     Raises
     ------
     ValueError
         If the model is not a square MCP; the message names the components.
+
+    See Also
+    --------
+    mcpsolvers.find_solutions
 
     Examples
     --------

@@ -35,10 +35,19 @@ def sweep(
         ``[{target: value}, ...]``. A target is a mutable Param or a fixed Var, a member of one, or its name.
         Pyomo lets only indexed components be keys of a dict, so name the others or use a ComponentMap. The
         value of an indexed target is one number for all its members, or ``{index: number}``.
-    method, tol, warm_start, progress, workers : optional
-        As for `mcpsolvers.sweep`.
+    method : str, optional
+        Any name in `mcpsolvers.available_methods`.
+    tol : float, optional
+        The largest residual accepted; by default 1e-8 is sought and 1e-6 accepted.
     options : dict, optional
-        As for the solver object's ``solve``.
+        As for the solver object's ``solve``, but for ``logfile``. Limits apply to each scenario.
+    warm_start : bool, optional
+        Start each scenario from the solution of a near one. If false, all start from the model's values.
+    progress : bool, optional
+        Draw a progress bar on standard error.
+    workers : int, map-like callable or executor, optional
+        A number of processes (-1 for all processors), a callable such as ``multiprocessing.Pool().map``,
+        or an object with ``submit``, such as a `concurrent.futures` executor or a Dask client.
 
     Returns
     -------
@@ -50,6 +59,12 @@ def sweep(
     ------
     ValueError
         If a target or an option is wrong, or the first scenario is not a square MCP.
+    TypeError
+        If `params` has none of these forms.
+
+    See Also
+    --------
+    mcpsolvers.sweep
 
     Examples
     --------

@@ -1,7 +1,9 @@
 """Equilibria that are stated by their agents, against closed forms and other solvers."""
 
+import importlib
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -218,3 +220,30 @@ def test_the_conditions_can_be_read():
     assert "firm[2] maximises firm[2].profit" in lines
     assert "  firm[2].cap:  1.5*room - q[2] >= 0  complements  firm[2].cap.dual >= 0" in lines
     assert any(line.startswith("  firm[3].d(q[3]):") and line.endswith("q[3] >= 0") for line in lines)
+
+
+def test_agents_and_shared_constraints_can_be_declared_by_decorators():
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var([1, 2])
+
+    @m.Agent([1, 2])
+    def firm(agent, i):
+        agent.owns(m.q[i])
+        agent.cost = pyo.Objective(expr=(m.q[i] - 3 * i) ** 2)
+
+    @m.SharedConstraint()
+    def cap(m):
+        return m.q[1] + m.q[2] <= 5
+
+    pyo.SolverFactory("mcpsolve").solve(m)
+    assert m.q.extract_values() == approx({1: 1, 2: 4})
+
+
+def test_the_benchmarks_power_market_has_the_answer_of_its_hand_derived_conditions(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).resolve().parents[2] / "benchmarks")
+    models, answers = importlib.import_module("pyomo_models"), []
+    for build in (models.power_by_hand, models.power_by_agents):
+        m = build(firms=3, nodes=5, hours=4)
+        pyo.assert_optimal_termination(pyo.SolverFactory("mcpsolve").solve(m))
+        answers.append([member.value for var in (m.output, m.sale, m.flow) for member in var.values()])
+    assert max(answers[0]) > 1 and answers[1] == approx(answers[0], abs=1e-5)

@@ -128,3 +128,25 @@ def test_stationary_points_that_are_no_optimum_are_marked():
     m.agent.cost = pyo.Objective(expr=x**4 - 2 * x**2)
     marks = {round(result.x[0], 5): bool(result.warnings) for result in find_solutions(m)}
     assert marks == {-1: False, 0: True, 1: False}
+
+
+def capped():
+    """The declared bound, which the condition does not mention, makes a solution of x = 5."""
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var(bounds=(0, 5), initialize=5), pyo.Param(initialize=2, mutable=True)
+    m.c = C(m.x >= 0, m.p - m.x >= 0)
+    return m
+
+
+def test_a_solution_that_only_a_declared_bound_allows_is_marked():
+    marked = {round(result.x[0]): "declared bound" in result.message for result in find_solutions(capped())}
+    assert marked == {0: False, 2: False, 5: True}
+    (row,) = sweep(capped(), {"p": [3]})
+    assert row["x_"] == 5 and "declared bound" in row.warnings[0]
+
+
+def test_a_point_that_the_models_own_expressions_refuse_is_left_out(monkeypatch):
+    monkeypatch.setattr("mcpsolvers_pyomo._checks.value_at", lambda body, point: 1.0)
+    found = find_solutions(capped())
+    assert found.x.tolist() == [[0.0]] and not found.complete
+    assert found.message.count("left out") == 2
