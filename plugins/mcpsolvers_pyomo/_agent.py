@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Any, TextIO
 
 from ._private import require_recent_pyomo
+from ._slices import members_of
 
 require_recent_pyomo()
 
@@ -113,7 +114,7 @@ class AgentData(BlockData):  # type: ignore[misc]
             elif (
                 isinstance(item, Iterable) and not isinstance(item, str) and not hasattr(type(item), "ctype")
             ):
-                yield from self._variables_in(item)
+                yield from self._variables_in(members_of(item))
             else:
                 raise TypeError(f"{self.name}.owns takes variables, not {getattr(item, 'name', item)!s}.")
 

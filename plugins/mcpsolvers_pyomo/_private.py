@@ -45,6 +45,14 @@ def may_hold_components(block: Any) -> bool:
     return bool(getattr(block, "_decl", True))
 
 
+def plain_slice(item: Any) -> tuple[Any, dict[int, Any], int] | None:
+    """For ``component[a, :, b]``: the component, the fixed values by position, and the length of an index."""
+    if type(item).__name__ != "IndexedComponent_slice" or item._len != 1:
+        return None
+    component, fixed, sliced, ellipsis = item._call_stack[0][1]
+    return None if not fixed or ellipsis is not None else (component, fixed, len(fixed) + len(sliced))
+
+
 def applied(node: Any, values: Sequence[Any]) -> Any:
     """The value of an expression whose operands have these values."""
     return node._apply_operation(values)

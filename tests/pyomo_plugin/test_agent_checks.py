@@ -1,5 +1,6 @@
 """The derivatives of agents' problems, mistakes in stating them, and the second-order check."""
 
+import itertools
 import random
 
 import numpy as np
@@ -174,3 +175,20 @@ def test_an_agent_with_many_variables(slope, is_optimum):
     relations = [lambda x, k=k: x[k] == (slope if k == 100 else 1) * x[k + 1] for k in range(0, 500, 2)]
     m = single(lambda x: sum(x[k] * x[k + 1] for k in range(0, 500, 2)), *relations, size=500)
     assert ("no local optimum" not in solved(m).solver.message) == is_optimum
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_a_slice_gives_the_variables_that_pyomo_finds_in_it(dense):
+    m = pyo.ConcreteModel()
+    m.arcs = pyo.Set(initialize=[("a", "b"), ("b", "a"), ("a", "c")])
+    m.flow = pyo.Var([1, 2], m.arcs, range(3), dense=dense)
+    for index in list(m.flow.index_set())[::2]:
+        m.flow[index].value = 0
+    size, every = len(m.flow), slice(None)
+    for pattern in itertools.product([2, 7, every], ["a", every], ["c", every], [0, every]):
+        if every in pattern:
+            m.agent = Agent()
+            m.agent.owns(m.flow[pattern])
+            assert [v.name for v in m.agent.owned_variables()] == [v.name for v in m.flow[pattern]]
+            del m.agent
+    assert len(m.flow) == size

@@ -58,8 +58,16 @@ def test_pyomo_reads_the_solver_objects_fields(tmp_path):
     assert "_log_file" in vars(pyo.SolverFactory("asl")) and solver._log_file == str(tmp_path / "run.log")
 
 
+def test_a_slice_tells_its_pattern():
+    m = pyo.ConcreteModel()
+    m.q, m.b = pyo.Var([1, 2], [3], [4]), pyo.Block([1], [2])
+    assert private.plain_slice(m.q[2, :, 4]) == (m.q, {0: 2, 2: 4}, 3)
+    assert [private.plain_slice(item) for item in (m.q[2, ...], m.b[1, :].q, [m.q])] == [None] * 3
+
+
 def test_no_other_module_uses_one():
-    names = r"\._(args|args_|decl|data|value|fcn|smap|smap_id|apply_operation|capabilities|log_file)\b"
+    known = "args|args_|call_stack|len|decl|data|value|fcn|smap|smap_id|apply_operation|capabilities|log_file"
+    names = rf"\._({known})\b"
     sources = Path(mcpsolvers_pyomo.__file__).parent.glob("*.py")
     assert [path.name for path in sources if re.search(names, path.read_text("utf-8"))] == ["_private.py"]
 
