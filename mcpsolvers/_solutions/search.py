@@ -28,7 +28,7 @@ from .units import differenced_in, variable_units
 # Fruitless starts before the search ends: for a model up to the size _SMALL, and for the largest.
 _PATIENCE, _LEAST_PATIENCE, _SMALL = 150, 20, 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
-_ROUNDS = 12
+_ROUNDS = 24
 # Every so many starts go to the default method, which reaches solutions that Newton's method does not.
 _ORDINARY_TURN = 10
 # Many poles make a rugged landscape, so a start has only the nearest, and every so many have none.
