@@ -37,6 +37,12 @@ def convergence(result: Any, *, ax: Axes | None = None) -> Axes:
     result : OptimizeResult
         From `root_mcp`, `solve` or `solve_lcp`.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     history = _history(result)
     ax = _axes(ax)
@@ -73,6 +79,12 @@ def homotopy_curve(
     names : sequence of str, optional
         Names of all the variables.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     curve = _last_curve(_history(result))
     if not curve:
@@ -111,6 +123,12 @@ def sweep(result: Any, variables: Any = None, *, parameter: Any = None, ax: Axes
         The part of p for the horizontal axis. By default the only part that varies, if there is one, and
         otherwise the scenario's number.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     if not (isinstance(result, list) and result):
         raise ValueError("expected the result of mcpsolvers.sweep, with at least one scenario")

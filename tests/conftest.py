@@ -13,9 +13,11 @@ settings.load_profile("quick")
 
 
 def _refuse_skip(report):
-    """With MCPSOLVERS_NO_SKIPS=1 a missing corpus, library or extra is a failure."""
+    """With MCPSOLVERS_NO_SKIPS=1 a skip is a failure, unless its reason contains MCPSOLVERS_MAY_SKIP."""
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("MCPSOLVERS_NO_SKIPS") == "1":
-        report.outcome, report.longrepr = "failed", f"MCPSOLVERS_NO_SKIPS forbids this: {report.longrepr[-1]}"
+        reason, excuse = report.longrepr[-1], os.environ.get("MCPSOLVERS_MAY_SKIP")
+        if not (excuse and excuse in reason):
+            report.outcome, report.longrepr = "failed", f"MCPSOLVERS_NO_SKIPS forbids this: {reason}"
     return report
 
 

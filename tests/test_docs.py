@@ -4,21 +4,35 @@ import doctest
 import importlib.util
 import inspect
 import re
+import runpy
 import sys
 import types
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import mcpsolvers
 from mcpsolvers import Status
 from mcpsolvers._core.options import Options
-from mcpsolvers._methods.registry import _BUILT_IN, get_method
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md")), *sorted(ROOT.glob("[a-z]*/README.md"))]
+TUTORIALS = sorted((DOCS / "tutorials").glob("*.md"))
+PAGES = [
+    *(ROOT / name for name in ("README.md", "CHANGELOG.md", "CONTRIBUTING.md")),
+    *(ROOT / name / "README.md" for name in ("benchmarks", "examples")),
+    *sorted(DOCS.rglob("*.md")),
+]
+MODULES = {
+    "mcpsolvers": "mcpsolvers",
+    "mcpsolvers.plot": "plot",
+    "mcpsolvers.problems": "problems",
+    "mcpsolvers_pyomo": "pyomo",
+    "nlio": "nlio",
+}
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -60,6 +74,11 @@ def tables(text, *first_columns):
     return found
 
 
+def words(output):
+    """What an example printed, with rounding errors as 0."""
+    return re.sub(r"-?[\d.]+e-\d\d", "0", output).split()
+
+
 def defaults(options):
     return {field.name: repr(field.default) for field in fields(options)}
 
@@ -74,21 +93,73 @@ def sandbox(tmp_path, monkeypatch):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=page_id)
-def test_the_examples_of_a_page_run(page, sandbox, monkeypatch):
+def run_page(page, monkeypatch):
     # A real module, since dataclasses and pickle look an example's definitions up by name.
     module = types.ModuleType("manual_page")
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), vars(module))
+    return module
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p) and p not in TUTORIALS], ids=page_id)
+def test_the_examples_of_a_page_run(page, sandbox, monkeypatch):
+    run_page(page, monkeypatch)
+
+
+def check_power_market(page):
+    """Against the prices at which the plants' supply curves meet demand."""
+    capacity, cost, rise, rate = page.plants.to_numpy().T
+
+    def supply(price, carbon):
+        return np.clip((price - cost - rate * carbon) / rise, 0, capacity)
+
+    def price(period, carbon):
+        top = page.top_price[period]
+        return brentq(lambda p: supply(p, carbon).sum() - (top - p) / page.slope, 0, top)
+
+    def emissions(carbon):
+        return sum(h * rate @ supply(price(t, carbon), carbon) for t, h in page.hours.items()) / 1000
+
+    carbon = page.table.index
+    assert list(page.table["price[peak]"]) == pytest.approx([price("peak", c) for c in carbon])
+    assert list(page.emissions) == pytest.approx([emissions(c) for c in carbon])
+    assert emissions(page.permit_price) == pytest.approx(150)
+
+
+def check_general_equilibrium(page):
+    """Against Walras's law, and the first welfare theorem: real income is greatest without a tax."""
+    assert abs(page.results.fun[:, 3]).max() < 1e-6
+    assert page.income.argmax() == 0
+    assert page.results.x[page.taxes == 0.1][0] == pytest.approx(page.benchmark, abs=1e-6)
+    # What the text says of the draft: it solves, and the market for goods shows the leak.
+    draft = mcpsolvers.root_mcp(page.economy, page.benchmark, (page.lower, page.upper), args=(0.25,))
+    assert draft.success and draft.fun[3] > 1
+
+
+def check_groundwater(page):
+    """Against the conditions, and the conservation of water."""
+    loss = page.net_loss(page.pumped.x, page.pumping)
+    assert abs(np.maximum(loss, page.pumped.x - page.ground.ravel())).max() < 1e-6
+    assert page.streams + page.sea == pytest.approx(page.rain * (page.N * page.spacing) ** 2 / 1e6)
+    assert page.streams + page.sea - page.streams_left - page.sea_left == pytest.approx(1.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=page_id)
+def test_a_tutorial_prints_and_draws_what_it_shows(page, sandbox, monkeypatch, capsys):
+    module = run_page(page, monkeypatch)
+    shown = "".join(text for language, text in FENCED.findall(read(page)) if language == "text")
+    assert words(capsys.readouterr().out) == shown.split()
+    pictures = {Path(link).name for link in links(page) if link.endswith(".png")}
+    assert pictures and pictures == {path.name for path in Path().glob("*.png")}
+    globals()[f"check_{page.stem.replace('-', '_')}"](module)
 
 
 def test_getting_started_shows_what_it_prints(sandbox, capsys):
     page = DOCS / "getting-started.md"
     exec("\n".join(python_blocks(page)), {})
     (shown,) = (text for language, text in FENCED.findall(read(page)) if language == "text")
-    rounded = re.sub(r"-?[\d.]+e-\d\d", "0", capsys.readouterr().out)
-    assert rounded.split() == shown.split()
+    assert words(capsys.readouterr().out) == shown.split()
 
 
 def modules_with_examples():
@@ -131,22 +202,37 @@ def test_every_benchmark_is_described():
     assert not scripts - set(links(ROOT / "benchmarks" / "README.md"))
 
 
-def options_text(method):
-    """A method has a page, or a section "Options of NAME" in another method's page."""
-    if method == "auto":
-        return prose(DOCS / "methods.md")
-    texts = {}
-    for page in (DOCS / "methods").glob("*.md"):
-        texts[page.stem], *guests = re.split(r"^#+ Options of `?(\w+)`?$", prose(page), flags=re.MULTILINE)
-        texts |= zip(guests[::2], guests[1::2], strict=True)
-    return texts[method]
+def test_the_page_of_options_is_current():
+    script = runpy.run_path(str(DOCS / "write_options.py"))
+    assert read(script["PAGE"]) == script["text"](), "run: python docs/write_options.py"
 
 
-@pytest.mark.parametrize("method", _BUILT_IN)
-def test_a_methods_table_has_its_own_options_and_defaults(method):
-    own = defaults(get_method(method).options).items() - defaults(Options).items()
-    rows = tables(options_text(method), "option", "default")
-    assert sorted((name, default) for name, default, *_ in rows) == sorted(own)
+@pytest.mark.parametrize("name", MODULES)
+def test_the_reference_has_every_public_name(name):
+    listed = re.findall(
+        r"^\.\. auto(?:function|class):: (\w+)",
+        read(DOCS / "reference" / f"{MODULES[name]}.rst"),
+        re.MULTILINE,
+    )
+    assert sorted(listed) == sorted(importlib.import_module(name).__all__)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_docstrings_describe_every_argument(name):
+    module = importlib.import_module(name)
+    missing = []
+    for function in filter(inspect.isfunction, (getattr(module, public) for public in module.__all__)):
+        entries = re.findall(r"^([\w*, ]+)(?: : .*)?$", inspect.getdoc(function), re.MULTILINE)
+        described = set(re.findall(r"\w+", " ".join(entries)))
+        missing += [
+            (function.__name__, p) for p in inspect.signature(function).parameters if p not in described
+        ]
+    assert not missing
+
+
+def test_the_citation_and_the_changes_name_this_version():
+    assert f"\nversion: {mcpsolvers.__version__}\n" in read(ROOT / "CITATION.cff")
+    assert mcpsolvers.__version__ in read(ROOT / "CHANGELOG.md")
 
 
 def test_the_table_of_common_options_is_complete():

@@ -50,7 +50,7 @@ def root_mcp(
     method : str, optional
         One of `available_methods`. The default chooses and combines methods by itself.
     args, kwargs : optional
-        Extra arguments of `fun` and `jac`.
+        Extra arguments of `fun` and `jac`. An `args` that is no tuple is one argument.
     jac : callable, True, "2-point", "3-point" or "cs", optional
         A callable returns a dense array, a sparse array or a LinearOperator. True means that `fun` returns
         ``(F, Jacobian)``. The strings choose a difference scheme; "2-point" is the default.
@@ -73,11 +73,34 @@ def root_mcp(
     Returns
     -------
     OptimizeResult
-        ``x`` (the solution, or else the best point found), ``fun`` (F there), ``success``, ``status`` (a
-        `Status`), ``message``, ``warnings`` (a list; the message includes them), ``residual``,
-        ``active_mask`` (-1 at a lower bound, 1 at an upper one, otherwise 0), ``nit``, ``nfev`` (differences
-        included), ``njev``, ``method``, ``stages`` (what was tried) and ``history`` (one record for each
-        iteration).
+        Every method gives the same fields. A failure to converge is a result, not an exception.
+
+        - ``x``: the solution, or else the best point found.
+        - ``fun``: F at x.
+        - ``success``: whether x is a solution. Always check it.
+        - ``status``: a `Status`.
+        - ``message``: the outcome in words; after a failure, the worst pairs and what to try.
+        - ``warnings``: a list of doubts about the answer, which the message includes too.
+        - ``residual``: the natural residual, the largest magnitude in ``np.clip(F, x - ub, x - lb)``.
+        - ``active_mask``: -1 at a lower bound, 1 at an upper bound, otherwise 0.
+        - ``nit``: the iterations of all stages.
+        - ``nfev``: the calls of `fun`, those for differences included.
+        - ``njev``: the Jacobians that were evaluated or differenced.
+        - ``method``: the method that was asked for.
+        - ``stages``: for each attempt, its name, status, nit and residual, with the method and options that
+          repeat it.
+        - ``history``: for the start and each iteration, its nit, stage, residual, step, note and parameter,
+          and x if the option keep_iterates is set.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument, or a value of `fun` or `jac`, has the wrong shape or type.
+
+    See Also
+    --------
+    solve_lcp : For a linear F.
+    solve : For a `Problem`.
 
     Examples
     --------
@@ -100,7 +123,25 @@ def solve(
     options: Mapping[str, Any] | None = None,
     verbose: int = 0,
 ) -> OptimizeResult:
-    """Solve a `Problem`. The other arguments and the result are those of `root_mcp`."""
+    """Solve a `Problem`.
+
+    Parameters
+    ----------
+    problem : Problem
+        Your own, or one from `read_nl` or `mcpsolvers.problems`. It is not changed.
+    method, tol, callback, options, verbose : optional
+        As for `root_mcp`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `root_mcp`.
+
+    Examples
+    --------
+    >>> solve(Problem(lambda x: x - [3, -1], [1, 1], (0, 2))).x
+    array([2., 0.])
+    """
     outcome = solve_problem(problem, method, tol=tol, options=options, callback=callback, verbose=verbose)
     return OptimizeResult(zip(outcome._fields, outcome, strict=True))
 
@@ -120,8 +161,25 @@ def solve_lcp(
 ) -> OptimizeResult:
     """Solve the linear complementarity problem with F(x) = M x + q.
 
-    `M` is a dense array, a sparse array or a LinearOperator. The start is zero unless `x0` is given. The
-    other arguments and the result are those of `root_mcp`.
+    Prefer this to `root_mcp` for a linear problem, since the methods then know that the Jacobian is constant.
+
+    Parameters
+    ----------
+    M : array_like, sparse array or LinearOperator, shape (n, n)
+        The matrix.
+    q : array_like, shape (n,)
+        The constant term.
+    bounds : tuple, list of tuples or Bounds, optional
+        As for `root_mcp`, but by default x >= 0.
+    x0 : array_like, optional
+        The start; zero by default.
+    method, tol, callback, options, verbose, names : optional
+        As for `root_mcp`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `root_mcp`.
 
     Examples
     --------
@@ -133,7 +191,20 @@ def solve_lcp(
 
 
 def show_options(method: str = "auto", disp: bool = True) -> str | None:
-    """Print a method's options with their defaults, or return that text if `disp` is false."""
+    """Print a method's options with their defaults.
+
+    Parameters
+    ----------
+    method : str, optional
+        One of `available_methods`.
+    disp : bool, optional
+        If false, return the text and print nothing.
+
+    Returns
+    -------
+    str or None
+        The text, if `disp` is false.
+    """
     described = describe_options(get_method(method).options)
     text = "\n".join(f"{name} = {default!r}\n    {doc}" for name, default, doc in described)
     if not disp:

@@ -11,7 +11,9 @@ class Status(IntEnum):
     ACCEPTABLE = 1
     """No `tol` was given, and the residual is within 1e-6 but not within 1e-8."""
     ITERATION_LIMIT = 2
+    """`maxiter`, or a limit of the method's own, was reached."""
     TIME_LIMIT = 3
+    """`time_limit` was reached."""
     STALLED = 4
     """No step made progress, as at a local minimum of the merit function."""
     SINGULAR = 5
@@ -29,7 +31,7 @@ class Status(IntEnum):
     CALLBACK = 11
     """The callback raised StopIteration."""
     INTERRUPTED = 12
-    """Ctrl-C."""
+    """Ctrl-C, where finished work is kept. `root_mcp` and `solve` raise KeyboardInterrupt instead."""
     ERROR = 13
     """In a sweep, the scenario raised an exception, or its worker was lost."""
     SUSPECT = 14

@@ -35,6 +35,7 @@ def diagnose(problem: Problem, x: Any = None) -> Diagnosis:
     Parameters
     ----------
     problem : Problem
+        Its names label the variables and rows.
     x : array_like or result, optional
         The point to examine, or the result of a solve. By default, the problem's start.
 

@@ -64,14 +64,24 @@ class LmadOptions(PenaltyOptions):
     direction: str = option("exact", "The equations that give the step.", choices=("exact", "min", "fischer"))
     modified: bool = option(True, "Step by the merit's own equations when the two gradients disagree.")
     angle: float = option(30.0, "The angle from which they disagree, in degrees.", high=90)
-    search: bool = option(True, "Search on the merit function; if not, take every full step.")
+    search: bool = option(
+        True, "Search on the merit function; if not, shorten a step only where F is undefined."
+    )
     damping: float = option(1e-16, "The Levenberg-Marquardt parameter mu.", high=1e6)
     singular_damping: float = option(1e-2, "Over the iteration number, mu at a singular matrix.", strict=True)
     chen_lambda: float = option(0.8, "Weight of the plain Fischer-Burmeister function.", low=0.01, high=1)
     step_factor: float = option(0.55, "Shortens a refused step.", low=0.01, high=0.99)
     memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
-    project: bool = option(False, "Project trial points onto the box.")
-    damped_steps: bool = option(True, "Try more steps on the merit's own equations before the gradient.")
+    project: bool = option(
+        False,
+        "Project trial points onto the bounds. Otherwise keep_feasible continues F linearly outside them, "
+        "at the cost of a Jacobian for each such point.",
+    )
+    damped_steps: bool = option(
+        True,
+        "Before a step below 0.001 or a gradient step, try the merit's own Newton step and then more "
+        "damped ones.",
+    )
     patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
 
 

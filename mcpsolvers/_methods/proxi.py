@@ -1,6 +1,6 @@
 """PROXI: Newton's method with proximal perturbation.
 
-Billups, "Improving the robustness of descent-based methods for semismooth equations using proximal
+Billups, "Improving the robustness of complementarity solvers using proximal
 perturbations" (1996), Figure 2.
 
 The inner method is sBDIFF on a reformulation H, with merit theta = |H|^2 / 2. When it fails, at a point with
@@ -51,15 +51,28 @@ class ProxiOptions(SbdiffOptions):
     halvings: int = option(10, "Most halvings of a step.")
     reformulation: str = option("fischer", "The map H.", choices=("min", "fischer"))
     perturb: str = option(
-        "function", "Add the proximal term to F or to H.", choices=("function", "reformulation")
+        "function",
+        "Add the proximal term to F, so that each subproblem is an MCP on the same bounds (end of the "
+        "paper's section 6), or to H.",
+        choices=("function", "reformulation"),
     )
-    initial_lambda: float | None = option(None, "The first lambda; by default theta_best.", kind=float)
+    initial_lambda: float | None = option(
+        None, "The first lambda of every escape, in place of the rule.", kind=float
+    )
     lambda_decay: float = option(0.9, "Factor on lambda after a solved subproblem.", high=1)
     adaptive: bool = option(True, "One step for each centre, and a lambda that carries over and falls fast.")
-    eta: float = option(1000.0, "Unless adaptive, a subproblem is solved to lambda eta / (1 + |y|).")
-    monotone: bool = option(True, "A step on a subproblem must reduce that subproblem's merit.")
+    eta: float = option(
+        1000.0,
+        "Unless adaptive, a subproblem is solved to lambda eta / (1 + |centre|), and eta shrinks by 0.999 "
+        "with each centre.",
+    )
+    monotone: bool = option(
+        True, "If false, a step may multiply its subproblem's merit by 4, and is halved at most 3 times."
+    )
     margin: float = option(0.0, "Move the start this far inside the bounds, in scaled units.")
-    restart_limit: int = option(2, "Restarts: with margin 1, and then not monotone.", high=2)
+    restart_limit: int = option(
+        2, "Restarts: the first adds 1 to margin, and the second reverses monotone.", high=2
+    )
     patience: int = option(200, "Subproblems without a better merit that end a run.", low=1)
 
 

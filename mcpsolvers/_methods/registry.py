@@ -73,7 +73,13 @@ def get_method(name: str) -> Method:
 
 
 def available_methods() -> list[str]:
-    """The names that `method` accepts, those of other installed packages included."""
+    """List the names that `method` accepts.
+
+    Returns
+    -------
+    list of str
+        In alphabetical order, with the methods that you registered and those of other installed packages.
+    """
     return sorted({*_BUILT_IN, *_methods, *_installed()})
 
 

@@ -1,6 +1,6 @@
 """sBDIFF: damped Newton on the minimum map.
 
-Billups, "Improving the robustness of descent-based methods for semismooth equations using proximal
+Billups, "Improving the robustness of complementarity solvers using proximal
 perturbations" (1996).
 
 With H(x) = mid(x - l, x - u, F(x)) and theta = |H|^2 / 2, a step solves V d = -H, where row i of V is a unit

@@ -17,7 +17,19 @@ _SHOWN_PAIRS = 5
 
 @dataclass(frozen=True, repr=False)
 class Finding:
-    """One thing that `diagnose` noticed. `rows` and `variables` hold the indices involved."""
+    """One thing that `mcpsolvers.diagnose` noticed.
+
+    Attributes
+    ----------
+    kind : str
+        A fixed word for this kind of finding, such as "numeraire".
+    severity : {"error", "warning", "note"}
+        Fix an error first. A model with a warning often solves all the same, and a note is information.
+    message : str
+        The finding in words, with the model's names.
+    rows, variables : tuple of int
+        The indices involved.
+    """
 
     kind: str
     severity: str
@@ -37,7 +49,13 @@ def finding(
 
 
 class Diagnosis:
-    """The findings, gravest first, and the worst pairs at the point."""
+    """What `mcpsolvers.diagnose` returns. It prints the findings, and the worst pairs at the point.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        The gravest come first.
+    """
 
     def __init__(self, findings: Iterable[Finding], pairs: Pairs, place: str) -> None:
         self.findings = tuple(sorted(findings, key=lambda found: SEVERITIES.index(found.severity)))

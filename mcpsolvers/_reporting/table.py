@@ -27,6 +27,7 @@ def pair_table(problem: Problem, x: Any) -> PairTable:
     Parameters
     ----------
     problem : Problem
+        Its names label the variables and rows.
     x : array_like or result
         A point, or the result of a solve. F is evaluated there once.
 
@@ -75,7 +76,7 @@ def point_of(user: UserSystem, x: Any) -> Vector:
 
 
 class PairTable:
-    """What `pair_table` returns."""
+    """What `mcpsolvers.pair_table` returns. It prints as text, and shows as HTML in a notebook."""
 
     def __init__(self, pairs: Pairs) -> None:
         self._pairs = pairs

@@ -82,7 +82,7 @@ def kojshin(start: int = 1) -> Problem:
 
 
 def watson(start: int = 1) -> Problem:
-    """Watson's problem: F is the gradient of exp(|x - c|^2) with c = (-1, 0, 1, 2, 3), and x >= 0.
+    """Watson's problem: F is the gradient of ``exp(|x - c|^2)`` with c = (-1, 0, 1, 2, 3), and x >= 0.
 
     The solution (0, 0, 1, 2, 3) is degenerate, and F is of order 1e7 at the origin.
 

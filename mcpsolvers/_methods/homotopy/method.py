@@ -44,22 +44,57 @@ _PERTURBATION = 1e-2
 class HomotopyOptions(Options):
     maxiter: int = iteration_limit(5000)
     map: str = option("both", "The homotopy map; both tries each in turn.", choices=("both", *MAPS))
-    kappa_min: float = option(0.1, "Sets the anchor's distance from two bounds.", high=1, strict=True)
+    kappa_min: float = option(
+        0.1,
+        "Between two bounds, the anchor keeps kappa_min^2 / 2 of the width from each (4.9).",
+        high=1,
+        strict=True,
+    )
     nu: float = option(1e-2, "The anchor's least distance from a single bound.", strict=True)
-    c: float = option(1.0, "The largest smoothing parameter at lambda = 0.", strict=True)
-    metric: str = option("relative", "How arc length is measured.", choices=("relative", "euclidean"))
+    c: float = option(
+        1.0,
+        "alpha, the first smoothing parameter, unless a narrow box needs a smaller one (4.10).",
+        strict=True,
+    )
+    metric: str = option(
+        "relative",
+        "Arc length takes each variable relative to its size, or as it is.",
+        choices=("relative", "euclidean"),
+    )
     abserr: float = option(1e-4, "Absolute tolerance of the corrector.", strict=True)
     relerr: float = option(1e-4, "Relative tolerance of the corrector.")
-    lideal: float = option(0.5, "Ideal contraction factor.", strict=True)
-    rideal: float = option(0.1, "Ideal residual factor.", strict=True)
-    dideal: float = option(0.5, "Ideal distance factor.", strict=True)
+    lideal: float = option(
+        0.5,
+        "Ideal ratio of the second correction to the first. Smaller ideals give shorter steps.",
+        strict=True,
+    )
+    rideal: float = option(
+        0.1, "Ideal ratio of the residuals after and before the first correction.", strict=True
+    )
+    dideal: float = option(
+        0.5, "Ideal ratio of the distances to the curve after and before the first correction.", strict=True
+    )
     hmax: float = option(1e5, "Longest step along the curve.", strict=True)
     corrector_steps: int = option(6, "Newton steps in one correction.", low=1)
     curve_steps: int = option(300, "Steps along one curve.", low=1)
-    patience: int = option(30, "Steps without headway after which a curve counts as lost; 0 is never.")
-    end_game: str = option("damped", "The steps of the end game.", choices=("damped", "paper"))
+    patience: int = option(
+        30,
+        "A curve is lost when this many steps add under 2% to its length and take under 10% off 1 - "
+        "lambda; 0 is never.",
+    )
+    end_game: str = option(
+        "damped",
+        "Searched Newton steps, with least-squares steps where they fail; or the paper's Step 3' of "
+        "section 4.1 (Figure 2.1 without keep_feasible).",
+        choices=("damped", "paper"),
+    )
     end_game_steps: int = option(30, "Newton steps in one end game.", low=1)
-    retries: int = option(1, "Retries of each map from another anchor.")
+    retries: int = option(
+        1,
+        "Further curves of each map, from a randomly moved anchor. The fixed-point map then has the "
+        "settings of the paper's section 5; the Newton map multiplies c by the start's residual, if above "
+        "1, and moves the anchor that far inside.",
+    )
     seed: int = option(0, "Seed of the anchor's perturbation in a retry.")
 
 

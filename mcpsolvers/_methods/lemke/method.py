@@ -48,10 +48,16 @@ _CRASH_PATIENCE, _FEW_CHANGES = 10, 5
 @dataclass(frozen=True, eq=False, repr=False)
 class LemkeOptions(Options):
     start: str = option("current", "Where the first path starts.", choices=("current", "ray"))
-    covers: int = option(8, "Rounds of random starts when a linear problem's first paths fail.")
+    covers: int = option(
+        8,
+        "Rounds of random starts when a linear problem's first paths fail. They end early after three "
+        "times pivot_limit pivots.",
+    )
     pivot_limit: int | None = option(None, "Pivots on one path; by default 1000 + 10 n.", kind=int, low=1)
-    crash: bool = option(True, "Guess the basis of a large problem by active-set steps.")
-    proximal: bool = option(True, "Perturb a linearisation that gives no step.")
+    crash: bool = option(True, "Above 300 variables, guess the first basis by active-set Newton steps.")
+    proximal: bool = option(
+        True, "Use proximal terms and least-squares steps where a linearisation gives no step."
+    )
     memory: int = option(6, "Merit values that the search remembers; 1 makes it monotone.", low=1)
     restarts: int = option(3, "Restarts with other settings.", high=3)
     seed: int = option(0, "Seed of the random starts and of the lexicographic perturbation.")

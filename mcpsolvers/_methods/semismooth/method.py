@@ -42,15 +42,27 @@ class SemismoothOptions(LinearOptions):
     chen_lambda: float = option(
         0.8, "Weight of the plain function in the penalized one.", high=1, strict=True
     )
-    crash_method: str = option("none", "Projected-gradient steps first.", choices=("gradient", "none"))
+    crash_method: str = option(
+        "none", "Begin with up to ten projected-gradient steps, or not.", choices=("gradient", "none")
+    )
     nms_memory_size: int = option(4, "Merit values that the search remembers; 1 is monotone.", low=1)
     nms_initial_reference_factor: float = option(
         1.0, "The memory starts at this times the first merit.", low=1
     )
-    nms_mstep_frequency: int = option(1, "The watchdog tests the merit at least once in so many steps.")
+    nms_mstep_frequency: int = option(
+        1,
+        "The watchdog: with a value m, up to m - 1 short full steps in a row pass untested, and are taken "
+        "back if the next one fails the test.",
+    )
     restart_limit: int = option(3, "Restarts with other settings.", high=3)
-    project: bool = option(True, "Project trial points onto the box.")
-    damped_steps: bool = option(True, "Try Levenberg-Marquardt steps before a gradient step.")
+    project: bool = option(
+        True,
+        "Project trial points onto the bounds. Otherwise F is continued linearly outside them, or "
+        "evaluated there if keep_feasible is off.",
+    )
+    damped_steps: bool = option(
+        True, "Try a Levenberg-Marquardt step after 7 halvings, not a gradient step after 29."
+    )
     descent_test: str = option(
         "relative", "Take a direction's length relative to x, or as it is.", choices=("relative", "absolute")
     )

@@ -29,10 +29,11 @@ class LinearOptions(Options):
     factor_limit: int = option(200_000_000, "Entries in the factors above which auto turns to large_solver.")
     large_solver: str = option("gmres", "The Krylov solver that auto turns to.", choices=_KRYLOV)
     preconditioner: str = option("ilu", "For Krylov solvers, if there is a matrix.", choices=("ilu", "none"))
-    inexact: bool = option(True, "Stop a Krylov solver early while far from a solution.")
+    inexact: bool = option(True, "Stop a Krylov solver at a relative residual of min(0.01, |Phi|).")
     singular: str = option(
         "least_squares",
-        "The direction when the Newton matrix is singular.",
+        "The direction when the Newton matrix is singular. A perturbation adds a tenth of the merit to "
+        "the diagonal.",
         choices=("least_squares", "lsqr", "perturbation", "gradient"),
     )
 

@@ -70,7 +70,11 @@ class SmoothOptions(Options):
     stall_change: float = option(0.01, "A smaller relative change of the merit is a stall.", high=1)
     purify: bool = option(True, "Finish a linear problem exactly on its active set.")
     memory: int = option(5, "Merit values that the search remembers; 1 is monotone.", low=1)
-    project: bool = option(True, "Project trial points onto the box, unless F is linear.")
+    project: bool = option(
+        True,
+        "Project trial points onto the bounds, unless F is linear. Otherwise keep_feasible continues F "
+        "linearly outside them.",
+    )
     damped_steps: bool = option(True, "Try Levenberg-Marquardt steps where Newton's fails.")
     patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
 
