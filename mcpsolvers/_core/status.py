@@ -9,7 +9,7 @@ class Status(IntEnum):
     SOLVED = 0
     """The residual is within the tolerance."""
     ACCEPTABLE = 1
-    """No `tol` was given, and the residual is within 1e-6 but not within 1e-8."""
+    """No `tol` was given, and the residual is within 1e-6 but not within 1e-8, or at the rounding of F."""
     ITERATION_LIMIT = 2
     """`maxiter`, or a limit of the method's own, was reached."""
     TIME_LIMIT = 3
