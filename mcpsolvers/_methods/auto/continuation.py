@@ -6,7 +6,7 @@ With r the part of F(x0) that keeps x0 from being a solution, x0 solves the MCP 
 
 at t = 0, and the solution is followed to t = 1 (Allgower and Georg, "Numerical continuation methods", 1990).
 The whole way is tried first. The step in t shrinks when Newton's corrections fail to shrink, and grows after
-easy ones. Each correction solves the linearized MCP by exchanges, so many bounds may become active at once.
+easy ones. Each correction solves the whole linearized MCP, so many bounds may become active at once.
 
 A positive variable moves in logarithms: x exp(d / x) in place of x + d. Such models are built from products
 and powers, which are then nearly linear, and a flow that falls a hundredfold stays positive.
@@ -23,15 +23,16 @@ from ..._core.driver import Run
 from ..._core.status import Status
 from ..._linalg.matrix import Matrix, Vector, largest, norm
 from ..steps.search import Progress
-from .large.guess import sides_of
 from .large.reduced import ReducedSolver
+from .linearized import Linearized, Step
 
 _SHRINK, _GROW, _SHORTEST = 3.0, 2.0, 1e-5
 # So many steps in t must cover a twentieth of the way that is left. They do not before a fold.
 _PATIENCE, _PROGRESS = 16, 0.95
 # The most corrections short of t = 1 and at it, and the most after which the step grows.
 _CORRECTIONS, _LAST_CORRECTIONS, _EASY = 10, 50, 3
-_EXCHANGES = 8
+# After so many linearizations in a row without a solution, no more effort goes into a hard one.
+_HARD_FAILURES = 3
 # Corrections are relative changes. One must be shorter than the last by this factor.
 _CONTRACTION = 0.9
 # The longest change of a logarithm, and the change below which a point short of t = 1 is near enough.
@@ -53,12 +54,6 @@ class _Linearization(NamedTuple):
     terms: Vector
     jac: Matrix
     solver: ReducedSolver
-
-
-class _Step(NamedTuple):
-    relative: Vector
-    sides: Vector
-    """-1 where it ends on the lower bound, 1 on the upper, and 0 elsewhere."""
 
 
 class _Correction(NamedTuple):
@@ -90,6 +85,7 @@ class _Path:
         self._positive = (x > 0) & (x > run.system.floor) & ((run.system.floor >= 0) | (x.min() >= 0))
         self._never_zero = np.zeros(len(x), dtype=bool)
         self._least_sizes = self._sizes_at_start(run.system.jac(x))
+        self._hard_failures = 0
         self.is_at_end = False
 
     def _sizes_at_start(self, jac: Matrix) -> Vector:
@@ -139,7 +135,7 @@ class _Path:
             self._never_zero |= prices if prices.any() else vanishing
         return None
 
-    def _moved(self, at: _Linearization, step: _Step) -> tuple[Vector, Vector]:
+    def _moved(self, at: _Linearization, step: Step) -> tuple[Vector, Vector]:
         """The point after a step, and the positive variables that it takes to a bound or through zero."""
         system, (relative, sides) = self._system, step
         to_zero = (np.abs(relative + 1) < _TO_ZERO) | ((relative < -1) & (system.floor < 0))
@@ -151,19 +147,11 @@ class _Path:
             np.where(sides < 0, system.lower, np.where(sides > 0, system.upper, x))
         ), vanishing
 
-    def _linearized_solution(self, at: _Linearization, g: Vector) -> _Step | None:
-        """The step that solves the linearized MCP if exchanges find it, or else the first step tried."""
+    def _linearized_solution(self, at: _Linearization, g: Vector) -> Step | None:
         below = np.where(self._never_zero, -np.inf, (self._system.lower - at.x) / at.sizes)
-        above = (self._system.upper - at.x) / at.sizes
-        sides, first = sides_of(g > -below, -g > above), None
-        for _ in range(_EXCHANGES):
-            free = sides == 0
-            relative = at.solver.solve(at.jac, free, np.where(free, -g, np.where(sides < 0, below, above)))
-            if relative is None:
-                break
-            pull = g + at.jac.matvec(relative)
-            proposed = free * sides_of(relative < below, relative > above) + sides * (sides * pull < 0)
-            if (proposed == sides).all():
-                return _Step(relative, sides)
-            first, sides = first or _Step(relative, sides), proposed
-        return first
+        problem = Linearized(at.jac, g, below, (self._system.upper - at.x) / at.sizes)
+        step = problem.by_exchanges(at.solver)
+        if step is None and self._hard_failures < _HARD_FAILURES:
+            step = problem.by_interior_point(self._run)
+            self._hard_failures = self._hard_failures + 1 if step is None else 0
+        return step

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.system import System
-from ..._linalg.matrix import Matrix
+from ..._linalg.matrix import Matrix, Vector
 from ..._presolve.reduce import Start
 from ..prepared import under_scaling
 from .large.moving_point import MovingPoint
@@ -16,6 +16,8 @@ from .opening import LARGE, starts_near
 # At a calibrated start this share of the variables is in use, and this share of the rows holds to this
 # share of its terms.
 _IN_USE, _HOLDING, _HOLDS = 0.7, 0.25, 1e-4
+# With less than this share of its diagonal, a Jacobian is taken for that of a network or a linear program.
+_SKEW = 0.4
 # Factors with this many entries take a few hundredths of a second.
 _HEAVY = 1_000_000
 # Factors with this many entries to a row are made about as quickly as a few products.
@@ -44,14 +46,29 @@ class Survey:
         return MovingPoint(self.system, *self.start).looks_affine()
 
     @cached_property
-    def is_calibrated(self) -> bool:
-        """Whether the start looks like the solution of a nonlinear model before a change in its data."""
-        system, (x, f) = self.system, self.start
-        in_use = (x != 0) & (x > system.floor) & (x < system.ceiling)
-        if system.linear or np.count_nonzero(in_use) < _IN_USE * system.n or not self.jac.has_entries:
+    def starts_in_use(self) -> bool:
+        """Whether a nonlinear model starts with most of its variables at sizes that someone has chosen."""
+        if self.system.linear or np.count_nonzero(self._in_use) < _IN_USE * self.system.n:
             return False
-        holding = in_use & (np.abs(f) <= _HOLDS * self.jac.absolute_product(x))
-        return int(np.count_nonzero(holding)) >= _HOLDING * system.n and not self.is_affine
+        return self.jac.has_entries and not self.is_affine
+
+    @cached_property
+    def _in_use(self) -> Vector:
+        x = self.start[0]
+        return np.asarray((x != 0) & (x > self.system.floor) & (x < self.system.ceiling))
+
+    @cached_property
+    def is_calibrated(self) -> bool:
+        """Whether the start may be the solution of a nonlinear model before a change in its data."""
+        if not self.starts_in_use:
+            return False
+        x, f = self.start
+        holding = self._in_use & (np.abs(f) <= _HOLDS * self.jac.absolute_product(x))
+        if np.count_nonzero(holding) >= _HOLDING * self.system.n:
+            return True
+        # A shock may touch nearly every row. Then only signs of monotonicity speak for another method.
+        is_skew = np.count_nonzero(self.jac.diagonal()) < _SKEW * self.system.n
+        return self.is_large and not is_skew and not self.is_program
 
     @cached_property
     def suits_active_sets(self) -> bool:
