@@ -55,7 +55,9 @@ def power_program(zones, hours, seed=0):
     """
     random, cells, weight = np.random.default_rng(seed), zones * hours, 8760 / hours
     day = np.sin(2 * np.pi * np.arange(hours) / 24)
-    load = (10 ** random.uniform(3, 4.5, (zones, 1)) * (1 + 0.25 * day + random.normal(0, 0.04, (zones, hours)))).ravel()
+    load = (
+        10 ** random.uniform(3, 4.5, (zones, 1)) * (1 + 0.25 * day + random.normal(0, 0.04, (zones, hours)))
+    ).ravel()
     sun = (np.maximum(day, 0) * random.uniform(0.5, 0.9, (zones, 1))).ravel()
     wind = random.beta(2, 3, cells)
     available = [np.full(cells, 0.9), np.full(cells, 0.95), wind, sun]
@@ -77,7 +79,9 @@ def power_program(zones, hours, seed=0):
         [sparse.csr_array(-weight * np.repeat(carbon, cells)[None]), *[None] * 7],
     ]
     limits = np.repeat(random.uniform(200, 2000, 2 * zones), hours)
-    b = np.concatenate([load, np.zeros(4 * cells), -limits, np.zeros(2 * cells), [-0.12 * weight * load.sum()]])
+    b = np.concatenate(
+        [load, np.zeros(4 * cells), -limits, np.zeros(2 * cells), [-0.12 * weight * load.sum()]]
+    )
     costs = [
         weight * np.repeat(fuel, cells),
         np.repeat(building, zones),
@@ -127,7 +131,11 @@ def roads(side, destinations, seed=0):
 
     def jac(x):
         slopes = sparse.diags_array(0.6 * free_time * x[cuts[1] :] ** 3 / capacity**4)
-        blocks = [[None, -balance.T, total.T @ slopes], [balance, None, None], [-total, None, sparse.eye_array(arcs)]]
+        blocks = [
+            [None, -balance.T, total.T @ slopes],
+            [balance, None, None],
+            [-total, None, sparse.eye_array(arcs)],
+        ]
         return sparse.block_array(blocks, format="csr")
 
     def misfit(x):
@@ -149,7 +157,9 @@ def gas(side, firms, seed=0):
     slope, fee = 400 / 10 ** random.uniform(1, 3, nodes), random.uniform(2, 15, arcs)
     most = random.uniform(0.5, 1.5, firms) * (500 / slope).sum() / firms
     base, room = random.uniform(20, 80, firms), random.uniform(0.02, 0.3, arcs) * most.mean()
-    wells = sparse.csr_array((np.ones(firms), (np.arange(firms) * nodes + fields, np.arange(firms))), shape=(firms * nodes, firms))
+    wells = sparse.csr_array(
+        (np.ones(firms), (np.arange(firms) * nodes + fields, np.arange(firms))), shape=(firms * nodes, firms)
+    )
     pipes, sold = sparse.block_diag([network] * firms), sparse.eye_array(firms * nodes)
     shipped = sparse.hstack([sparse.eye_array(arcs)] * firms)
     rivalry = sparse.kron(np.ones((firms, firms)) + np.eye(firms), sparse.diags_array(slope))
@@ -164,7 +174,9 @@ def gas(side, firms, seed=0):
         ],
         format="csr",
     )
-    q = np.concatenate([base, np.full(firms * nodes, -600.0), np.tile(fee, firms), np.zeros(firms * nodes), room])
+    q = np.concatenate(
+        [base, np.full(firms * nodes, -600.0), np.tile(fee, firms), np.zeros(firms * nodes), room]
+    )
     rest = np.zeros(len(q) - firms)
 
     def fun(x):
@@ -200,13 +212,20 @@ def trade(regions, sectors, cost_rise=0.3, seed=0):
         return (shares * (freight * wages[:, None]) ** (1 - sigma)).sum(axis=1) ** (1 / (1 - sigma[:, 0]))
 
     def demand(wages, index):
-        return freight * flows * (index[:, None] / (freight * wages[:, None])) ** sigma * (wages / index)[:, None]
+        return (
+            freight
+            * flows
+            * (index[:, None] / (freight * wages[:, None])) ** sigma
+            * (wages / index)[:, None]
+        )
 
     def fun(x):
         sent, index, wages = np.split(x, cuts)
         sent, index = sent.reshape(shape), index.reshape(outlay.shape)
         idle = labour - sent.sum(axis=(0, 2))
-        return np.concatenate([(sent - demand(wages, index)).ravel(), (index - index_of(wages)).ravel(), idle])
+        return np.concatenate(
+            [(sent - demand(wages, index)).ravel(), (index - index_of(wages)).ravel(), idle]
+        )
 
     def misfit(x):
         wages = np.ones(regions)

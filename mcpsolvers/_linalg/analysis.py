@@ -243,6 +243,10 @@ class Analysis:
             self._supernodal[symmetric] = Supernodal(self.pattern, self.tree.flops, symmetric)
         return self._supernodal[symmetric]
 
+    @property
+    def has_used_extra(self) -> bool:
+        return bool(self._supernodal)
+
     def _favours_fast(self, symmetric: bool) -> bool:
         return not self.is_light and _FAST[symmetric].of(self.tree, self.pattern.n) < min(self._prices)
 

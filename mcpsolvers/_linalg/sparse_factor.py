@@ -113,13 +113,15 @@ def _taken(values: Vector, index: Vector | None) -> Vector:
 def _static_inverse(
     analysis: Analysis, values: Vector, symmetric: bool, risky: bool = False
 ) -> Inverse | None:
-    """Factors with pivots on the diagonal, by whichever code should be the quickest.
-
-    The pivots of a `risky` matrix may well vanish, which only our own code takes at no cost.
-    """
+    """Factors with pivots on the diagonal, by whichever code should be the quickest."""
     fast = analysis.supernodal(values if symmetric else None)
     if fast is not None and (inverse := fast.factor(values)) is not None:
         return inverse
+    return _by_scipy(analysis, values, risky)
+
+
+def _by_scipy(analysis: Analysis, values: Vector, risky: bool) -> Inverse | None:
+    """The pivots of a `risky` matrix may well vanish, which only our own fronts take at no cost."""
     if (analysis.is_light or not risky) and analysis.takes_superlu():
         inverse = analysis.static.factor(values, _STATIC)
         if not analysis.static.has_run_away:
@@ -129,6 +131,7 @@ def _static_inverse(
 
 class _Way(Enum):
     DIAGONAL = "pivots on the diagonal"
+    WITHOUT_EXTRA = "the same by SciPy, where the extra's factors were useless"
     RELAXED = "the same order, with a few row exchanges"
     EXCHANGING = "partial pivoting"
     MATCHED = "pivots on the diagonal, with the rows in an order that served before"
@@ -145,7 +148,7 @@ class _Checked:
         self._scaled = matrix.scaled(self._weights)
         self._sizes = self._scaled.column_norms()
         has_empty_line = min(norms.min(), self._sizes.min()) <= _NEGLIGIBLE
-        self._ways = [] if has_empty_line else self._ways_to_try()
+        self._ways = [] if has_empty_line else [*self._ways_to_try(), _Way.WITHOUT_EXTRA]
         self._inverse: Inverse | None = None
 
     def _ways_to_try(self) -> list[_Way]:
@@ -168,10 +171,12 @@ class _Checked:
         analysis = self._analysis
         if way in (_Way.MATCHED, _Way.REMATCHED):
             return self._matched(way)
-        shift = _PIVOT_SHIFT if way == _Way.DIAGONAL else _LEAST_SHIFT
+        shift = _PIVOT_SHIFT if way in (_Way.DIAGONAL, _Way.WITHOUT_EXTRA) else _LEAST_SHIFT
         values = _shifted(analysis, self._scaled.data, self._sizes, shift)
         if way == _Way.DIAGONAL:
             return _static_inverse(analysis, values, False, risky=self._matrix.pattern.quasi_definite)
+        if way == _Way.WITHOUT_EXTRA:
+            return _by_scipy(analysis, values, risky=True)
         if way == _Way.RELAXED:
             return analysis.static.factor(values, _RELAXED)
         return None if (lu := analysis.exchanging) is None or lu.has_run_away else lu.factor(values, _PARTIAL)
@@ -195,6 +200,8 @@ class _Checked:
         best = self._refined(self._inverse, rhs)
         while self._ways and (best is None or best.error > _GOOD) and current().shortage is None:
             way = self._ways.pop(0)
+            if way == _Way.WITHOUT_EXTRA and (_is_usable(best) or not self._analysis.has_used_extra):
+                break
             inverse = within_memory(partial(self._factor, way))
             if way == _Way.EXCHANGING and inverse is not None:
                 self._ways.clear()
@@ -203,13 +210,17 @@ class _Checked:
                 if best is not None and other.error <= _GOOD:
                     self._analysis.static_failures.append(len(rhs))
                 self._inverse, best = inverse, other
-        return best.x if best is not None and best.error <= _USABLE else None
+        return best.x if best is not None and _is_usable(best) else None
 
     def _refined(self, inverse: Inverse | None, rhs: Vector) -> Refined | None:
         if inverse is None:
             return None
         relative = self._weights / (largest(self._weights * rhs) or 1.0)
         return refined(self._matrix.matvec, lambda v: inverse(self._weights * v), rhs, relative, _REFINED)
+
+
+def _is_usable(found: Refined | None) -> bool:
+    return found is not None and found.error <= _USABLE
 
 
 def _shifted(analysis: Analysis, values: Vector, sizes: Vector, shift: float) -> Vector:

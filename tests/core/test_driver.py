@@ -100,6 +100,12 @@ def test_a_variable_is_put_on_its_bound_unless_f_is_undefined_there():
     assert pole.x[0] == 1e-9 and pole.status == Status.SUSPECT
 
 
+def test_a_stage_that_is_converging_outlives_its_budget():
+    halving = visiting(*(8 * 0.4 ** np.arange(1, 60)))
+    outcome = scripted(lambda run: run.attempt("halving", halving, budget=5), options=ABSOLUTE)
+    assert outcome.success and outcome.nit > 20
+
+
 def test_stages_end_on_their_own_budgets_and_share_the_iteration_limit():
     falling, level = visiting(*(8 * 0.8 ** np.arange(30))), visiting(*[8] * 30)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from scipy import sparse
 from scipy.optimize import linprog
 
 from mcpsolvers import Problem, problems, solve, solve_lcp
@@ -83,3 +84,24 @@ def test_patience_ends_an_attempt():
     problem = Problem(lambda x: -1 - np.sin(x) ** 2, [1.0], (0, INF))
     brief, long = run(problem, patience=1), run(problem)
     assert not long.success and brief.nit < long.nit
+
+
+def test_a_sized_start_reaches_a_solution_of_any_magnitude_in_as_few_steps():
+    problem = problems.transport(60)
+    matrix, q, (lower, upper) = problem.jac(problem.x0), problem.fun(0 * problem.x0), problem.bounds
+    results = [
+        solve_lcp(matrix, size * q, (size * lower, size * upper), "interior") for size in (1, 1e3, 1e6)
+    ]
+    assert all(result.success and result.nit <= 15 and len(result.stages) == 1 for result in results)
+
+
+def test_a_problem_that_needs_row_exchanges_is_noticed_at_the_start():
+    """Equations in a random order, on which pivots on the regularized diagonal give nothing."""
+    n, random = 2000, np.random.default_rng(0)
+    order = np.append(0, 1 + random.permutation(n - 1))
+    grid = sparse.csr_array(problems.random_lcp(n).jac(np.zeros(n)))[order]
+    expected = random.uniform(1, 2, n)
+    lower = np.append(0, np.full(n - 1, -INF))
+    result = solve_lcp(grid, -(grid @ expected), (lower, INF), "interior", options={"scaling": "symmetric"})
+    assert result.success and result.nit < 15
+    np.testing.assert_allclose(result.x, expected, atol=1e-6)

@@ -33,6 +33,8 @@ _PATIENCE, _PROGRESS = 16, 0.95
 _CORRECTIONS, _LAST_CORRECTIONS, _EASY = 10, 50, 3
 # After so many linearizations in a row without a solution, no more effort goes into a hard one.
 _HARD_FAILURES = 3
+# Nor does it after a correction longer than this, which is more likely at fault than the bounds.
+_TRUSTED = 1.5
 # Corrections are relative changes. One must be shorter than the last by this factor.
 _CONTRACTION = 0.9
 # The longest change of a logarithm, and the change below which a point short of t = 1 is near enough.
@@ -41,6 +43,7 @@ _LONGEST, _NEAR_ENOUGH = 10.0, 0.2
 _ROUNDING = 1e-9
 # A relative step within this of -1 takes a variable to zero, which no logarithm can.
 _TO_ZERO = 1e-6
+_FALLEN = 0.01
 # The multiple of its terms by which a row may be off after a correction.
 _RUNAWAY = 30.0
 
@@ -83,7 +86,8 @@ class _Path:
         self._run, self._system, x = run, run.system, run.x0
         # In a model where nothing is negative, a variable without a bound is a price or a quantity too.
         self._positive = (x > 0) & (x > run.system.floor) & ((run.system.floor >= 0) | (x.min() >= 0))
-        self._never_zero = np.zeros(len(x), dtype=bool)
+        self._outside_domain = np.zeros(len(x), dtype=bool)
+        self._suspects = np.zeros(len(x), dtype=bool)
         self._least_sizes = self._sizes_at_start(run.system.jac(x))
         self._hard_failures = 0
         self.is_at_end = False
@@ -105,23 +109,24 @@ class _Path:
 
     def correct(self, at: _Linearization, before: float, left: float) -> tuple[_Linearization, int] | None:
         """Take 1 - t from `before` to `left`. Returns that point and the corrections that it took."""
-        last, system = math.inf, self._system
+        last, longest, system = math.inf, math.inf, self._system
         pressed = np.where(at.f > 0, at.x <= system.lower, at.x >= system.upper)
         offset = np.where(pressed, 0.0, left / before * at.f)
         for count in range(1, 1 + (_CORRECTIONS if left else _LAST_CORRECTIONS)):
-            correction = self._newton(at, offset)
+            correction = self._newton(at, offset, thorough=count == 1 or longest <= _TRUSTED)
             if correction is None or not norm(correction.relative) < _CONTRACTION * last:
                 self.is_at_end = not left and last < _ROUNDING * math.sqrt(system.n)
                 return None
             self._run.step(correction.x, correction.f, 1.0, "continuation", 1 - left)
             at, last = self.linearize(correction.x, correction.f), norm(correction.relative)
-            if left and count > 1 and largest(correction.relative) <= _NEAR_ENOUGH:
+            longest = largest(correction.relative)
+            if left and count > 1 and longest <= _NEAR_ENOUGH:
                 return at, count
         return None
 
-    def _newton(self, at: _Linearization, offset: Vector) -> _Correction | None:
+    def _newton(self, at: _Linearization, offset: Vector, thorough: bool) -> _Correction | None:
         system = self._system
-        while (step := self._linearized_solution(at, (at.f - offset) / at.terms)) is not None:
+        while (step := self._linearized_solution(at, (at.f - offset) / at.terms, thorough)) is not None:
             x, vanishing = self._moved(at, step)
             if (f := system.fun(x)) is not None:
                 distances = (x - system.upper) / at.sizes, (x - system.lower) / at.sizes
@@ -130,16 +135,26 @@ class _Path:
                 return _Correction(x, f, step.relative) if tame else None
             if not vanishing.any():
                 break
-            # Zero is outside F's domain. Prices are suspected first: they occur in their own rows.
-            prices = vanishing & (at.jac.diagonal() != 0)
-            self._never_zero |= prices if prices.any() else vanishing
+            self._keep_from_zero(at, vanishing)
         return None
+
+    def _keep_from_zero(self, at: _Linearization, vanishing: Vector) -> None:
+        """After F was undefined. Prices are suspected first: they occur in their own rows."""
+        prices = self._positive & (at.jac.diagonal() != 0)
+        if (vanishing & prices).any():
+            self._suspects = prices
+            vanishing = vanishing & prices
+        self._outside_domain |= vanishing
+
+    def _never_zero(self, at: _Linearization) -> Vector:
+        """A price that is only suspected may reach zero once it has fallen far, as that of a free good."""
+        return np.asarray(self._outside_domain | (self._suspects & (at.x > _FALLEN * self._run.x0)))
 
     def _moved(self, at: _Linearization, step: Step) -> tuple[Vector, Vector]:
         """The point after a step, and the positive variables that it takes to a bound or through zero."""
         system, (relative, sides) = self._system, step
         to_zero = (np.abs(relative + 1) < _TO_ZERO) | ((relative < -1) & (system.floor < 0))
-        vanishing = self._positive & ~self._never_zero & ((sides < 0) | to_zero)
+        vanishing = self._positive & ~self._never_zero(at) & ((sides < 0) | to_zero)
         # The exponential would cost a short step its last digits.
         in_logarithms = self._positive & ~vanishing & (np.abs(relative) > 1e-8)
         x = np.where(in_logarithms, at.x * np.exp(relative), at.x + at.sizes * relative)
@@ -147,11 +162,11 @@ class _Path:
             np.where(sides < 0, system.lower, np.where(sides > 0, system.upper, x))
         ), vanishing
 
-    def _linearized_solution(self, at: _Linearization, g: Vector) -> Step | None:
-        below = np.where(self._never_zero, -np.inf, (self._system.lower - at.x) / at.sizes)
+    def _linearized_solution(self, at: _Linearization, g: Vector, thorough: bool) -> Step | None:
+        below = np.where(self._never_zero(at), -np.inf, (self._system.lower - at.x) / at.sizes)
         problem = Linearized(at.jac, g, below, (self._system.upper - at.x) / at.sizes)
         step = problem.by_exchanges(at.solver)
-        if step is None and self._hard_failures < _HARD_FAILURES:
+        if step is None and thorough and self._hard_failures < _HARD_FAILURES:
             step = problem.by_interior_point(self._run)
             self._hard_failures = self._hard_failures + 1 if step is None else 0
         return step

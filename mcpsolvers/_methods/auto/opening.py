@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._core.driver import Run
 from ..._core.status import Status
 from ..._core.system import System
@@ -65,7 +67,10 @@ def solve(run: Run) -> Status:
 
 def starts_near(system: System, x: Vector, f: Vector) -> bool:
     """Whether the residual, as a distance, is small beside the start itself."""
-    return largest(_Newton(system, x).point(x, f).residual) < 1e-4 * largest(x)
+    sizes = np.sort(np.abs(x[x != 0]))
+    # Not the largest, which may be an income among prices.
+    typical = sizes[3 * len(sizes) // 4] if len(sizes) else 0.0
+    return bool(largest(_Newton(system, x).point(x, f).residual) < 1e-4 * typical)
 
 
 class _Newton:

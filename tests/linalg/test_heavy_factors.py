@@ -1,0 +1,146 @@
+"""The codes for heavy factors, each against dense arithmetic."""
+
+import numpy as np
+import pytest
+from hypothesis import given, strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import lu_factor
+from scipy.optimize import linear_sum_assignment
+
+from mcpsolvers import problems, solve
+from mcpsolvers._linalg import fast, superlu
+from mcpsolvers._linalg.analysis import analysis_of
+from mcpsolvers._linalg.blocked import blocked_lu
+from mcpsolvers._linalg.pattern import pattern_of
+from mcpsolvers._linalg.pivot_rows import pivot_rows
+from mcpsolvers._linalg.refinement import refined
+from mcpsolvers._linalg.sparse import Sparse
+from mcpsolvers._linalg.watch import Watch
+
+SEEDS = st.integers(0, 10**6)
+needs_fast = pytest.mark.skipif(fast.library() is None, reason="needs the extra fast")
+
+
+def matrix_of(array):
+    listed = sparse.coo_array(array)
+    pattern, positions = pattern_of(listed.shape[0], listed.row, listed.col)
+    return Sparse(pattern, np.bincount(positions, listed.data, len(pattern.indices)))
+
+
+def dominant(n, per_row, seed):
+    random = np.random.default_rng(seed)
+    rows, columns = random.integers(n, size=(2, int(per_row * n)))
+    array = sparse.csr_array((random.normal(size=len(rows)), (rows, columns)), shape=(n, n))
+    return array + sparse.diags_array(1 + abs(array).sum(axis=1))
+
+
+def saddle(nodes=700):
+    """The regularized conditions of a network program, and the signs that make them symmetric."""
+    problem = problems.transport(nodes)
+    array = sparse.csr_array(problem.jac(problem.x0))
+    signs = np.where(np.arange(array.shape[0]) < 4 * nodes, 1.0, -1.0)
+    return array + 1e-3 * sparse.eye_array(array.shape[0]), signs
+
+
+@given(SEEDS, st.integers(2, 60), st.floats(0.3, 3))
+def test_the_forecast_of_the_fill_is_exact(seed, n, per_row):
+    array = dominant(n, per_row, seed)
+    tree = analysis_of(matrix_of(array).pattern).tree
+    filled = (abs(array) + abs(array.T)).toarray()[np.ix_(tree.order, tree.order)] > 0
+    for k in range(n):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    assert tree.entries == np.count_nonzero(filled)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: dominant(30, 2, 0),
+        lambda: dominant(2500, 1, 1),
+        lambda: dominant(2000, 4, 2),
+        lambda: saddle()[0],
+    ],
+)
+def test_fronts_solve_without_refinement(build):
+    array = build()
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=array.shape[0])
+    assert_allclose(
+        analysis_of(matrix.pattern).frontal().factor(matrix.data)(array @ expected), expected, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("factorizer", ["scipy", pytest.param("fast", marks=needs_fast)])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_either_factorizer_solves_a_saddle_point_system(factorizer, symmetric):
+    array, signs = saddle()
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
+    with Watch(factorizer=factorizer):
+        assert_allclose(
+            matrix.regular_factor(signs if symmetric else None)(array @ expected), expected, atol=1e-6
+        )
+    assert list(analysis_of(matrix.pattern)._supernodal) == ([symmetric] if factorizer == "fast" else [])
+
+
+@needs_fast
+def test_wrong_factors_from_the_extra_never_give_a_wrong_solve(monkeypatch):
+    array, rhs = dominant(2000, 2, 0), np.ones(2000)
+    noise = np.random.default_rng(0)
+    monkeypatch.setattr(fast.Supernodal, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
+    with Watch(factorizer="fast"):
+        assert_allclose(array @ matrix_of(array).solve(rhs), rhs, atol=1e-8)
+
+
+def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatch):
+    monkeypatch.setattr(fast, "library", lambda: None)
+    assert solve(problems.transport(700)).success
+    with pytest.raises(ValueError, match=r"mcpsolvers\[fast\]"):
+        solve(problems.transport(70), options={"factorizer": "fast"})
+
+
+def test_fronts_take_over_when_superlu_runs_away(monkeypatch):
+    def too_slow(*_):
+        raise TimeoutError
+
+    monkeypatch.setattr(superlu, "BackgroundFactors", too_slow)
+    array = sparse.kronsum(*[dominant(45, 1, 0)] * 2, format="csr") + dominant(2025, 0.05, 1)
+    matrix, rhs = matrix_of(array), np.ones(2025)
+    monkeypatch.setattr(type(analysis_of(matrix.pattern)), "_prices", (0.0, 1.0))
+    with Watch(factorizer="scipy"):
+        assert_allclose(array @ matrix.regular_factor()(rhs), rhs, atol=1e-8)
+    assert analysis_of(matrix.pattern).static.has_run_away
+
+
+def test_a_large_matrix_without_a_diagonal_gets_its_rows_ordered():
+    array = dominant(6000, 2.5, 0)[np.random.default_rng(0).permutation(6000)]
+    matrix, rhs = matrix_of(array), np.ones(6000)
+    assert_allclose(array @ matrix.solve(rhs), rhs, atol=1e-8)
+    assert analysis_of(matrix.pattern).matched is not None
+
+
+@given(SEEDS, st.integers(2, 40))
+def test_the_pivot_rows_give_the_largest_product_of_powers_of_two(seed, n):
+    random = np.random.default_rng(seed)
+    present = (random.random((n, n)) < 0.2) | (np.eye(n)[random.permutation(n)] > 0)
+    exponents = random.integers(-20, 20, (n, n))
+    matrix = matrix_of(present * 2.0**exponents)
+    gains = np.where(present, exponents, -(10**6))
+    best = gains[linear_sum_assignment(gains, maximize=True)].sum()
+    assert gains[pivot_rows(matrix.pattern, matrix.data), np.arange(n)].sum() == best
+
+
+def test_refinement_mends_factors_that_are_wrong_in_a_few_directions():
+    """Plain iterative refinement would diverge here."""
+    diagonal, rhs = np.arange(1.0, 101), np.ones(100)
+    wrong = np.append([-1.0, 0.1, 40.0], diagonal[3:])
+    found = refined(lambda v: diagonal * v, lambda v: v / wrong, rhs, np.ones(100), 1e-12, patience=4)
+    assert_allclose(found.x, 1 / diagonal)
+
+
+def test_blocked_lu_is_lapacks():
+    array = np.random.default_rng(0).normal(size=(1100, 1100))
+    (factors, pivots, info), expected = blocked_lu(array), lu_factor(array)
+    assert info == 0 and (pivots == expected[1]).all()
+    assert_allclose(factors, expected[0], atol=1e-7)
+    array[:, 700] = 0
+    assert blocked_lu(array)[2] != 0
