@@ -1,4 +1,4 @@
-"""Made-up models of any size, of the kinds that PATH is bought for. Each has a check that needs no MCP solver.
+"""Made-up models of any size, of the kinds that PATH is bought for. Each is checked in its own terms.
 
 `real_size.py` times large members, and the tests solve small ones.
 """

@@ -1,4 +1,4 @@
-"""Long linear algebra keeps to the time limit, answers Ctrl-C, shows that it lives, and says what cannot fit."""
+"""Long linear algebra keeps to the time limit, answers Ctrl-C, shows life, and says what cannot fit."""
 
 import io
 import itertools
@@ -99,7 +99,7 @@ def test_an_allocation_that_fails_is_a_result_too(by_fronts, monkeypatch):
 
 
 def test_the_proximal_term_of_pivoting_stays_sparse():
-    """Each of 300 bounded variables occurs in 90 of 20,000 equations, whose product would have 2.4e6 entries."""
+    """Each of 300 bounded variables is in 90 of 20,000 equations. The product would have 2.4e6 entries."""
     random, bounded, n = np.random.default_rng(0), 300, 20_300
     rows, columns = random.integers(bounded, n, 90 * bounded), np.arange(bounded).repeat(90)
     jac = Layout(n, np.append(rows, columns), np.append(columns, rows)).matrix(

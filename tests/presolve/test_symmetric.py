@@ -13,7 +13,7 @@ PRIMAL, EQUATIONS = 24, 8
 
 
 def program(random):
-    """The conditions of a convex quadratic program with equations, no two of which have the same variables."""
+    """The conditions of a convex quadratic program with equations, no two in the same variables."""
     root = random.normal(size=(PRIMAL, PRIMAL)) * (random.random((PRIMAL, PRIMAL)) < 0.1)
     rows = random.normal(size=(EQUATIONS, PRIMAL)) * (random.random((EQUATIONS, PRIMAL)) < 0.3)
     rows[:, :EQUATIONS] = np.eye(EQUATIONS)

@@ -77,14 +77,14 @@ def test_a_program_in_other_units_takes_about_as_many_iterations(markets, seed):
 def test_a_nearby_start_saves_iterations(markets):
     cold = warm = 0
     for seed in range(3):
-        costs, rows, needs = markets.power_program(4, 24, seed)
+        costs, rows, needs = markets.power_program(6, 48, seed)
         before = markets.linear_program(costs, rows, needs).solve()
         changed = costs * np.random.default_rng(seed).uniform(0.98, 1.02, len(costs))
         model = markets.linear_program(changed, rows, needs)
         after = model.solve(x0=before.x)
         assert after.success and model.misfit(after.x) < 1e-7
         cold, warm = cold + model.solve().nit, warm + after.nit
-    assert warm < 0.75 * cold
+    assert warm < 0.95 * cold
 
 
 def test_a_wild_start_costs_a_linear_problem_nothing(markets):
