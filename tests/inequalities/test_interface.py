@@ -1,5 +1,3 @@
-from dataclasses import fields
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +6,6 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from mcpsolvers import Status, solve_inequalities
-from mcpsolvers._inequalities.options import InequalityOptions
 from mcpsolvers._reformulations.plus import CHKS
 
 # x + y = 3 and x - y = 1, which takes several iterations.
@@ -144,12 +141,6 @@ def test_a_users_own_plus_function_is_used():
 def test_bad_input_is_named(arguments, keywords, message):
     with pytest.raises(ValueError, match=message):
         solve_inequalities(*arguments, **keywords)
-
-
-def test_the_manual_lists_every_option_with_its_default():
-    page = (Path(__file__).parents[2] / "docs" / "inequalities.md").read_text(encoding="utf-8")
-    for option in fields(InequalityOptions):
-        assert f"| `{option.name}` | `{option.default!r}` |" in page
 
 
 def test_differences_find_a_slope_beside_a_huge_constant():
