@@ -176,7 +176,15 @@ def _stacked(field: str, dtype: type, wide: bool = False) -> Any:
 
 
 class SweepResult(list[OptimizeResult]):
-    """The scenarios' results, in input order."""
+    """A list of the scenarios' results, in input order, ready for ``pandas.DataFrame``.
+
+    Attributes
+    ----------
+    x, fun, active_mask : ndarray, shape (scenarios, n)
+        Those fields of all the results, with a row for each scenario.
+    success, status, residual, nit : ndarray, shape (scenarios,)
+        Likewise, with an entry for each scenario.
+    """
 
     x = _stacked("x", float, wide=True)
     fun = _stacked("fun", float, wide=True)
