@@ -18,7 +18,7 @@ from .._linalg.matrix import Vector, largest
 from .boundary import Point
 from .doubt import row_label
 from .polish import Linearization, linearized
-from .soundness import probe_factors, responses, shortfall
+from .soundness import RELATIVE_TOLERANCE, probe_factors, responses, shortfall
 from .user_system import UserSystem
 
 _MARGIN = 10.0
@@ -126,6 +126,14 @@ def may_have_run_off(user: UserSystem, point: Point, start: Point, responses: Ve
         return False
     errors = shortfall(user, point.x, point.f) + user.precision * now
     return not hasty or _EXCESS * largest(errors[rows | (start.f == 0)]) > largest(start.f[rows])
+
+
+def hides_nothing(user: UserSystem, point: Point, start: Point) -> bool:
+    """Whether errors and rounding are too small, beside the model's usual data, to cover a contradiction."""
+    data = np.abs(start.f[start.f != 0])
+    noise = user.precision * user.jac(point.x).absolute_product(point.x)
+    hidden = np.maximum(user.errors(point.x, point.f + noise), user.errors(point.x, point.f - noise))
+    return len(data) > 0 and largest(hidden) <= RELATIVE_TOLERANCE * float(np.median(data))
 
 
 def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:

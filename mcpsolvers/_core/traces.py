@@ -13,12 +13,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._linalg.matrix import Vector, largest
-from .boundary import Point
+from .boundary import Point, evaluated
 from .soundness import shortfall
 from .user_system import UserSystem
 
 TRACE = 1e-10
-_ROUNDS = 6
+_ROUNDS, _CLEARINGS = 6, 30
 # Shares of the largest variable below which others may be only the remains of a method.
 _LEVELS = (1e-17, 1e-14, 1e-11, 1e-8, 1e-4, np.inf)
 
@@ -32,6 +32,34 @@ def without_traces(user: UserSystem, x: Vector) -> Iterator[Vector]:
         if (count := int(np.count_nonzero(traces))) > cleared:
             cleared = count
             yield np.where(traces, origin, x)
+
+
+def without_idle_rows(user: UserSystem, point: Point, share: float, tolerance: float) -> Iterator[Point]:
+    """The point with zeros for the variables that make up unsound rows, if that harms no other row.
+
+    A part of a model with nothing to drive it, such as grains that touch without a load, is solved by zeros.
+    A method only tends to them, and in its own units they need not be small beside anything.
+    """
+    jac, origin = user.jac(point.x), user.project(np.zeros(user.n))
+    if (listed := jac.entries()) is None:
+        return
+    for _ in range(_CLEARINGS):
+        terms = jac.absolute_product(point.x)
+        unsound = shortfall(user, point.x, point.f) > share * terms
+        if not unsound.any():
+            yield point
+            return
+        parts = np.abs(listed.values * point.x[listed.columns])
+        idle = listed.columns[unsound[listed.rows] & (parts > share * terms[listed.rows])]
+        x = point.x.copy()
+        x[idle] = origin[idle]
+        if (
+            np.array_equal(x, point.x)
+            or (cleared := evaluated(user, x)) is None
+            or cleared.residual > tolerance
+        ):
+            return
+        point = cleared
 
 
 def natural_sizes(user: UserSystem, point: Point) -> Vector:

@@ -19,9 +19,17 @@ from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
 from .doubt import Cause, Doubt
 from .fading import WIDE_SHARE, faded_row, faint_rows, rounded_constants
 from .polish import Polish
-from .rounding import ROUNDINGS, Rounded, cross_checked, limiting_row, may_have_run_off, run_off_row
+from .rounding import (
+    ROUNDINGS,
+    Rounded,
+    cross_checked,
+    hides_nothing,
+    limiting_row,
+    may_have_run_off,
+    run_off_row,
+)
 from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
-from .traces import natural_sizes, only_traces, without_traces
+from .traces import natural_sizes, only_traces, without_idle_rows, without_traces
 from .user_system import UserSystem
 
 # Above this size a factorization is worth saving.
@@ -63,21 +71,25 @@ class Verdict:
         snapped = point if bounds is None else evaluated(user, bounds)
         if bounds is not None and snapped is None and holds_in_the_limit(user, point, bounds, self._share()):
             return self._rechecked(point)
-        cleared = (evaluated(user, x) for x in without_traces(user, (snapped or point).x))
+        cleared: Iterable[Point | None] = (
+            evaluated(user, x) for x in without_traces(user, (snapped or point).x)
+        )
+        if self.is_large and snapped is not None:
+            cleared = chain(cleared, without_idle_rows(user, snapped, self._share(), self._accept))
         if (found := self._first_solution(cleared, point.residual, check_time)) is not None:
             return found
         # A trace may be what the user is after, as in a pH. So it is excused only if polishing fails, or
         # would cost a large linear problem, where traces are the rule, its factorizations.
         hasty = self.is_large and user.linear
-        if hasty and self._excused(point, snapped):
-            return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
+        if hasty and (excused := self._excused(point, snapped)) is not None:
+            return self._rechecked(excused)
         if not polishing:
             return doubt
         polish = self._polish(point)
         if (found := self._first_solution(polish, self._accept, check_time)) is not None:
             return found
-        if not hasty and self._excused(point, snapped):
-            return self._rechecked(snapped if snapped and snapped.residual <= self._aim else point)
+        if not hasty and (excused := self._excused(point, snapped)) is not None:
+            return self._rechecked(excused)
         return self._as_near_as_noise_allows(polish) or doubt
 
     def sharpened(self, point: Point, check_time: Callable[[], None]) -> Point:
@@ -86,17 +98,19 @@ class Verdict:
             return point
         return self._first_solution(self._polish(point, steps=6), self._aim, check_time) or point
 
-    def _excused(self, point: Point, snapped: Point | None) -> bool:
-        """Whether the point is but traces away from `snapped`, which is sound except in rows of traces."""
+    def _excused(self, point: Point, snapped: Point | None) -> Point | None:
+        """`snapped`, or a point but traces away from it, if it is sound except in rows of traces."""
         if snapped is None:
-            return False
+            return None
         user, share = self._user, self._share()
         sizes = natural_sizes(user, point)
-        if (np.abs(point.x - snapped.x) > share * sizes).any():
-            return False
+        chosen = snapped if snapped.residual <= max(self._aim, point.residual) else point
+        is_near = (np.abs(point.x - snapped.x) <= share * sizes).all()
+        if not (is_near or (self.is_large and user.linear and chosen is snapped)):
+            return None
         needed = 2 * shortfall(user, snapped.x, snapped.f)
         unsound = responses(user, snapped.x, snapped.f, needed, share) < needed
-        return only_traces(user, snapped, unsound, sizes, share)
+        return chosen if only_traces(user, snapped, unsound, sizes, share) else None
 
     def at_rounding(
         self, point: Point, last: bool, check_time: Callable[[], None]
@@ -123,9 +137,9 @@ class Verdict:
                 # Another draw of the rounding errors is not worth a large factorization.
                 if self.is_large and candidate.residual > 10 * self._accept:
                     break
-        if best is not None and self._run_off(best[0]) is not None:
-            return None
-        return best
+        if best is None or (self.is_large and hides_nothing(user, best[0], self._start)):
+            return best
+        return best if self._run_off(best[0]) is None else None
 
     def _tidied(self, point: Point) -> Point:
         """The point without the variables that are mere rounding, unless that makes it much worse."""

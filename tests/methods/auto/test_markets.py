@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import linprog
 
 from mcpsolvers import Problem, Status, root_mcp, solve_lcp
 
@@ -115,3 +116,11 @@ def test_the_time_limit_does_not_change_the_path(markets, monkeypatch):
     free = run()
     limited = run(time_limit=1.2 * free.nfev)
     assert limited.success and limited.nit == free.nit
+
+
+def test_a_program_in_huge_units_is_solved_to_its_rounding(markets):
+    costs, rows, needs = markets.power_program(4, 24)
+    model = markets.linear_program(1e5 * costs, rows, 1e4 * needs)
+    result = model.solve()
+    assert result.status == Status.ACCEPTABLE and stage_names(result) == ["interior/symmetric"]
+    assert 1e-9 * 1e5 * costs @ result.x[: len(costs)] == pytest.approx(linprog(costs, -rows, -needs).fun)
