@@ -176,14 +176,16 @@ class Verdict:
             return None
         user, x, f, share = self._user, point.x, point.f, share or self._share()
         needed = 2 * shortfall(user, x, f)
+        if user.linear and not np.count_nonzero(needed):
+            return None
         found = responses(user, x, f, needed, share)
-        unsound = found < needed
-        if np.count_nonzero(unsound) and not found[unsound].any():
-            unsound &= ~rounded_constants(user, point, unsound, self._start)
-        if np.count_nonzero(unsound) and not self._are_negligible(point, needed * unsound):
-            misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
-            row = int(misfits.argmax())
-            return Doubt(point, row, float(misfits[row]))
+        if np.count_nonzero(unsound := found < needed):
+            if not found[unsound].any():
+                unsound &= ~rounded_constants(user, point, unsound, self._start)
+            if unsound.any() and not self._are_negligible(point, needed * unsound):
+                misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
+                row = int(misfits.argmax())
+                return Doubt(point, row, float(misfits[row]))
         suspicious = may_have_run_off(user, point, self._start, found, hasty=self.is_large)
         if suspicious and (doubt := self._run_off(point)) is not None:
             return doubt
