@@ -33,7 +33,10 @@ def section(title, introduction, options):
 
 def text():
     pages = {"auto": "methods.md", "sbdiff": "methods/proxi.md#sbdiff"}
-    sections = [OPENING, section("Common options", "Every method takes these, besides its own.", Options)]
+    sections = [
+        OPENING,
+        section("Common options", "Every method takes these. Some have another `maxiter`.", Options),
+    ]
     for name in sorted(_BUILT_IN):
         link = f"[`{name}`](../{pages.get(name, f'methods/{name}.md')})"
         sections.append(section(name, f"For the method {link}.", get_method(name).options))

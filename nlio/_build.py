@@ -58,6 +58,7 @@ def build(
         operator's name and its operands, such as ``("+", ("exp", ("x", 0)), -2)``, to any depth.
         A tuple object that is used more than once becomes a defined variable.
     x0 : array_like, shape (n,)
+        The start.
     lower, upper : array_like
         Bounds of the variables.
     partners : array_like of int, optional
@@ -65,12 +66,14 @@ def build(
     row_lower, row_upper : array_like
         Bounds of the rows without a partner; by default these are equations.
     variable_names, row_names : sequence of str, optional
+        Names for messages, and for the .col and .row files.
     keep_variable_order : bool
         Leave the variables in place, by declaring all up to the last nonlinear one as nonlinear.
 
     Returns
     -------
     model : Model
+        The compiled model, in the order that the format needs.
     variable_order, row_order : ndarray of int
         The format wants what is nonlinear first. Variable k of the model is the caller's
         ``variable_order[k]``, and row k the caller's ``row_order[k]``.

@@ -16,7 +16,9 @@ class Suffix(NamedTuple):
     Attributes
     ----------
     name : str
+        The name, as in AMPL.
     target : {"variable", "row", "objective", "problem"}
+        What the values belong to.
     values : ndarray
         One for each variable, row or objective, or one for the problem; integers or floats.
     """

@@ -24,12 +24,15 @@ class Fault(NamedTuple):
     Attributes
     ----------
     row : int
+        The row's index, from 0.
     operation : str
         Its name, such as "log" or "/". It is "sum" also for linear terms and constant factors.
     arguments : tuple of float
+        The values of the operation's operands.
     derivative : bool
         True if the row has a value and only its derivative is missing.
     row_name : str
+        The row's name, as messages give it.
     variables : tuple of int
         The first few variables on which the arguments depend.
     """

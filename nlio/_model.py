@@ -40,6 +40,7 @@ class Model:
     n_objectives, n_logical : int
         Objectives and logical constraints are kept and written, but not evaluated.
     variable_names, row_names : list of str or None
+        From the .col and .row files, if there are any.
     indptr, indices : ndarray of int
         The Jacobian's pattern in CSR form, with sorted indices.
     constant_entries : ndarray of bool
@@ -48,6 +49,7 @@ class Model:
     duals : ndarray or None
         Starting values of the duals.
     suffixes : tuple of Suffix
+        The suffixes that the file declares.
     """
 
     def __init__(

@@ -51,6 +51,7 @@ def parse(data: bytes) -> Model:
     Parameters
     ----------
     data : bytes
+        The contents of a text or binary .nl file.
 
     Returns
     -------

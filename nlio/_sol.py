@@ -38,6 +38,7 @@ def write_sol(
     Parameters
     ----------
     path : str or path-like
+        The .sol file to write.
     model : Model
         The model that was solved.
     x : array_like or None
@@ -50,6 +51,7 @@ def write_sol(
     duals : array_like, optional
         One for each row.
     suffixes : iterable of Suffix, optional
+        Suffixes to return to the caller.
 
     Raises
     ------

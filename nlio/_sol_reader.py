@@ -25,10 +25,13 @@ class Solution(NamedTuple):
     Attributes
     ----------
     message : str
+        The solver's message.
     code : int or None
         AMPL's ``solve_result_num``.
     x, duals : ndarray or None
+        The values of the variables and of the duals, if the file has them.
     suffixes : tuple of Suffix
+        The suffixes that the solver returned.
     """
 
     message: str
@@ -44,6 +47,7 @@ def read_sol(path: PathLike) -> Solution:
     Parameters
     ----------
     path : str or path-like
+        The .sol file.
 
     Returns
     -------

@@ -44,7 +44,9 @@ def write(model: Model, path: PathLike, binary: bool = False) -> None:
     Parameters
     ----------
     model : Model
+        From `read`, `parse` or `build`.
     path : str or path-like
+        The .nl file to write.
     binary : bool
         Whether to use the binary form (little-endian), which is quicker to read.
 

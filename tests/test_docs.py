@@ -7,7 +7,6 @@ import re
 import runpy
 import sys
 import types
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ from scipy.optimize import brentq
 
 import mcpsolvers
 from mcpsolvers import Status
-from mcpsolvers._core.options import Options
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -77,10 +75,6 @@ def tables(text, *first_columns):
 def words(output):
     """What an example printed, with rounding errors as 0."""
     return re.sub(r"-?[\d.]+e-\d\d", "0", output).split()
-
-
-def defaults(options):
-    return {field.name: repr(field.default) for field in fields(options)}
 
 
 @pytest.fixture
@@ -235,18 +229,12 @@ def test_the_citation_and_the_changes_name_this_version():
     assert mcpsolvers.__version__ in read(ROOT / "CHANGELOG.md")
 
 
-def test_the_table_of_common_options_is_complete():
-    rows = tables(prose(DOCS / "python.md"), "option", "default")
-    assert [(name, default) for name, default, *_ in rows] == list(defaults(Options).items())
+def test_troubleshooting_explains_every_failure():
+    rows = tables(prose(DOCS / "troubleshooting.md"), "status", "meaning")
+    explained = {name for cell, *_ in rows for name in re.findall(r"\w+", cell)}
+    assert explained == {status.name for status in Status} - {"SOLVED", "ACCEPTABLE"}
 
 
-def test_the_status_table_is_complete():
-    rows = tables(prose(DOCS / "python.md"), "status", "code")
-    assert [(name, int(code)) for name, code, *_ in rows] == [(status.name, status) for status in Status]
-
-
-def test_the_tables_of_arguments_and_fields_are_complete():
-    text = prose(DOCS / "python.md")
-    arguments = {name for cell, *_ in tables(text, "argument") for name in re.findall(r"\w+", cell)}
-    assert arguments == set(inspect.signature(mcpsolvers.root_mcp).parameters)
-    assert {name for name, *_ in tables(text, "field")} == set(mcpsolvers.solve_lcp([[1]], [-1]))
+def test_the_reference_lists_every_field_of_a_result():
+    listed = re.findall(r"^ +- ``(\w+)``:", mcpsolvers.root_mcp.__doc__, re.MULTILINE)
+    assert sorted(listed) == sorted(mcpsolvers.solve_lcp([[1]], [-1]))

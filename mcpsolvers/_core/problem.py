@@ -42,9 +42,13 @@ class Problem:
     jac : callable or str
         ``jac(x)`` returns the Jacobian; a string names a difference scheme.
     x0 : ndarray
+        The start. It may be assigned between solves.
     bounds : tuple of ndarray
+        The lower and the upper bounds. They may be assigned between solves.
     names, row_names : sequence of str or None
+        The names for messages, if any were given.
     equations : ndarray of bool or None
+        The rows that must be zero even at a bound.
     notices : tuple of str
         What a reader wants the user to know, such as that it ignored an objective.
     """

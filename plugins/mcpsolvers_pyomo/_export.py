@@ -17,6 +17,7 @@ def write_nl(model: Any, path: str | os.PathLike[str], *, binary: bool = False) 
     Parameters
     ----------
     model : ConcreteModel or Block
+        It need not be square.
     path : str or path-like
         The .nl file. The components' names go to .row and .col files beside it.
     binary : bool
