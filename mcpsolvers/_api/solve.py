@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from typing import Any, TextIO
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._core.outcome import Outcome, conclude
 from .._core.problem import Problem
 from .._core.status import Status
 from .._core.user_system import UserSystem
+from .._linalg.watch import Watch
 from .._methods.prepared import run_prepared
 from .._methods.registry import Method, get_method
 
@@ -49,9 +49,8 @@ def solve_problem(
         require_library()
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
-    with np.errstate(all="ignore"), ExitStack() as stack:
-        driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers)
-        stack.enter_context(driver.watch)
+    with np.errstate(all="ignore"), Watch(factorizer=settings.factorizer) as watch:
+        driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers, watch)
         if verbose:
             from .._reporting.log import Log
 

@@ -78,13 +78,21 @@ class _StageEnded(BaseException):
 class Driver:
     """The state that all stages of a solve share."""
 
-    def __init__(self, user: UserSystem, options: Options, tol: float | None, observers: Sequence[Observer]):
+    def __init__(
+        self,
+        user: UserSystem,
+        options: Options,
+        tol: float | None,
+        observers: Sequence[Observer],
+        watch: Watch,
+    ) -> None:
         self.user, self.options, self.observers = user, options, observers
         self.aim = AIMED_TOLERANCE if tol is None else tol
         self.accept = ACCEPTED_TOLERANCE if tol is None else tol
         self.clock = Clock(options.time_limit)
         self.check_time = self.clock.check
-        self.watch = Watch(self.check_time, options.factorizer)
+        self.watch = watch
+        watch.pause = self.check_time
         if options.time_limit < math.inf:
             user.calls.watch(self.check_time)
         self.nit = 0

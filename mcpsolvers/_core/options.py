@@ -6,11 +6,12 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_PLAIN = (bool, int, float, str)
 _WORDS = dict.fromkeys(("1", "yes", "true", "on"), True) | dict.fromkeys(("0", "no", "false", "off"), False)
 
 
@@ -87,6 +88,14 @@ def build_options(cls: type[T], given: Mapping[str, Any] | None) -> T:
     if not given:
         defaults: T = _defaults(cls)  # type: ignore[arg-type]
         return defaults
+    if all(type(value) in _PLAIN for value in given.values()):
+        # Checking them again would cost a small solve a thirtieth of its time.
+        remembered: T = _remembered(cls, tuple(given), *given.values())  # type: ignore[arg-type]
+        return remembered
+    return _built(cls, given)
+
+
+def _built(cls: type[T], given: Mapping[str, Any]) -> T:
     known = _fields(cls)  # type: ignore[arg-type]
     for name in given:
         if name not in known:
@@ -102,6 +111,11 @@ def describe_options(cls: type) -> list[tuple[str, Any, str]]:
         doc = entry.metadata.get("doc", "") + (f" One of: {', '.join(choices)}." if choices else "")
         described.append((name, entry.default, doc))
     return described
+
+
+@lru_cache(maxsize=64, typed=True)
+def _remembered(cls: type, names: tuple[str, ...], *values: Any) -> Any:
+    return _built(cls, dict(zip(names, values, strict=True)))
 
 
 @cache

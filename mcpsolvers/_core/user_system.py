@@ -99,8 +99,12 @@ class Evaluator:
     def fun(self, x: Vector) -> Vector | None:
         self.nfev += 1
         # Copies both ways: the function may change its argument or reuse its result.
-        if (value := guarded(self._fun, x.copy())) is UNDEFINED:
-            return None
+        try:
+            value = self._fun(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if is_domain_error(error):
+                return None
+            raise
         if type(value) is np.ndarray and value.dtype is _FLOAT is x.dtype and value.shape == self._shape:
             f: Vector | None = value.copy()
             self.precision = _EPS
@@ -203,6 +207,10 @@ class UserSystem(System):
 
     def fun(self, x: Vector) -> Vector | None:
         return self.calls.fun(x)
+
+    def project(self, x: Vector) -> Vector:
+        above: Vector = np.maximum(x, self.floor)
+        return np.minimum(above, self.ceiling) if self.capped else above
 
     def jac(self, x: Vector) -> Matrix:
         key = b"" if self.linear else x.tobytes()

@@ -8,7 +8,7 @@ The time here goes into NumPy's overhead for each call, so the code counts calls
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,7 +33,8 @@ _REFUSALS, _LONG_FALL = 2, 1e-4
 _SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
 
 
-class _Point(NamedTuple):
+@dataclass(slots=True)
+class _Point:
     x: Vector
     f: Vector
     scaled_f: Vector
@@ -49,7 +50,7 @@ def solve(run: Run) -> Status:
     progress = Progress(_PATIENCE, _PROGRESS)
     refusals, refused_at = 0, 0.0
     while not progress.stalled(point.merit):
-        jac = newton.scaled_jac(point)
+        jac = run.system.jac(point.x)
         trial, note = None, "active set"
         if refusals < _REFUSALS or point.merit < _LONG_FALL * refused_at:
             trial = newton.active_set_step(point, jac)
@@ -84,9 +85,6 @@ class _Newton:
         residual = self._system.residual(x, scaled)
         return _Point(x, f, scaled, residual, residual.dot(residual), length)
 
-    def scaled_jac(self, point: _Point) -> Matrix:
-        return self._system.jac(point.x).scaled(self._weights)
-
     def _trial(self, point: _Point, step: Vector | None, growth: float, length: float = 1.0) -> _Point | None:
         if step is None:
             return None
@@ -98,9 +96,10 @@ class _Newton:
 
     def active_set_step(self, point: _Point, jac: Matrix) -> _Point | None:
         held = (point.residual != point.scaled_f).astype(float)
-        step = active_set_direction(jac, held, point.residual)
+        step = active_set_direction(jac, held, point.residual, weights=self._weights)
         if point.merit < _NEAR and (step is None or step.dot(step) > _SUSPECT_LENGTH**2 * point.merit):
-            shortest = jac.combine(held, 1 - held).least_squares(-point.residual, 1e-3 * point.merit + 1e-18)
+            matrix = jac.combine(held, (1 - held) * self._weights)
+            shortest = matrix.least_squares(-point.residual, 1e-3 * point.merit + 1e-18)
             if (trial := self._trial(point, shortest, 0.8 if step is None else 1e-2)) is not None:
                 return trial
         return self._trial(point, step, _GROWTH)
@@ -108,7 +107,7 @@ class _Newton:
     def fischer_step(self, point: _Point, jac: Matrix) -> _Point | None:
         system = self._system
         phi = nested_phi(point.x, point.scaled_f, system.lower, system.upper if system.capped else None)
-        step = jac.solve_combined(phi.da, phi.db, -phi.value)
+        step = jac.solve_combined(phi.da, phi.db * self._weights, -phi.value)
         if step is None:
             return None
         return first_accepted(lambda length: self._trial(point, length * step, _GROWTH, length), _TRIALS)

@@ -8,10 +8,12 @@ from ..._core.system import System
 from ..._linalg.matrix import Matrix, Vector
 
 
-def active_set_direction(jac: Matrix, held: Vector, residual: Vector, shift: float = 0.0) -> Vector | None:
-    """The d with d = -residual where `held`, and (J + shift I) d = -residual elsewhere."""
-    loose = 1.0 - held
-    return jac.solve_combined(np.maximum(held, shift), loose, -residual)
+def active_set_direction(
+    jac: Matrix, held: Vector, residual: Vector, shift: float = 0.0, weights: Vector | None = None
+) -> Vector | None:
+    """The d with d = -residual where `held`, and (diag(weights) J + shift I) d = -residual elsewhere."""
+    loose = 1.0 - held if weights is None else weights - weights * held
+    return jac.solve_combined(np.maximum(held, shift) if shift else held, loose, -residual)
 
 
 def vertex(
