@@ -39,7 +39,7 @@ _MEMORY = 5
 _SHIFTS = (0.0, 1e-6, 1e-3, 1e-1, 10.0, 1e3)
 # Correctors for a monotone problem, and for any other.
 _CORRECTORS, _MARGIN_CORRECTORS = 3, 1
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY, _MARGIN_TO_BOUNDARY = 0.995, 0.97
 # A problem with no interior has unbounded multipliers, which run off if the infeasibility falls ahead of mu.
 # So it is let fall ahead only by this factor, though a step always aims to halve it.
 _LEAD, _MOST_KEPT = 1e-2, 0.5
@@ -52,7 +52,7 @@ _ENLARGEMENTS, _NONLINEAR_STARTS = 4, 2
 # Once mu has fallen this far it has no more effect, and the residual gets these few steps to fall.
 _SPENT, _LAST_STEPS = 1e-20, 4
 # The finish is tried when only this share of the guesses change, and mu has fallen so far since the start
-# and since the last try.
+# and since the last try. A start by a margin is at no great mu, and need fall no further than that.
 _UNSETTLED, _FIRST_FALL, _NEXT_FALL = 0.002, 1e-4, 1e-2
 # How often the curved variables are held back where F is undefined.
 _HALVINGS = 20
@@ -130,7 +130,7 @@ class _Interior:
         self._first = first
         overall, complementarity = Progress(self._options.patience), Progress(self._options.patience)
         ending = Progress(_LAST_STEPS)
-        guess, finish_below = None, _FIRST_FALL * first.mu
+        guess, finish_below = None, (_FIRST_FALL if self._monotone else _NEXT_FALL) * first.mu
         while (step := self._step(state, max(merits))) is not None:
             before, (state, length) = state, step
             merits.append(state.merit)
@@ -184,7 +184,7 @@ class _Interior:
 
     def _search(self, state: State, direction: Direction, reference: float) -> _Step | None:
         longest = self._barrier.longest(state, direction)
-        lengths = longest.times(_share_of_the_way(min(*longest, 1.0), state.merit))
+        lengths = longest.times(self._share_of_the_way(min(*longest, 1.0), state.merit))
         length = min(lengths)
         if lengths.primal != lengths.dual and (trial := self._trial(state, direction, lengths)) is not None:
             # Unequal lengths leave an error in the rows where F couples the two sides.
@@ -198,6 +198,15 @@ class _Interior:
             return _Step(trial, length) if trial is not None and accepted else None
 
         return first_accepted(attempt, 8, length=length) if length > 1e-8 else None
+
+    def _share_of_the_way(self, longest: float, merit: float) -> float:
+        """How far to go towards the boundary: less when it is near, and all but the whole way at the end."""
+        if not self._monotone:
+            return min(max(_MARGIN_TO_BOUNDARY, 1 - merit), 0.99999)
+        share = 0.9 + (_TO_BOUNDARY - 0.9) * longest
+        if merit < 1e-2:
+            share = max(share, 1 - 10 * (1 - longest))
+        return min(share, max(_TO_BOUNDARY, 1 - merit), 0.99999)
 
     def _trial(self, state: State, direction: Direction, lengths: Lengths) -> State | None:
         """Where F is undefined, only the variables in which it is curved are held back."""
@@ -229,14 +238,6 @@ class _Interior:
             x = system.project(np.where(held, on_bounds, state.x + dx))
             if (f := system.fun(x)) is not None:
                 self._run.offer(x, f)
-
-
-def _share_of_the_way(longest: float, merit: float) -> float:
-    """How far to go towards the boundary: less when it is near, and all but the whole way at the end."""
-    share = 0.9 + (_TO_BOUNDARY - 0.9) * longest
-    if merit < 1e-2:
-        share = max(share, 1 - 10 * (1 - longest))
-    return min(share, max(_TO_BOUNDARY, 1 - merit), 0.99999)
 
 
 def solve(run: Run, options: InteriorOptions) -> Status:
