@@ -122,8 +122,10 @@ def _success_message(driver: Driver, best: Point) -> str:
         message += f", within {driver.accept:g} but short of the aim of {driver.aim:g}"
     if len(driver.stages) > 1:
         last = driver.stages[-1]
-        message += f", in stage {len(driver.stages)} ({last.name}); "
-        message += f"method={last.method!r}, options={dict(last.options)!r} goes straight there"
+        message += f", in stage {len(driver.stages)} ({last.name})"
+        # A stage that belongs to the default's opening has no shorter way to it.
+        if last.method != "auto" or last.options:
+            message += f"; method={last.method!r}, options={dict(last.options)!r} goes straight there"
     user = driver.user
     pressed = np.abs(best.f) > max(driver.accept, best.residual)
     binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from mcpsolvers import Problem, Status, problems, solve
 from mcpsolvers._core.driver import Driver, Run
 from mcpsolvers._core.user_system import UserSystem
-from mcpsolvers._linalg.watch import Watch
 from mcpsolvers._linalg.dense import Dense
+from mcpsolvers._linalg.watch import Watch
 from mcpsolvers._methods import proxi
 from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
 from mcpsolvers._methods.steps.search import trial_at

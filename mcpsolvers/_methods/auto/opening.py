@@ -31,6 +31,9 @@ _TRIALS = 8
 _REFUSALS, _LONG_FALL = 2, 1e-4
 # Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
 _SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
+# At a double root each step leaves a sixteenth of the merit, and twice the step goes all the way (Schroeder,
+# 1870). The verdict asks for that whole way. It is tried after a gain this like it, and must gain this much.
+_LIKE_DOUBLE_ROOT, _DOUBLED_GAIN = 0.3, 0.01
 
 
 @dataclass(slots=True)
@@ -61,6 +64,9 @@ def solve(run: Run) -> Status:
             trial, note = newton.fischer_step(point, jac), "newton"
         if trial is None or trial.merit == point.merit:
             break
+        newton.at_double_root = (
+            trial.length == 1 and abs(16 * trial.merit / point.merit - 1) < _LIKE_DOUBLE_ROOT
+        )
         point = trial
         run.step(point.x, point.f, point.length, note)
     return Status.STALLED
@@ -78,6 +84,7 @@ class _Newton:
     def __init__(self, system: System, x0: Vector) -> None:
         self._system = system
         norms = system.jac(x0).row_norms()
+        self.at_double_root = False
         self._weights = 1 / (norms + (norms == 0))
 
     def point(self, x: Vector, f: Vector, length: float = 1.0) -> _Point:
@@ -101,6 +108,9 @@ class _Newton:
             matrix = jac.combine(held, (1 - held) * self._weights)
             shortest = matrix.least_squares(-point.residual, 1e-3 * point.merit + 1e-18)
             if (trial := self._trial(point, shortest, 0.8 if step is None else 1e-2)) is not None:
+                return trial
+        if self.at_double_root and step is not None:
+            if (trial := self._trial(point, 2 * step, _DOUBLED_GAIN, 2.0)) is not None:
                 return trial
         return self._trial(point, step, _GROWTH)
 

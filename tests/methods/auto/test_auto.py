@@ -216,3 +216,8 @@ def test_a_tiny_root_is_found_rather_than_taken_for_the_bound():
 def test_a_double_root():
     result = root_mcp(lambda x: (x - 1) ** 2, 2.0, jac=lambda x: np.diag(2 * (x - 1)))
     assert abs(result.x[0] - 1) <= 1e-4 and result.success
+
+
+def test_a_double_root_takes_a_doubled_step():
+    result = root_mcp(lambda x: (x - 1) ** 2, [3.0], jac=lambda x: np.diag(2 * (x - 1)))
+    assert result.success and result.nit <= 3 and result.x[0] == pytest.approx(1, abs=1e-7)
