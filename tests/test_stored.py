@@ -3,13 +3,24 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mcpsolvers import Status, solve
 
 
+class Unpickler(pickle.Unpickler):
+    """The files were written under NumPy 2, whose name for its core NumPy 1.26.0 does not know."""
+
+    def find_class(self, module, name):
+        if np.__version__.startswith("1."):
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
+
 def load(name):
-    return pickle.loads((Path(__file__).parent / "support" / "stored" / f"{name}.pickle").read_bytes())
+    with (Path(__file__).parent / "support" / "stored" / f"{name}.pickle").open("rb") as file:
+        return Unpickler(file).load()
 
 
 @pytest.mark.parametrize(
