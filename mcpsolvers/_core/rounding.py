@@ -26,12 +26,16 @@ _MARGIN = 10.0
 SWAMPED = 1e3
 # How many roundings of its terms a row may be off and still be as exact as it can be.
 ROUNDINGS = 8.0
+# So many at the last point of a method, since nested powers round worse than sums. With a thousand, F may be
+# noisier still; that is no success, but no reason to search on.
+_LAST_ROUNDINGS, _NOISY_ROUNDINGS = 20.0, 1e3
 # Terms are measured by a move of so many roundings. A longer one would take curvature for terms.
 PROBE_ROUNDINGS = 1e3
 # A row whose terms cancel by this factor in a random probe is a long sum, which rounds as much worse.
 _LONG, _FEW_LONG_ROWS = 4.0, 30
 # Terms this many times larger than the model demands have run off.
 _EXCESS = 1e3
+_FALLEN = 1e-10
 _SQUARABLE = 1e150
 # Directions in which the matrix is singular to within the root of this are not demanded.
 _DAMPING, _DIFFERENCES_DAMPING = 1e-18, 1e-11
@@ -76,10 +80,11 @@ def may_be_rounding(user: UserSystem, x: Vector, residual: float) -> bool:
     return sizes is not None and bool(sizes.max() >= needed)
 
 
-def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | None:
+def limiting_row(user: UserSystem, point: Point, tolerance: float, last: bool = False) -> Rounded | None:
     """The worst row, if every pair that is beyond the tolerance is within its rounding."""
     errors = user.errors(point.x, point.f)
-    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (ROUNDINGS * user.precision)
+    roundings = _LAST_ROUNDINGS if last else ROUNDINGS
+    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (roundings * user.precision)
     share = PROBE_ROUNDINGS * user.precision
     terms = probed = responses(user, point.x, point.f, share * needed, share) / share
     if 0 < np.count_nonzero(terms < needed) < np.count_nonzero(needed):
@@ -90,11 +95,19 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float) -> Rounded | 
         return None
     for row in lacking:
         whole = _whole_terms(user, point, row, share)
-        if whole < _LONG * probed[row] or _LONG * whole < needed[row]:
+        if whole < _LONG * probed[row] or _LONG * ROUNDINGS * whole < roundings * needed[row]:
             return None
         terms[row] = whole
     worst = int(errors.argmax())
     return Rounded(worst, terms[worst])
+
+
+def is_in_noise(user: UserSystem, point: Point, first_residual: float, tolerance: float) -> bool:
+    """Whether the residual has fallen far, and each pair is within the tolerance or near its rounding."""
+    if point.residual > _FALLEN * first_residual or (terms := user.term_sizes(point.x, negligible=0.0)) is None:
+        return False
+    allowed = np.maximum(_NOISY_ROUNDINGS * user.precision * terms, tolerance)
+    return bool((user.errors(point.x, point.f) <= allowed).all())
 
 
 def _whole_terms(user: UserSystem, point: Point, row: int, share: float) -> float:

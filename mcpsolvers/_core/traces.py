@@ -84,6 +84,9 @@ def natural_sizes(user: UserSystem, point: Point) -> Vector:
 def only_traces(user: UserSystem, point: Point, rows: Vector, sizes: Vector, share: float) -> bool:
     """Whether changes that are mere traces beside the `sizes` would mend each of these rows."""
     x, f, jac = point.x, point.f, user.jac(point.x)
+    if not user.linear:
+        # A variable that is pressed against its bound cannot be the one to change.
+        sizes = sizes * (np.abs(f) - shortfall(user, x, f) <= share * jac.absolute_product(sizes))
     reach = TRACE * jac.absolute_product(sizes)
     if (shortfall(user, x, f) > reach)[rows].any():
         return False

@@ -124,14 +124,14 @@ class Verdict:
         tolerance = self._accept if last and point.residual > self._accept else self._aim
         # Where polishing is cheap, it is enough for a try that the worst rows are at their rounding.
         lesser = (1e3 * user.precision if self.is_large else 0.5) * point.residual
-        if limiting_row(user, point, max(tolerance, lesser)) is None:
+        if limiting_row(user, point, max(tolerance, lesser), last) is None:
             return None
         for candidate in chain([point], map(self._tidied, self._polish(point, steps=3))):
             check_time()
             if best is not None and candidate.residual >= best[0].residual:
                 continue
             candidate = cross_checked(user, candidate, self._noticeable)[0]
-            row = limiting_row(user, candidate, tolerance)
+            row = limiting_row(user, candidate, tolerance, last)
             if row is not None and self._doubt(candidate) is None:
                 best = candidate, row
                 # Another draw of the rounding errors is not worth a large factorization.

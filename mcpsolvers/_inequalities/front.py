@@ -166,7 +166,7 @@ def _message(system: System, monitor: Monitor, status: Status) -> str:
     if status == Status.SOLVED:
         return f"Solved: largest violation {best.violation:.1e}."
     if status == Status.ACCEPTABLE:
-        return f"Solved: largest violation {best.violation:.1e}, though {monitor.aim:g} was out of reach."
+        return f"Solved: largest violation {best.violation:.1e}, short of the aim of {monitor.aim:g}."
     worst = f"The largest violation is {best.violation:.3g}, in row {best.fun.argmax()}."
     if monitor.certificate is None:
         return f"Not solved: {REASONS[status]}. {worst} The system was not shown to be inconsistent."

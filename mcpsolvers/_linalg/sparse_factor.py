@@ -200,7 +200,10 @@ class _Checked:
         best = self._refined(self._inverse, rhs)
         while self._ways and (best is None or best.error > _GOOD) and current().shortage is None:
             way = self._ways.pop(0)
-            if way == _Way.WITHOUT_EXTRA and (_is_usable(best) or not self._analysis.has_used_extra):
+            # The last resorts cost too much for a few more digits.
+            if way in (_Way.REMATCHED, _Way.WITHOUT_EXTRA) and _is_usable(best):
+                break
+            if way == _Way.WITHOUT_EXTRA and not self._analysis.has_used_extra:
                 break
             inverse = within_memory(partial(self._factor, way))
             if way == _Way.EXCHANGING and inverse is not None:

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.boundary import Point
 from .._core.driver import ACCEPTED_TOLERANCE
 from .._core.outcome import Outcome, reason
+from .._core.rounding import is_in_noise
 from .._core.status import Status
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector, largest
@@ -137,7 +139,8 @@ def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterato
     x, names, i = outcome.x, pairs.names, int(pairs.errors.argmax())
     start = outcome.history[0].residual if outcome.history else 0.0
     small = outcome.residual <= min(1e-2, max(ACCEPTED_TOLERANCE, 1e3 * sys.float_info.epsilon * start))
-    if small or (outcome.warnings and outcome.status == Status.STALLED):
+    noisy = is_in_noise(user, Point(x, outcome.fun, outcome.residual), start, ACCEPTED_TOLERANCE)
+    if small or noisy or (outcome.warnings and outcome.status == Status.STALLED):
         yield (
             f"Rounding in {names.row(i)} may allow no more: "
             f"state it in larger units, or accept tol={2 * outcome.residual:.0e}."

@@ -206,3 +206,13 @@ def test_the_advice_names_the_limit_that_was_hit(method, limit):
     result = root_mcp(lambda x: -1 - x**2, np.zeros(8), POSITIVE, method, options={limit: 1})
     assert result.status == Status.ITERATION_LIMIT
     assert limit in result.message and "maxiter" not in result.message
+
+
+def test_a_program_without_multipliers_is_not_solved_by_huge_ones():
+    """Hock and Schittkowski's problem 13, whose conditions have no solution: the constraint has a cusp."""
+
+    def conditions(v):
+        x, y, price = v
+        return [2 * (x - 2) + 3 * price * (1 - x) ** 2, 2 * y + price, (1 - x) ** 3 - y]
+
+    assert not root_mcp(conditions, [0.0, 0.0, 0.0], (0, None), options={"restarts": 0}).success

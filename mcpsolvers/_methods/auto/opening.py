@@ -109,10 +109,8 @@ class _Newton:
             shortest = matrix.least_squares(-point.residual, 1e-3 * point.merit + 1e-18)
             if (trial := self._trial(point, shortest, 0.8 if step is None else 1e-2)) is not None:
                 return trial
-        if self.at_double_root and step is not None:
-            if (trial := self._trial(point, 2 * step, _DOUBLED_GAIN, 2.0)) is not None:
-                return trial
-        return self._trial(point, step, _GROWTH)
+        doubled = 2 * step if self.at_double_root and step is not None else None
+        return self._trial(point, doubled, _DOUBLED_GAIN, 2.0) or self._trial(point, step, _GROWTH)
 
     def fischer_step(self, point: _Point, jac: Matrix) -> _Point | None:
         system = self._system

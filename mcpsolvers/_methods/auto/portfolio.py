@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._core.driver import Finished, Run
 from ..._core.options import Options, build_options
+from ..._core.rounding import is_in_noise
 from ..._core.start import defined_start
 from ..._core.status import Status
 from ..._core.system import System, View
@@ -149,7 +150,16 @@ class Portfolio:
                 self._restart(number - len(STAGES) + 1, shortcut)
             if self._driver.settle() is not before:
                 self._resume(shortcut)
+            if self._has_reached_noise():
+                break
         return Status.STALLED
+
+    def _has_reached_noise(self) -> bool:
+        """Another stage could only draw the rounding errors again, which on a large problem is dear."""
+        driver, best = self._driver, self._driver.settle()
+        if best is None or not self._survey.is_large:
+            return False
+        return is_in_noise(driver.user, best, driver.history[0].residual, driver.accept)
 
     def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
         system = self._system

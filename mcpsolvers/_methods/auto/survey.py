@@ -22,6 +22,8 @@ _SKEW = 0.4
 _HEAVY = 1_000_000
 # Factors with this many entries to a row are made about as quickly as a few products.
 _THIN = 40
+# A few rows without a diagonal, such as budgets, seldom make a guess singular.
+_NEARLY_ALL = 0.99
 # Pivoting takes about n steps, each of which costs at least n operations.
 _PIVOTING_LIMIT = 3000
 
@@ -31,6 +33,7 @@ class Survey:
 
     def __init__(self, system: System, start: Start) -> None:
         self.system, self.start = system.freed(), start
+        self._bounded = self.system.has_lower | self.system.has_upper
         self.is_large = system.n > LARGE
 
     @cached_property
@@ -73,13 +76,12 @@ class Survey:
     @cached_property
     def suits_active_sets(self) -> bool:
         """Whether any guess of the active set gives a regular matrix, or a wrong guess costs little."""
-        bounded = self.system.has_lower | self.system.has_upper
-        if not self.jac.has_entries or not bounded.any():
+        if not self.jac.has_entries or not self._bounded.any():
             return True
         strong = self.jac.diagonal() > 0
-        if strong.all():
+        if strong.mean() >= _NEARLY_ALL:
             return True
-        return bool(strong[bounded].all()) and self.jac.factor_entries() <= _THIN * self.system.n
+        return bool(strong[self._bounded].all()) and self.jac.factor_entries() <= _THIN * self.system.n
 
     @cached_property
     def symmetric(self) -> tuple[System, Start]:
@@ -98,7 +100,7 @@ class Survey:
 
     @property
     def suits_interior(self) -> bool:
-        return self.jac.has_entries and self.is_large
+        return self.jac.has_entries and self.is_large and (bool(self._bounded.any()) or self.is_program)
 
     @cached_property
     def is_heavy(self) -> bool:

@@ -208,3 +208,15 @@ def test_reused_factors_solve_the_changed_system(seed, changes, dense):
     jac.submatrix = jac.combine = None  # A second factorization would need one of them.
     x = solver.solve(jac, free, rhs)
     assert_allclose(np.where(free, M @ x, x), rhs, atol=1e-9)
+
+
+def test_noise_beyond_rounding_ends_the_search():
+    """F is a difference of terms a hundred times larger than its derivative shows."""
+    targets = np.random.default_rng(0).uniform(1, 2, 400)
+
+    def fun(x):
+        return 1e13 * ((x + 100) - 100 - targets)
+
+    result = root_mcp(fun, np.zeros(400), (0, None), jac=lambda x: 1e13 * sparse.eye_array(400))
+    assert_allclose(result.x, targets, rtol=1e-12)
+    assert "ounding" in result.message and len(result.stages) <= 4

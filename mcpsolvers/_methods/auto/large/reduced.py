@@ -17,6 +17,8 @@ _FACTOR_LIMIT = 200_000_000
 _HEAVY_FILL = 400
 _KRYLOV_FORCING = 1e-5
 _FILL_FOR_A_CHANGE = 12
+# Heavy factors are made at the speed of the BLAS, which solves do not reach.
+_MOST_CHANGES = 10
 
 
 def _fills_heavily(matrix: Matrix) -> bool:
@@ -50,7 +52,7 @@ class ReducedSolver:
         factor = block.factor() if whole else _extended(block.factor(), jac, free)
         self._known = jac, free, factor
         # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
-        self._most_changes = block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n)
+        self._most_changes = min(block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n), _MOST_CHANGES)
         return factor(rhs)
 
     def _krylov(self, block: Matrix) -> Factor:
