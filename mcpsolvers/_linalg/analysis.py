@@ -75,7 +75,9 @@ class Analysis:
         self._whole = None if pattern.parent is None else (analysis_of(pattern.parent[0]), pattern.parent[1])
         self._frontal: Frontal | None = None
         self._supernodal: dict[bool, Supernodal] = {}
-        self._has_factored = False
+        self._has_factored = self._shuns_extra = False
+        self.trials_of_extra = 3
+        """How often doubtful factors of the extra may still be compared with SciPy's."""
         self.matched: MovedRows | None = None
         self.is_light = pattern.n <= LIGHT
         self.static_failures: list[int] = [] if self._whole is None else self._whole[0].static_failures
@@ -230,7 +232,7 @@ class Analysis:
     def supernodal(self, values: Vector | None) -> Supernodal | None:
         """The extra's plan, if it is asked for or predicted to win. `values` are given if symmetric."""
         choice = current().factorizer
-        if choice == "scipy" or (choice == "auto" and not self._favours_fast(values is not None)):
+        if choice == "scipy" or self._shuns_extra or (choice == "auto" and not self._favours_fast(values is not None)):
             return None
         from .fast import Supernodal, library
 
@@ -246,6 +248,10 @@ class Analysis:
     @property
     def has_used_extra(self) -> bool:
         return bool(self._supernodal)
+
+    def drop_extra(self) -> None:
+        self._shuns_extra = True
+        self._supernodal.clear()
 
     def _favours_fast(self, symmetric: bool) -> bool:
         return not self.is_light and _FAST[symmetric].of(self.tree, self.pattern.n) < min(self._prices)

@@ -34,6 +34,8 @@ _WEAK = 1e-3
 _STATIC, _RELAXED, _PARTIAL = 1e-30, 1e-3, 0.1
 # Shifts of the diagonal: of an entry that is too small for a pivot, and of any other.
 _PIVOT_SHIFT, _LEAST_SHIFT = 1e-9, 1e-14
+# The error of an unrefined solve, in a matrix of order one, at which factors are in doubt.
+_DOUBTFUL = 0.1
 # Relative residuals: the one aimed at, one that calls for no other factors, and the largest that counts.
 _REFINED, _GOOD, _USABLE = 1e-11, 1e-8, 1e-3
 
@@ -68,12 +70,36 @@ def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
     values[matrix.pattern.diagonal] *= 1 + 1e-15 * analysis.jitter
     if (inverse := within_memory(lambda: _static_inverse(analysis, values, signs is not None))) is None:
         return singular
+    if analysis.has_used_extra and analysis.trials_of_extra:
+        inverse = _the_sounder(analysis, values, inverse)
 
     def scaled_solve(rhs: Vector) -> Vector | None:
         x: Vector = columns * inverse(rows * rhs)
         return x if finite(x) else None
 
     return scaled_solve
+
+
+def _the_sounder(analysis: Analysis, values: Vector, by_extra: Inverse) -> Inverse:
+    """The extra's factors, unless they fail on a known solution where SciPy's do far better.
+
+    Its pivots of two rows can lose every digit of a matrix that is safe for pivots on the diagonal.
+    """
+    pattern = analysis.pattern
+
+    def product(v: Vector) -> Vector:
+        return np.add.reduceat(values * v.take(pattern.indices), pattern.indptr[:-1])
+
+    rhs = product(analysis.jitter)
+    if (error := largest(product(by_extra(rhs)) - rhs)) <= _DOUBTFUL:
+        return by_extra
+    analysis.trials_of_extra -= 1
+    other = within_memory(lambda: _by_scipy(analysis, values, risky=False))
+    current().shortage = None
+    if other is None or error < 30 * largest(product(other(rhs)) - rhs):
+        return by_extra
+    analysis.drop_extra()
+    return other
 
 
 def _by_lapack(matrix: Sparse) -> Factor | None:
