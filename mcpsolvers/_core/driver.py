@@ -230,6 +230,12 @@ class Run:
         if residual > driver.accept and driver.record.is_at_rounding(self.system, x, residual):
             raise Finished(Status.SOLVED)
 
+    def holds_a_solution(self) -> bool:
+        """Before a method begins again: whether the closest look at its points finds an acceptable one."""
+        if self.driver.record.end_stage():
+            raise Finished(Status.SOLVED)
+        return self.driver.record.has_solution()
+
     def check_time(self) -> None:
         """For long inner loops: ends the solve when its time is up."""
         self.driver.check_time()

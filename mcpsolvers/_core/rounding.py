@@ -104,7 +104,10 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float, last: bool = 
 
 def is_in_noise(user: UserSystem, point: Point, first_residual: float, tolerance: float) -> bool:
     """Whether the residual has fallen far, and each pair is within the tolerance or near its rounding."""
-    if point.residual > _FALLEN * first_residual or (terms := user.term_sizes(point.x, negligible=0.0)) is None:
+    if (
+        point.residual > _FALLEN * first_residual
+        or (terms := user.term_sizes(point.x, negligible=0.0)) is None
+    ):
         return False
     allowed = np.maximum(_NOISY_ROUNDINGS * user.precision * terms, tolerance)
     return bool((user.errors(point.x, point.f) <= allowed).all())

@@ -232,7 +232,11 @@ class Analysis:
     def supernodal(self, values: Vector | None) -> Supernodal | None:
         """The extra's plan, if it is asked for or predicted to win. `values` are given if symmetric."""
         choice = current().factorizer
-        if choice == "scipy" or self._shuns_extra or (choice == "auto" and not self._favours_fast(values is not None)):
+        if (
+            choice == "scipy"
+            or self._shuns_extra
+            or (choice == "auto" and not self._favours_fast(values is not None))
+        ):
             return None
         from .fast import Supernodal, library
 

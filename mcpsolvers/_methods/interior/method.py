@@ -89,8 +89,9 @@ class _Interior:
         self._starts = Starts(run.system, self._barrier, run.x0, run.f0)
         self._start = "margin" if options.start == "auto" and symmetric is None else options.start
         self._newton: Regularized | Pivoted = Pivoted()
-        self._shift = 0
+        self._shift, self._lead = 0, _LEAD
         self._first: State
+        self._last_mu = math.inf
 
     @property
     def _monotone(self) -> bool:
@@ -102,11 +103,20 @@ class _Interior:
         if start == "warm" or (start == "auto" and starts.is_warm()):
             self._newton = Regularized(self._barrier)
             self._follow(starts.warm(), _WARM_JAMS if start == "auto" else math.inf)
-        if start == "warm" or (start != "margin" and self._seems_monotone_from_sized_starts()):
+        if start == "warm":
+            return Status.STALLED
+        if start != "margin" and self._seems_monotone_from_sized_starts():
+            self._try_in_step()
             return Status.STALLED
         self._newton = Pivoted()
         self._follow(starts.within(self._options.margin))
         return Status.STALLED
+
+    def _try_in_step(self) -> None:
+        """Once more with the infeasibility in step with mu, if the path was lost only near its end."""
+        if self._last_mu < _EARLY * self._first.mu and not self._run.holds_a_solution():
+            self._newton, self._lead = Regularized(self._barrier), 1.0
+            self._follow(self._first)
 
     def _seems_monotone_from_sized_starts(self) -> bool:
         """Follow the path from ever larger starts. False if what stopped it was not their size."""
@@ -134,6 +144,7 @@ class _Interior:
         while (step := self._step(state, max(merits))) is not None:
             before, (state, length) = state, step
             merits.append(state.merit)
+            self._last_mu = state.mu
             residual = self._run.step(state.x, state.f, length, "barrier", state.mu)
             jams = jams + 1 if length < _JAMMED else 0
             if jams >= most_jams and state.mu > _EARLY * first.mu:
@@ -180,7 +191,7 @@ class _Interior:
             return 0.0
         first = self._first
         share = norm(state.infeasibility) / (norm(first.infeasibility) + 1e-300)
-        return min(_LEAD * mu / first.mu, _MOST_KEPT * share) * first.infeasibility
+        return min(self._lead * mu / first.mu, _MOST_KEPT * share) * first.infeasibility
 
     def _search(self, state: State, direction: Direction, reference: float) -> _Step | None:
         longest = self._barrier.longest(state, direction)

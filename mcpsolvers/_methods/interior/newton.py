@@ -20,9 +20,9 @@ from .barrier import Barrier, State
 
 _EPS = sys.float_info.epsilon
 # The range of delta, and how it falls back after a rise.
-_FIRST, _LEAST, _MOST, _DECAY = 3e-9, 1e-16, 1e-5, 0.5
+_FIRST, _LEAST, _MOST, _DECAY = 3e-9, 1e-16, 1e-6, 0.5
 # A variable near zero is taken to move by this share of the mean.
-_LEAST_SIZE = 1e-4
+_LEAST_SIZE = 1e-2
 # A row may be off by this share of its multiplier, or by a tenth of this share of its infeasibility.
 _ACCURACY = 0.01
 # A direction this many times less accurate is refused, if a larger delta promises better.
