@@ -187,6 +187,8 @@ class Verdict:
                 row = int(misfits.argmax())
                 return Doubt(point, row, float(misfits[row]))
         suspicious = may_have_run_off(user, point, self._start, found, hasty=self.is_large)
+        if suspicious and self.is_large:
+            suspicious = not hides_nothing(user, point, self._start)
         if suspicious and (doubt := self._run_off(point)) is not None:
             return doubt
         return None if user.linear else self._faded(point, found, share)

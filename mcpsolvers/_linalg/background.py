@@ -14,6 +14,8 @@ from threading import Event, Thread, current_thread
 from time import perf_counter
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .matrix import Vector
 from .watch import current
 
@@ -83,6 +85,11 @@ class BackgroundFactors:
         weakref.finalize(self, self._call.release)
         self._call.wait("factoring", seconds)
         self.nnz: int = self._call.value.nnz
+
+    @property
+    def perm_r(self) -> Vector:
+        # A copy, since SciPy's array would keep the factors alive in this thread.
+        return np.array(self._call.value.perm_r)
 
     def solve(self, rhs: Vector, trans: str = "N") -> Vector:
         x: Vector = self._call.value.solve(rhs, trans)

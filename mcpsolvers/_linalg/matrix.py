@@ -158,6 +158,10 @@ class Matrix(ABC):
         """The quickest product with vectors in single precision."""
         return lambda v: self.matvec(v.astype(float)).astype(np.float32)
 
+    def is_banded(self) -> bool:
+        """Whether it is known to fit a narrow band, which is factored about as quickly as it is read."""
+        return False
+
     def factor_entries(self) -> float:
         """A cheap estimate of how many numbers the factors hold; infinite for a matrix-free operator."""
         return self.n**2

@@ -109,6 +109,11 @@ class Sparse(Matrix):
 
         return factorize_regular(self, signs)
 
+    def is_banded(self) -> bool:
+        from .analysis import analysis_of
+
+        return analysis_of(self.pattern).band is not None
+
     def factor_entries(self) -> float:
         from .analysis import analysis_of
 

@@ -16,6 +16,8 @@ from .pattern import Pattern, inverse_of
 _SMALL = 1000
 # Up to this order even full factors are quick.
 LIGHT = 1500
+# Up to this order a thread adds a quarter to the time, and is spared while no row is exchanged.
+_MODEST = 8000
 # Several times what any matrix that is given to SuperLU should take.
 _PATIENCE_SECONDS = 4.0
 # Wider panels pay once a column of the factors has this many entries.
@@ -40,7 +42,7 @@ class SuperLU:
         self._weights = None if crowded is None else np.where(crowded.take(order), _CROWDED_WEIGHT, 1.0)
         self.entries = 0
         """The size of the last factors."""
-        self.has_run_away = False
+        self._has_kept_its_rows = self.has_run_away = False
         """A vanishing pivot makes SuperLU exchange rows at any threshold, and then no forecast holds."""
 
     def factor(self, values: Vector, threshold: float) -> Inverse | None:
@@ -54,14 +56,16 @@ class SuperLU:
         array.has_canonical_format = True
         panel = 8 if self.entries > _LONG_COLUMN * n else 1
         factor = partial(splu, array, "NATURAL", diag_pivot_thresh=threshold, relax=1, panel_size=panel)
+        is_quick = n <= LIGHT or (n <= _MODEST and self._has_kept_its_rows)
         try:
-            factors = factor() if n <= LIGHT else BackgroundFactors(factor, _PATIENCE_SECONDS)
+            factors = factor() if is_quick else BackgroundFactors(factor, _PATIENCE_SECONDS)
         except TimeoutError:
             self.has_run_away = True
             return None
         except RuntimeError:
             return None
         self.entries = factors.nnz
+        self._has_kept_its_rows = bool((factors.perm_r == np.arange(n)).all())
         if weights is None:
             return lambda rhs: factors.solve(rhs.take(order)).take(place)
         return lambda rhs: factors.solve(rhs.take(order) * weights).take(place)

@@ -20,8 +20,6 @@ _IN_USE, _HOLDING, _HOLDS = 0.7, 0.25, 1e-4
 _SKEW = 0.4
 # Factors with this many entries take a few hundredths of a second.
 _HEAVY = 1_000_000
-# Factors with this many entries to a row are made about as quickly as a few products.
-_THIN = 40
 # A few rows without a diagonal, such as budgets, seldom make a guess singular.
 _NEARLY_ALL = 0.99
 # Pivoting takes about n steps, each of which costs at least n operations.
@@ -81,7 +79,7 @@ class Survey:
         strong = self.jac.diagonal() > 0
         if strong.mean() >= _NEARLY_ALL:
             return True
-        return bool(strong[self._bounded].all()) and self.jac.factor_entries() <= _THIN * self.system.n
+        return bool(strong[self._bounded].all()) and self.jac.is_banded()
 
     @cached_property
     def symmetric(self) -> tuple[System, Start]:
