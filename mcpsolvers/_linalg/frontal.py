@@ -186,7 +186,7 @@ def _eliminate(front: _Front, matrix: Vector) -> tuple[_FrontFactors, Vector]:
     rows = dlaswp(np.arange(k, dtype=float)[:, None], swaps).ravel().astype(np.intp)
     lower = upper = update = np.empty((0, 0))
     if border:
-        upper = dtrsm(1.0, block, matrix[:k, k:].take(rows, 0), lower=1, diag=1)
+        upper = dtrsm(1.0, block, dlaswp(matrix[:k, k:], swaps), lower=1, diag=1, overwrite_b=True)
         lower = dtrsm(1.0, block, matrix[k:, :k], side=1)
         update = matrix[k:, k:].copy(order="F")
         subtract_product(update, lower, upper)

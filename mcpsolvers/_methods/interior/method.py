@@ -54,6 +54,8 @@ _SPENT, _LAST_STEPS = 1e-20, 4
 # The finish is tried when only this share of the guesses change, and mu has fallen so far since the start
 # and since the last try. A start by a margin is at no great mu, and need fall no further than that.
 _UNSETTLED, _FIRST_FALL, _NEXT_FALL = 0.002, 1e-4, 1e-2
+# On a nonlinear problem the finish is repeated with the same factors while it gains a digit.
+_FINISHING_STEPS = 4
 # How often the curved variables are held back where F is undefined.
 _HALVINGS = 20
 
@@ -244,11 +246,18 @@ class _Interior:
         on_bounds = state.x.copy()
         on_bounds[barrier.index[active]] = barrier.bound[active]
         held = barrier.gather(active) > 0
-        dx = self._newton.on_active_set(state, system.jac(state.x), held, on_bounds - state.x)
-        if dx is not None:
-            x = system.project(np.where(held, on_bounds, state.x + dx))
-            if (f := system.fun(x)) is not None:
-                self._run.offer(x, f)
+        step = self._newton.on_active_set(state, system.jac(state.x), held)
+        x, f, error = state.x, state.f, system.error(state.x, state.f)
+        for _ in range(1 if system.linear else _FINISHING_STEPS):
+            if (dx := step(f, held * (on_bounds - x))) is None:
+                return
+            x = system.project(np.where(held, on_bounds, x + dx))
+            if (value := system.fun(x)) is None:
+                return
+            self._run.offer(x, f := value)
+            error, before = system.error(x, f), error
+            if error > 0.1 * before:
+                return
 
 
 def solve(run: Run, options: InteriorOptions) -> Status:

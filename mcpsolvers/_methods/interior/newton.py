@@ -10,6 +10,7 @@ delta follows whichever of two errors is larger: rounding in the factors, or R i
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,6 +34,10 @@ _STEPS, _FINISHING_STEPS = 6, 10
 _SHIFT = 1e-12
 
 
+ActiveSetStep = Callable[[Vector, Vector], "Vector | None"]
+"""From F and the moves of the held variables to the moves of all."""
+
+
 class Pivoted:
     """Checked solves with row exchanges, which need no monotonicity."""
 
@@ -45,9 +50,9 @@ class Pivoted:
     def strengthen(self) -> bool:
         return False
 
-    def on_active_set(self, state: State, jac: Matrix, held: Vector, to_bounds: Vector) -> Vector | None:
+    def on_active_set(self, state: State, jac: Matrix, held: Vector) -> ActiveSetStep:
         """Newton's step, in which the `held` variables move by `to_bounds` and the other rows go to zero."""
-        return active_set_direction(jac, 1.0 * held, np.where(held, -to_bounds, state.f), 10 * _SHIFT)
+        return lambda f, to_bounds: active_set_direction(jac, 1.0 * held, np.where(held, -to_bounds, f), 10 * _SHIFT)
 
 
 class Regularized:
@@ -91,16 +96,20 @@ class Regularized:
         self._multiply(100.0)
         return possible
 
-    def on_active_set(self, state: State, jac: Matrix, held: Vector, to_bounds: Vector) -> Vector | None:
+    def on_active_set(self, state: State, jac: Matrix, held: Vector) -> ActiveSetStep:
         """The same step as with row exchanges. Where it is not unique, the barrier's weights choose it."""
         barrier, loose = self._barrier, 1.0 - held
-        rhs = -loose * (state.f + jac.matvec(to_bounds))
         sizes, damping = np.where(held, 1.0, self._sizes(state)), loose * barrier.gather(state.z / state.gaps)
         system = _System(jac.scaled(loose, loose), 1.0 * held, sizes, self._delta, barrier.sides, damping)
         allowed = _rounding(state, jac)
         allowed += 0.01 * allowed.mean() + 1e-100
-        found = refined(system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISHING_STEPS)
-        return None if found is None else to_bounds + loose * found.x
+
+        def step(f: Vector, to_bounds: Vector) -> Vector | None:
+            rhs = -loose * (f + jac.matvec(to_bounds))
+            found = refined(system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISHING_STEPS)
+            return None if found is None else to_bounds + loose * found.x
+
+        return step
 
     def _relax(self) -> None:
         """One bad pivot must not leave delta high for good."""
