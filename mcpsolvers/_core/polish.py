@@ -18,6 +18,8 @@ from .user_system import UserSystem
 
 # A longer step than this, in those units, mostly moves along a set of solutions.
 _LONG_STEP = 1e3
+# With factors this large, those for least squares can cost more than the whole solve.
+_HEAVY = 3e6
 _DAMPING = 1e-16
 _STEPS, _SHRINKING = 60, 0.97
 # After shrinking steps, one this much longer than any of them comes from noise, and may find another root.
@@ -45,6 +47,8 @@ class Linearization(NamedTuple):
             step = self.jac.solve_combined(self.held, 1 - self.held, -self.residual)
             if step is not None and largest(step) <= _LONG_STEP:
                 return step
+        if self.jac.has_pattern and self.jac.factor_entries() > _HEAVY:
+            return None
         return self.matrix().least_squares(-self.residual, _DAMPING)
 
     def matrix(self) -> Matrix:

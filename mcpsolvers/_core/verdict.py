@@ -135,7 +135,7 @@ class Verdict:
             if row is not None and self._doubt(candidate) is None:
                 best = candidate, row
                 # Another draw of the rounding errors is not worth a large factorization.
-                if self.is_large and candidate.residual > 10 * self._accept:
+                if self.is_large:
                     break
         if best is None or (self.is_large and hides_nothing(user, best[0], self._start)):
             return best

@@ -26,6 +26,8 @@ NARROW_BAND = 64
 _SMALL = 1000
 # A call of SuperLU cannot be stopped, so it gets no more work than takes it under a second.
 _SUPERLU_FLOPS = 2.5e9
+# Below this much work under minimum degree, trying nested dissection costs more than it saves.
+_WORTH_A_SEARCH = 1e9
 
 
 class _Prices(NamedTuple):
@@ -36,7 +38,7 @@ class _Prices(NamedTuple):
     flop: float
     call: float = 0.0
 
-    def of(self, tree: Tree, columns: int) -> float:
+    def of(self, tree: Tree | Supernodal, columns: int) -> float:
         return self.column * columns + self.entry * tree.entries + self.flop * tree.flops + self.call
 
 
@@ -75,7 +77,7 @@ class Analysis:
         self._whole = None if pattern.parent is None else (analysis_of(pattern.parent[0]), pattern.parent[1])
         self._frontal: Frontal | None = None
         self._supernodal: dict[bool, Supernodal] = {}
-        self._has_factored = self._shuns_extra = False
+        self._has_factored = self._shuns_extra = self.has_used_extra = False
         self.trials_of_extra = 3
         """How often doubtful factors of the extra may still be compared with SciPy's."""
         self.matched: MovedRows | None = None
@@ -235,7 +237,7 @@ class Analysis:
         if (
             choice == "scipy"
             or self._shuns_extra
-            or (choice == "auto" and not self._favours_fast(values is not None))
+            or (choice == "auto" and not self._may_lose(values is not None))
         ):
             return None
         from .fast import Supernodal, library
@@ -243,22 +245,27 @@ class Analysis:
         if library() is None:
             return None
         symmetric = values is not None and self._is_symmetric(values)
-        if choice == "auto" and not self._favours_fast(symmetric):
+        if choice == "auto" and not self._may_lose(symmetric):
             return None
         if symmetric not in self._supernodal:
-            self._supernodal[symmetric] = Supernodal(self.pattern, self.tree.flops, symmetric)
-        return self._supernodal[symmetric]
-
-    @property
-    def has_used_extra(self) -> bool:
-        return bool(self._supernodal)
+            self._supernodal[symmetric] = Supernodal(
+                self.pattern, self.tree.flops > _WORTH_A_SEARCH, symmetric
+            )
+        plan = self._supernodal[symmetric]
+        wins = choice == "fast" or _FAST[symmetric].of(plan, self.pattern.n) < min(self._prices)
+        self.has_used_extra |= wins
+        return plan if wins else None
 
     def drop_extra(self) -> None:
-        self._shuns_extra = True
+        self._shuns_extra, self.has_used_extra = True, False
         self._supernodal.clear()
 
-    def _favours_fast(self, symmetric: bool) -> bool:
-        return not self.is_light and _FAST[symmetric].of(self.tree, self.pattern.n) < min(self._prices)
+    def _may_lose(self, symmetric: bool) -> bool:
+        """Whether the extra should beat SciPy in the same order, or may find a much better one."""
+        if self.is_light:
+            return False
+        price = _FAST[symmetric].of(self.tree, self.pattern.n)
+        return self.tree.flops > _WORTH_A_SEARCH or price < min(self._prices)
 
     @cached_property
     def estimated_entries(self) -> int:

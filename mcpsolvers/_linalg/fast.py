@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
 from typing import Any
 
@@ -17,8 +17,6 @@ from .watch import fits
 
 # A smaller pivot is raised to this, after rslab's own equilibration, and refinement takes that out again.
 _LEAST_PIVOT = 1e-15
-# Below this much work under minimum degree, trying other orders costs more than it saves.
-_WORTH_A_SEARCH = 5e8
 
 
 @cache
@@ -43,20 +41,35 @@ def _threads() -> int:
 
 
 class Supernodal:
-    """The analysis of one pattern. If `symmetric`, only the lower triangle of each matrix is read."""
+    """The analysis of one pattern. If `symmetric`, only the lower triangle of each matrix is read.
 
-    def __init__(self, pattern: Pattern, flops: float, symmetric: bool) -> None:
-        n, rslab = pattern.n, library()
+    With `search`, several orders are tried, nested dissection among them.
+    """
+
+    def __init__(self, pattern: Pattern, search: bool, symmetric: bool) -> None:
+        n, rslab, self._is_symmetric = pattern.n, library(), symmetric
         kept = (pattern.rows >= pattern.indices).nonzero()[0] if symmetric else np.arange(len(pattern.rows))
         numbered = csc_array(
             (kept + 1.0, (pattern.rows.take(kept), pattern.indices.take(kept))), shape=(n, n)
         )
         self._entries = numbered.data.astype(np.intp) - 1
-        ordering = "auto" if flops > _WORTH_A_SEARCH else "amd"
+        ordering = "auto" if search else "amd"
         settings = {"ordering": ordering, "threads": _threads(), "preconditioner": _LEAST_PIVOT, "nemin": 8}
+        settings |= {"race_nd_min_n": 0, "race_nd_min_work": 0}
         settings |= {"path": "ldlt"} if symmetric else {"path": "lu", "matching": False}
         self._symbolic = in_background(lambda: rslab.analyze(numbered, **settings), "ordering")
         self._bytes = float(self._symbolic.memory_plan()["peak_bytes"])
+
+    @property
+    def entries(self) -> int:
+        """Of both triangles, as for `Tree`."""
+        return int(self._symbolic.factor_nnz) * (2 if self._is_symmetric else 1)
+
+    @cached_property
+    def flops(self) -> float:
+        """Of an LU factorization in its order."""
+        pivots, sizes = np.array(self._symbolic.front_dims, dtype=float).T
+        return float(2 / 3 * (sizes**3 - (sizes - pivots) ** 3).sum())
 
     def factor(self, values: Vector) -> Inverse | None:
         if not fits(self._bytes):

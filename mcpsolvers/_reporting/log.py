@@ -36,7 +36,7 @@ class Log:
 
     def __init__(self, driver: Driver, method: str, verbose: int, stream: TextIO | None) -> None:
         self._driver, self._user, self._verbose, self._stream = driver, driver.user, verbose, stream
-        self._began = self._printed_at = perf_counter()
+        self._began = self._printed_at = self._stirred_at = perf_counter()
         self._printed: Iteration | None = None
         # The last line that thinning dropped, in case it proves to be the last of its stage.
         self._held: tuple[Iteration, Point, int, float] | None = None
@@ -71,8 +71,8 @@ class Log:
     def busy(self, work: str) -> None:
         """A line from within an iteration that takes long."""
         now = perf_counter()
-        if now - self._printed_at >= _SILENT_SECONDS:
-            self._printed_at = now
+        if now - max(self._printed_at, self._stirred_at) >= _SILENT_SECONDS:
+            self._stirred_at = now
             self._say(
                 f"       (still {work} in iteration {self._driver.nit + 1}, at {now - self._began:.0f} s)"
             )

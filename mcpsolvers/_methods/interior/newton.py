@@ -52,7 +52,9 @@ class Pivoted:
 
     def on_active_set(self, state: State, jac: Matrix, held: Vector) -> ActiveSetStep:
         """Newton's step, in which the `held` variables move by `to_bounds` and the other rows go to zero."""
-        return lambda f, to_bounds: active_set_direction(jac, 1.0 * held, np.where(held, -to_bounds, f), 10 * _SHIFT)
+        return lambda f, to_bounds: active_set_direction(
+            jac, 1.0 * held, np.where(held, -to_bounds, f), 10 * _SHIFT
+        )
 
 
 class Regularized:
@@ -106,7 +108,9 @@ class Regularized:
 
         def step(f: Vector, to_bounds: Vector) -> Vector | None:
             rhs = -loose * (f + jac.matvec(to_bounds))
-            found = refined(system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISHING_STEPS)
+            found = refined(
+                system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISHING_STEPS
+            )
             return None if found is None else to_bounds + loose * found.x
 
         return step
