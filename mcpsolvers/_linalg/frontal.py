@@ -68,6 +68,7 @@ class Frontal:
 
     def __init__(self, pattern: Pattern, tree: Tree) -> None:
         n, (leaves, rest) = pattern.n, layers(tree)
+        current().pause("planning the factors")
         tops = _merged(tree, rest)
         grouped = tops.argsort(kind="stable")
         self._order = tree.order.take(np.concatenate([*leaves, rest.take(grouped)]))
@@ -76,6 +77,7 @@ class Frontal:
             self._place.take(pattern.rows), self._place.take(pattern.indices), np.arange(len(pattern.rows))
         )
         self._waves, terms = plan_waves([len(layer) for layer in leaves], entries, n)
+        current().pause("planning the factors")
         self._pool_size = self._waves[-1].products.stop if leaves else len(pattern.rows)
         self._fronts = _plan_fronts(n, np.unique(tops, return_counts=True)[1], terms)
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spilu
 from .background import in_background
 from .matrix import Vector
 from .pattern import Pattern, inverse_of
+from .watch import current
 
 # Exact degrees take quadratic time on a large graph with long rows, but are quick up to this order.
 _EXACT_LIMIT = 3000
@@ -22,6 +23,7 @@ _NEGLIGIBLE = 1e-12
 
 def graph(pattern: Pattern, form: Any = csr_array) -> Any:
     """A matrix of this pattern that is nearly the identity. In CSC form it is transposed."""
+    current().pause("ordering")
     values = np.full(len(pattern.indices), _NEGLIGIBLE)
     values[pattern.diagonal] = 1.0
     return form((values, pattern.indices, pattern.indptr), shape=(pattern.n, pattern.n))
@@ -35,6 +37,7 @@ def symmetric_order(pattern: Pattern) -> Vector:
     # Approximate degrees are offered only for B'B. That has the pattern of A + A' if B has a row for each
     # edge, as in SYMAMD (Davis, Gilbert, Larimore and Ng, 2004). Unit columns make B square.
     closure = (graph(pattern) + graph(pattern, csc_array)).tocoo()
+    current().pause("ordering")
     once = closure.row < closure.col
     edges = np.count_nonzero(once)
     indices = np.column_stack([closure.row[once], closure.col[once], np.arange(n, n + edges)]).ravel()

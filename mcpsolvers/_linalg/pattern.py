@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .matrix import Vector
+from .watch import current
 
 
 class Pattern:
@@ -63,6 +64,7 @@ def inverse_of(order: Vector) -> Vector:
 
 def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
     """The pattern that holds these entries, in any order and with repeats, and the position of each."""
+    current().pause("sorting entries")
     keys = np.concatenate([rows.astype(np.int64) * n + columns, np.arange(n, dtype=np.int64) * (n + 1)])
     # A stable sort merges runs, so entries that come in order cost linear time.
     order = keys.argsort(kind="stable")

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from .background import BackgroundFactors
 from .matrix import Inverse, Vector
 from .pattern import Pattern, inverse_of
+from .watch import current
 
 # Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
 _SMALL = 1000
@@ -30,6 +31,7 @@ class SuperLU:
     """A pattern in CSC form with its rows and columns in a given order."""
 
     def __init__(self, pattern: Pattern, order: Vector, crowded: Vector | None) -> None:
+        current().pause("planning the factors")
         n, self._order, self._place = pattern.n, order.astype(np.intp), inverse_of(order.astype(np.intp))
         rows, columns = self._place.take(pattern.rows), self._place.take(pattern.indices)
         if n < _SMALL:

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .matrix import Vector
 from .pattern import entry_rows, inverse_of
+from .watch import current
 
 
 class Tree(NamedTuple):
@@ -57,6 +58,7 @@ def column_tree(order: Vector, indptr: Vector, indices: Vector) -> Tree:
 
 
 def _lower_triangle(n: int, first: Vector, second: Vector) -> csr_array:
+    current().pause("counting the fill")
     apart = first != second
     later, earlier = np.maximum(first, second)[apart], np.minimum(first, second)[apart]
     coordinates = later.astype(np.int32), earlier.astype(np.int32)
@@ -65,10 +67,12 @@ def _lower_triangle(n: int, first: Vector, second: Vector) -> csr_array:
 
 def _parents(lower: csr_array) -> Vector:
     # A spanning tree that prefers early rows joins the same parts at each step as the whole graph does.
+    current().pause("counting the fill")
     n = lower.shape[0]
     weights = entry_rows(lower.indptr).astype(float)
     forest = minimum_spanning_tree(csr_array((weights, lower.indices, lower.indptr), shape=(n, n))).tocoo()
     later, earlier = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
+    current().pause("counting the fill")
     sequence = later.argsort(kind="stable")
     parents, ancestors = [n] * n, list(range(n))
     for row, node in zip(later.take(sequence).tolist(), earlier.take(sequence).tolist(), strict=True):
@@ -81,6 +85,7 @@ def _parents(lower: csr_array) -> Vector:
 
 def _postorder(parents: Vector) -> tuple[Vector, Vector]:
     """The number of each node and of the common root n, and the size of each subtree."""
+    current().pause("counting the fill")
     n, above = len(parents), parents.tolist()
     sizes = [1] * (n + 1)
     for node, parent in enumerate(above):
@@ -97,6 +102,7 @@ def _postorder(parents: Vector) -> tuple[Vector, Vector]:
 def _column_counts(lower: csr_array, parents: Vector, sizes: Vector) -> Vector:
     """Row i of L is the union of the paths from the entries of row i up to i. Count them at each node."""
     n, rows, columns = len(parents), entry_rows(lower.indptr), lower.indices
+    current().pause("counting the fill")
     neighbours = (rows[1:] == rows[:-1]).nonzero()[0]
     # In postorder, the paths from a < b meet at the largest parent of a, ..., b - 1.
     meetings = _range_maxima(parents, columns.take(neighbours), columns.take(neighbours + 1))

@@ -13,6 +13,7 @@ import numpy as np
 
 from .matrix import Vector
 from .symbolic import Tree
+from .watch import current
 
 # A longer column is cheaper in a dense front, and a thinner layer is not worth its calls.
 _LONGEST_COLUMN, _FEWEST_LEAVES, _MOST_WAVES = 12, 200, 40
@@ -111,6 +112,7 @@ def plan_waves(sizes: list[int], entries: Terms, n: int) -> tuple[list[Wave], Te
     waiting: list[list[Terms]] = [[] for _ in range(count)]
 
     def distribute(terms: Terms) -> None:
+        current().pause("planning the factors")
         groups = wave_of.take(np.minimum(terms.rows, terms.columns))
         for queue, part in zip(waiting, terms.split(groups, count), strict=True):
             queue.append(part)

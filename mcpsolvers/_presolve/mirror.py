@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Entries, Vector, largest
+from .._linalg.watch import current
 
 _ROUNDS = 12
 _AGREEMENT = 1e-6
@@ -47,6 +48,7 @@ class Symmetry(NamedTuple):
 
 
 def mirrored(entries: Entries, n: int) -> Mirrored:
+    current().pause("scaling")
     apart = entries.rows != entries.columns
     rows, columns, values = (array[apart] for array in entries)
     rows, columns = rows.astype(np.intp), columns.astype(np.intp)
@@ -84,6 +86,7 @@ def _rough_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vecto
     degrees = np.maximum(np.bincount(first, minlength=n) + np.bincount(second, minlength=n), 1)
     velocity, misfit = np.zeros(n), steps
     for _ in range(_SMOOTHINGS):
+        current().pause("scaling")
         velocity = 0.7 * velocity + (np.bincount(first, misfit, n) - np.bincount(second, misfit, n)) / degrees
         levels = levels + velocity
         misfit = steps - levels.take(first) + levels.take(second)
@@ -94,6 +97,7 @@ def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
     """Levels with level[first] - level[second] = step on a spanning forest, by merging trees in rounds."""
     roots, levels = np.arange(n), np.zeros(n, dtype=complex)
     while len(first):
+        current().pause("scaling")
         later, earlier = np.maximum(first, second), np.minimum(first, second)
         # Each root hangs from its earliest neighbour, which keeps the number of rounds logarithmic.
         parents, offsets = np.arange(n), np.zeros(n, dtype=complex)
@@ -134,6 +138,7 @@ def equation_order(entries: Entries, free: Vector) -> Vector:
     marks = random.integers(1, 2**30, n).astype(float)
     row_of, row_marks, column_marks = np.where(free, -1, np.arange(n)), marks * ~free, marks * ~free
     for _ in range(_ROUNDS):
+        current().pause("scaling")
         row_sums = np.bincount(entries.rows, column_marks.take(entries.columns), n) * (row_marks == 0)
         column_sums = np.bincount(entries.columns, row_marks.take(entries.rows), n) * (column_marks == 0)
         rows, columns = _only_ones(row_sums), _only_ones(column_sums)

@@ -15,12 +15,14 @@ import numpy as np
 
 from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
+from .._linalg.watch import current
 
 _VALUE_WEIGHT = 0.1
 # Terms this many powers of two below the fit are rounding or a vanishing factor, not a unit.
 _OUTLIER = 10.0
 _FIT_ITERATIONS, _FIT_TOLERANCE = 40, 1e-2
 _SWEEPS = 3
+_DENSE_LIMIT = 1500
 
 
 class Scaled(System):
@@ -80,9 +82,13 @@ def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tup
     return view, view.point(x, f)
 
 
+def is_too_full(jac: Matrix) -> bool:
+    """Whether listing the entries of a dense matrix and fitting scales to them would outlast many solves."""
+    return not jac.has_pattern and jac.n > _DENSE_LIMIT
+
+
 def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
-    listed = jac.entries()
-    if listed is None:
+    if is_too_full(jac) or (listed := jac.entries()) is None:
         return None
     n, (rows, columns, values) = system.n, listed
     width = system.ceiling - system.floor
@@ -117,7 +123,9 @@ def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector
     diagonal = np.maximum(gathered(weights), 1e-12)
     residual = -gathered(weights * (logs + z[first] + z[second]))
     direction, previous = np.zeros(len(z)), 1.0
+    watch = current()
     for _ in range(_FIT_ITERATIONS):
+        watch.pause("scaling")
         correction = residual / diagonal
         size = float(residual @ correction)
         if size < _FIT_TOLERANCE * len(z):

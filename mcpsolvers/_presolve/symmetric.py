@@ -16,8 +16,9 @@ import numpy as np
 from .._core.system import System, View
 from .._linalg.matrix import Entries, Matrix, Vector, norm
 from .._linalg.pattern import inverse_of
+from .._linalg.watch import current
 from .mirror import equation_order, equation_signs, mirrored, symmetry
-from .scaling import Scaled, reciprocal_power
+from .scaling import Scaled, is_too_full, reciprocal_power
 
 _SWEEPS = 6
 # Where the right-hand sides are zero, the boxes tell the size of x. They are usually generous.
@@ -60,10 +61,9 @@ class Reordered(View):
 def symmetric(system: System, x: Vector, f: Vector) -> tuple[Symmetric, tuple[Vector, Vector]]:
     """The system under this scaling, and the point in its terms."""
     jac, n = system.jac(x), system.n
-    entries = jac.entries()
-    if entries is None:
-        size = reciprocal_power(np.sqrt(jac.row_norms()))
-        view = Symmetric(system, size, size, None, False)
+    if is_too_full(jac) or (entries := jac.entries()) is None:
+        scales = reciprocal_power(np.sqrt(jac.row_norms()))
+        view = Symmetric(system, scales, scales, None, False)
         return view, view.point(x, f)
     pairs, free = mirrored(entries, n), ~(system.has_lower | system.has_upper)
     if pairs.share < 1 and np.count_nonzero(free) > 1:
@@ -103,6 +103,7 @@ def _equilibrated(entries: Entries, row_weights: Vector) -> Vector:
     rows, columns = entries.rows.astype(np.intp), entries.columns.astype(np.intp)
     sizes, scales = np.abs(entries.values * row_weights.take(rows)), np.ones(len(row_weights))
     for _ in range(_SWEEPS):
+        current().pause("scaling")
         balanced, greatest = sizes * scales.take(rows) * scales.take(columns), np.zeros(len(scales))
         np.maximum.at(greatest, rows, balanced)
         np.maximum.at(greatest, columns, balanced)

@@ -98,10 +98,11 @@ def test_an_allocation_that_fails_is_a_result_too(by_fronts, monkeypatch):
     assert "do not fit in memory" in solve(by_fronts, options=SCIPY).message
 
 
-def test_the_proximal_term_of_pivoting_stays_sparse():
-    """Each of 300 bounded variables is in 90 of 20,000 equations. The product would have 2.4e6 entries."""
-    random, bounded, n = np.random.default_rng(0), 300, 20_300
-    rows, columns = random.integers(bounded, n, 90 * bounded), np.arange(bounded).repeat(90)
+@pytest.mark.parametrize(("bounded", "each", "n"), [(300, 90, 20_300), (1, 300_000, 200_000)])
+def test_the_proximal_term_of_pivoting_stays_sparse(bounded, each, n):
+    """A few bounded variables occur in many equations each, so the whole product would be nearly full."""
+    random = np.random.default_rng(0)
+    rows, columns = random.integers(bounded, n, each * bounded), np.arange(bounded).repeat(each)
     jac = Layout(n, np.append(rows, columns), np.append(columns, rows)).matrix(
         np.repeat([1.0, -1.0], len(rows))
     )

@@ -22,7 +22,7 @@ def run(problem, **options):
 
 def test_iterates_stay_strictly_inside_while_mu_falls():
     problem = planted(8)[0]
-    result, (lower, upper) = run(problem), problem.bounds
+    result, (lower, upper) = run(problem, finish=False), problem.bounds
     assert result.success
     assert all(np.all((lower < record.x) & (record.x < upper)) for record in result.history[1:])
     assert result.history[-1].parameter < 1e-3 * result.history[1].parameter

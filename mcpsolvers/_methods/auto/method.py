@@ -1,7 +1,9 @@
-"""The default method: a cheap opening, then a list of stages, then seeded restarts.
+"""The default method: quick first attempts, then a list of stages, then seeded restarts.
 
-The methods fail on different problems, and scaling changes which, so a short run of each solves more than a
-long run of any one. The later stages are not even imported until the opening has failed.
+A small problem gets plain Newton steps at once. After that a `Survey` of the start decides what suits:
+continuation for a calibrated model, sweeps or active sets for a strong diagonal, the interior-point method
+for the rest. The methods fail on different problems, and scaling changes which, so a short run of each solves
+more than a long run of any one. The later stages are not even imported until the first has failed.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ _WARM_LIMIT = 10_000
 class AutoOptions(Options):
     maxiter: int = iteration_limit(50_000)
     restarts: int = option(60, "Seeded restarts after the stages; fewer above 300 variables.")
-    skip: int = option(0, "Stages and restarts to leave out, the opening being the first.")
+    skip: int = option(0, "Stages and restarts to leave out. The quick first attempts count as one.")
     seed: int = option(0, "Seed of the restarts.")
 
 

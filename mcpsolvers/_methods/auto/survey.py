@@ -98,6 +98,7 @@ class Survey:
 
     @property
     def suits_interior(self) -> bool:
+        """Whether to treat it as monotone. A small problem would not repay the search for its symmetry."""
         return self.jac.has_entries and self.is_large and (bool(self._bounded.any()) or self.is_program)
 
     @cached_property

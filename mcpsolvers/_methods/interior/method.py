@@ -10,6 +10,10 @@ Each finite bound has a gap s > 0 (x - l or u - x) and a multiplier z > 0. The m
 towards mu = 0. Eliminating z leaves the matrix J + diag(z / s), which has the pattern of J and is regular
 for a monotone F however degenerate the solution. A bound is guessed active if its gap falls faster than its
 multiplier. Once that guess settles, a Newton step on the active set tries to finish exactly.
+
+A problem is first treated as monotone: from a warm or a sized start, with regularized factors and Gondzio's
+correctors. If that shows itself wrong, or the scaling does not keep monotonicity, it starts a margin inside
+the bounds and exchanges rows.
 """
 
 from __future__ import annotations

@@ -58,6 +58,9 @@ class Subproblem:
         dense = isinstance(matrix, np.ndarray)
         if not dense:
             into = into * _affordable((into != 0).sum(axis=0), (out_of != 0).sum(axis=1), matrix.nnz)
+            # Masks leave zeros in place, which would still be multiplied.
+            into.eliminate_zeros()
+            out_of.eliminate_zeros()
         coupling = into @ out_of
         sizes = abs(coupling) @ np.ones(len(free))
         coupling = coupling * (-1 / np.where(sizes > 0, sizes, 1.0))[:, None]
