@@ -232,9 +232,11 @@ class Run:
 
     def holds_a_solution(self) -> bool:
         """Before a method begins again: whether the closest look at its points finds an acceptable one."""
-        if self.driver.record.end_stage():
+        record = self.driver.record
+        record.last_word(closely=True)
+        if record.reached(self.driver.aim):
             raise Finished(Status.SOLVED)
-        return self.driver.record.has_solution()
+        return record.has_solution()
 
     def check_time(self) -> None:
         """For long inner loops: ends the solve when its time is up."""

@@ -56,7 +56,7 @@ _ENLARGEMENTS, _NONLINEAR_STARTS = 4, 2
 # Once mu has fallen this far it has no more effect, and the residual gets these few steps to fall.
 _SPENT, _LAST_STEPS = 1e-20, 4
 # The finish is tried when only this share of the guesses change, and mu has fallen so far since the start
-# and since the last try. A start by a margin is at no great mu, and need fall no further than that.
+# and since the last try.
 _UNSETTLED, _FIRST_FALL, _NEXT_FALL = 0.002, 1e-4, 1e-2
 # On a nonlinear problem the finish is repeated with the same factors while it gains a digit.
 _FINISHING_STEPS = 4
@@ -146,7 +146,7 @@ class _Interior:
         self._first = first
         overall, complementarity = Progress(self._options.patience), Progress(self._options.patience)
         ending = Progress(_LAST_STEPS)
-        guess, finish_below = None, (_FIRST_FALL if self._monotone else _NEXT_FALL) * first.mu
+        guess, finish_below = None, self._first_fall() * first.mu
         while (step := self._step(state, max(merits))) is not None:
             before, (state, length) = state, step
             merits.append(state.merit)
@@ -166,6 +166,13 @@ class _Interior:
             if state.mu < _SPENT * first.mu and ending.stalled(residual):
                 break
         return None
+
+    def _first_fall(self) -> float:
+        """How far mu must fall before the finish is worth a factorization."""
+        if not self._monotone:
+            # A start by a margin is at no great mu.
+            return _NEXT_FALL
+        return _FIRST_FALL if self._system.linear else _FIRST_FALL * _NEXT_FALL
 
     def _step(self, state: State, reference: float) -> _Step | None:
         """A step with the least diagonal shift that makes it acceptable."""
