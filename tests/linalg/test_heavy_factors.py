@@ -144,3 +144,13 @@ def test_blocked_lu_is_lapacks():
     assert_allclose(factors, expected[0], atol=1e-7)
     array[:, 700] = 0
     assert blocked_lu(array)[2] != 0
+
+
+@needs_fast
+def test_scipy_takes_over_a_pattern_on_which_the_extra_is_unsound(monkeypatch):
+    array, signs = saddle()
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
+    monkeypatch.setattr(fast.Supernodal, "factor", lambda self, values: lambda v: 3 * v)
+    with Watch(factorizer="fast"):
+        assert_allclose(matrix.regular_factor(signs)(array @ expected), expected, atol=1e-6)
+        assert analysis_of(matrix.pattern).supernodal(None) is None
