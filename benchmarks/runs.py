@@ -115,7 +115,9 @@ def serve(connection, keywords):
             connection.send((False, None, math.nan))
             continue
         result, times = timed_solves(path, 3, **keywords)
-        connection.send((result.success, result.x, min(times), result.njev))
+        # As in a .sol file, a success that holds only at the rounding of F is no claim to the tolerance.
+        claimed = result.success and result.residual <= TOLERANCE
+        connection.send((claimed, result.x, min(times), result.njev))
 
 
 class Runner(contextlib.AbstractContextManager):
