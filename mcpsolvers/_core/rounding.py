@@ -159,7 +159,12 @@ def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float)
     demanded = _demanded(system, (x - start) / system.columns, damping)
     jac = user.jac(x)
     terms = jac.absolute_product(x)
-    smaller = jac.absolute_product(np.abs(start) + np.abs(demanded * system.columns))
+    sizes = np.abs(start) + np.abs(demanded * system.columns)
+    smaller = jac.absolute_product(sizes)
+    if not user.linear and (np.abs(x) > _EXCESS * sizes).any():
+        # Where variables multiply each other, the slopes have run off with them.
+        nearer = user.project(start + demanded * system.columns)
+        smaller = np.minimum(smaller, user.jac(nearer).absolute_product(sizes))
     noise = user.precision * terms
     matters = (noise > tolerance) | (_EXCESS * (noise + shortfall(user, x, point.f)) > smaller)
     rows = (matters & (terms > _EXCESS * smaller) & (system.held == 0)).nonzero()[0]

@@ -5,7 +5,9 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from mcpsolvers import Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
+from mcpsolvers import Problem, Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
+from mcpsolvers._api.solve import solve_problem
+from mcpsolvers._methods.registry import Method
 
 FREE, POSITIVE = (None, None), (0, None)
 # The default method without its restarts, which only make a hopeless solve longer.
@@ -216,3 +218,19 @@ def test_a_program_without_multipliers_is_not_solved_by_huge_ones():
         return [2 * (x - 2) + 3 * price * (1 - x) ** 2, 2 * y + price, (1 - x) ** 3 - y]
 
     assert not root_mcp(conditions, [0.0, 0.0, 0.0], (0, None), options={"restarts": 0}).success
+
+
+def test_slopes_that_ran_off_with_the_variables_do_not_excuse_them():
+    """At a = -c = 3e14 and b = 0, each row is off by a fifth of its data, and that is all rounding."""
+
+    def fun(x):
+        a, b, c = x
+        return a + c * np.exp(b * np.arange(1, 4)) - [0.032, 0.056, 0.099]
+
+    def wander(run, _):
+        far = np.array([-3e14, 0.0, 3e14 + 0.0625])
+        run.step(far, run.system.fun(far))
+        return Status.STALLED
+
+    problem = Problem(fun, [0.1, 0.1, 0.1], jac="cs")
+    assert not solve_problem(problem, "wander", recipe=Method(wander, scalings=())).success
