@@ -6,8 +6,9 @@ from pytest import approx
 from scipy import sparse
 
 from mcpsolvers import Problem, Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
-from mcpsolvers._api.solve import solve_problem
-from mcpsolvers._methods.registry import Method
+from mcpsolvers._core.boundary import evaluated
+from mcpsolvers._core.rounding import run_off_row
+from mcpsolvers._core.user_system import UserSystem
 
 FREE, POSITIVE = (None, None), (0, None)
 # The default method without its restarts, which only make a hopeless solve longer.
@@ -221,16 +222,17 @@ def test_a_program_without_multipliers_is_not_solved_by_huge_ones():
 
 
 def test_slopes_that_ran_off_with_the_variables_do_not_excuse_them():
-    """At a = -c = 3e14 and b = 0, each row is off by a fifth of its data, and that is all rounding."""
+    """Near c = -a = 3e14 and b = 0, each row is off by about its data, and that is all rounding."""
 
     def fun(x):
         a, b, c = x
         return a + c * np.exp(b * np.arange(1, 4)) - [0.032, 0.056, 0.099]
 
-    def wander(run, _):
-        far = np.array([-3e14, 0.0, 3e14 + 0.0625])
-        run.step(far, run.system.fun(far))
-        return Status.STALLED
+    def jac(x):
+        growth = np.exp(x[1] * np.arange(1, 4))
+        return np.column_stack([np.ones(3), x[2] * np.arange(1, 4) * growth, growth])
 
-    problem = Problem(fun, [0.1, 0.1, 0.1], jac="cs")
-    assert not solve_problem(problem, "wander", recipe=Method(wander, scalings=())).success
+    user = UserSystem(Problem(fun, [0.1, 0.1, 0.1], jac=jac))
+    far = evaluated(user, np.array([-3.21217198e14, -8.42e-17, 3.21217198e14 + 0.0625]))
+    with np.errstate(all="ignore"):
+        assert run_off_row(user, far, user.x0, 1e-6) is not None
