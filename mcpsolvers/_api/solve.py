@@ -44,9 +44,9 @@ def solve_problem(
     recipe = recipe or get_method(method)
     name, settings = method.lower(), build_options(recipe.options, options)
     if settings.factorizer == "fast":
-        from .._linalg.fast import require_library
+        from .._linalg.libraries import require_extra
 
-        require_library()
+        require_extra()
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
     with np.errstate(all="ignore"), Watch(factorizer=settings.factorizer) as watch:

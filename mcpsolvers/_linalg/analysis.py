@@ -1,10 +1,10 @@
-"""What is learnt once about a pattern: its band, its orders, the cost of its factors and who makes them."""
+"""What is learnt once about a pattern: its band, its orders, and what its factors cost without the extra."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,11 +12,11 @@ from scipy.sparse import csr_array
 from .matrix import Vector
 from .ordering import column_order, graph, symmetric_order
 from .pattern import MovedRows, Pattern, inverse_of
+from .prices import FRONTAL, SUPERLU, Size
 from .superlu import LIGHT, SuperLU
-from .watch import current, fits, note_shortage
+from .watch import fits, note_shortage
 
 if TYPE_CHECKING:
-    from .fast import Supernodal
     from .frontal import Frontal
     from .symbolic import Tree
 
@@ -26,27 +26,6 @@ NARROW_BAND = 64
 _SMALL = 1000
 # A call of SuperLU cannot be stopped, so it gets no more work than takes it under a second.
 _SUPERLU_FLOPS = 2.5e9
-# Below this much work under minimum degree, trying nested dissection costs more than it saves.
-_WORTH_A_SEARCH = 1e9
-
-
-class _Prices(NamedTuple):
-    """Measured nanoseconds, for a factorization and a few solves."""
-
-    column: float
-    entry: float
-    flop: float
-    call: float = 0.0
-
-    def of(self, tree: Tree | Supernodal, columns: int) -> float:
-        return self.column * columns + self.entry * tree.entries + self.flop * tree.flops + self.call
-
-
-_SUPERLU = _Prices(300, 35, 0.14)
-# For the columns that are left to fronts. Its plan costs about as much as one of SuperLU's factorizations.
-_FRONTAL = _Prices(2500, 22, 0.04, 1e6)
-# By whether the matrix is symmetric. The price of a call repays loading the extra and its own analysis.
-_FAST = {True: _Prices(1500, 10, 0.022, 1e7), False: _Prices(2000, 22, 0.04, 1e7)}
 
 
 class Band:
@@ -62,6 +41,8 @@ class Band:
         self.below, self.above = int(self._offsets.max()), -int(self._offsets.min())
         self.width = self.below + self.above
         self.height = self.width + self.below + 1
+        self.size = Size(pattern.n * (self.width + 1), 2.0 * pattern.n * self.below * self.above)
+        """Of factors without row exchanges."""
 
     @cached_property
     def positions(self) -> Vector:
@@ -76,10 +57,7 @@ class Analysis:
         self.pattern = pattern.bare()
         self._whole = None if pattern.parent is None else (analysis_of(pattern.parent[0]), pattern.parent[1])
         self._frontal: Frontal | None = None
-        self._supernodal: dict[bool, Supernodal] = {}
-        self._has_factored = self._shuns_extra = self.has_used_extra = False
-        self.trials_of_extra = 3
-        """How often doubtful factors of the extra may still be compared with SciPy's."""
+        self._has_factored = False
         self.matched: MovedRows | None = None
         self.is_light = pattern.n <= LIGHT
         self.static_failures: list[int] = [] if self._whole is None else self._whole[0].static_failures
@@ -159,7 +137,7 @@ class Analysis:
     def entries(self) -> int:
         """The size of the factors, or 0 if it is not known yet."""
         if "tree" in self.__dict__:
-            return self.tree.entries
+            return self.tree.size.entries
         return self.static.entries if "static" in self.__dict__ else 0
 
     @cached_property
@@ -177,7 +155,7 @@ class Analysis:
     def is_mostly_symmetric(self) -> bool:
         return bool(2 * np.count_nonzero(self._images < 0) <= len(self._images) - self.pattern.n)
 
-    def _is_symmetric(self, values: Vector) -> bool:
+    def is_symmetric(self, values: Vector) -> bool:
         images = np.where(self._images < 0, 0.0, values.take(self._images))
         return bool((np.abs(values - images) <= 1e-13 * np.abs(values)).all())
 
@@ -188,13 +166,13 @@ class Analysis:
         self.matched = None if rows is None else MovedRows(self.pattern, values, rows)
 
     @cached_property
-    def _prices(self) -> tuple[float, float]:
+    def prices(self) -> tuple[float, float]:
         """Of SuperLU's factors and of our own."""
         from .waves import layers
 
-        tree = self.tree
-        superlu = _SUPERLU.of(tree, self.pattern.n) if tree.flops <= _SUPERLU_FLOPS else math.inf
-        return superlu, _FRONTAL.of(tree, len(layers(tree)[1]))
+        size = self.tree.size
+        superlu = SUPERLU.of(size, self.pattern.n) if size.flops <= _SUPERLU_FLOPS else math.inf
+        return superlu, FRONTAL.of(size, len(layers(self.tree)[1]))
 
     def takes_superlu(self) -> bool:
         """Whether SuperLU makes the next factors. A plan of our own must pay for itself, or be reused."""
@@ -202,7 +180,7 @@ class Analysis:
             return True
         if "static" in self.__dict__ and self.static.has_run_away:
             return False
-        superlu, frontal = self._prices
+        superlu, frontal = self.prices
         first, self._has_factored = not self._has_factored, True
         return superlu <= frontal * (2.0 if first else 1.0)
 
@@ -217,7 +195,10 @@ class Analysis:
         from .symbolic import column_tree
 
         pattern, order = self.pattern, self._crowded_last(column_order(self._core))
-        if not self.is_light and column_tree(order, pattern.indptr, pattern.indices).flops > _SUPERLU_FLOPS:
+        if (
+            not self.is_light
+            and column_tree(order, pattern.indptr, pattern.indices).size.flops > _SUPERLU_FLOPS
+        ):
             return None
         return SuperLU(pattern, order, self.crowded if self.has_crowded else None)
 
@@ -230,42 +211,6 @@ class Analysis:
             return None
         self._frontal = self._frontal or Frontal(self.pattern, self.tree)
         return self._frontal
-
-    def supernodal(self, values: Vector | None) -> Supernodal | None:
-        """The extra's plan, if it is asked for or predicted to win. `values` are given if symmetric."""
-        choice = current().factorizer
-        if (
-            choice == "scipy"
-            or self._shuns_extra
-            or (choice == "auto" and not self._may_lose(values is not None))
-        ):
-            return None
-        from .fast import Supernodal, library
-
-        if library() is None:
-            return None
-        symmetric = values is not None and self._is_symmetric(values)
-        if choice == "auto" and not self._may_lose(symmetric):
-            return None
-        if symmetric not in self._supernodal:
-            self._supernodal[symmetric] = Supernodal(
-                self.pattern, self.tree.flops > _WORTH_A_SEARCH, symmetric
-            )
-        plan = self._supernodal[symmetric]
-        wins = choice == "fast" or _FAST[symmetric].of(plan, self.pattern.n) < min(self._prices)
-        self.has_used_extra |= wins
-        return plan if wins else None
-
-    def drop_extra(self) -> None:
-        self._shuns_extra, self.has_used_extra = True, False
-        self._supernodal.clear()
-
-    def _may_lose(self, symmetric: bool) -> bool:
-        """Whether the extra should beat SciPy in the same order, or may find a much better one."""
-        if self.is_light:
-            return False
-        price = _FAST[symmetric].of(self.tree, self.pattern.n)
-        return self.tree.flops > _WORTH_A_SEARCH or price < min(self._prices)
 
     @cached_property
     def estimated_entries(self) -> int:

@@ -111,7 +111,7 @@ class Frontal:
 
 def frontal_bytes(tree: Tree) -> float:
     """The factors with their padding, and a few copies of the largest front."""
-    return 8 * (1.5 * tree.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
+    return 8 * (1.5 * tree.size.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
 
 
 def _merged(tree: Tree, nodes: Vector) -> Vector:

@@ -17,7 +17,8 @@ from .watch import current
 _EXACT_LIMIT = 3000
 # With this many entries to a row, rows come in like groups, which the exact method merges at once.
 _THICK = 40
-_QUICK_ENTRIES = 100_000
+# A matrix with no more entries is ordered too quickly to need a thread.
+QUICK_ENTRIES = 100_000
 _NEGLIGIBLE = 1e-12
 
 
@@ -58,4 +59,4 @@ def _superlu_order(matrix: Any, kind: str) -> Vector:
         settings = {"diag_pivot_thresh": 0.0, "panel_size": 1, "relax": 1}
         return inverse_of(spilu(matrix, drop_tol=0.5, fill_factor=1, permc_spec=kind, **settings).perm_c)
 
-    return find() if matrix.nnz <= _QUICK_ENTRIES else in_background(find, "ordering")
+    return find() if matrix.nnz <= QUICK_ENTRIES else in_background(find, "ordering")

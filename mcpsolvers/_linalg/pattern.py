@@ -23,6 +23,10 @@ class Pattern:
         self.parent: tuple[Pattern, Vector] | None = None
         """The pattern and mask that this one was cut from."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is analysed anew, since compiled factorizers cannot be pickled."""
+        return {**self.__dict__, "analysis": {}}
+
     def bare(self) -> Pattern:
         """The same entries, with no analysis and no parent."""
         twin = Pattern(self.indptr, self.indices)

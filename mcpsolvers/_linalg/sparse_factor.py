@@ -19,6 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from .analysis import Analysis, Band, analysis_of
+from .extra import extra_of
 from .matrix import Factor, Inverse, Matrix, Vector, finite, largest, singular
 from .pattern import Pattern
 from .refinement import Refined, refined
@@ -61,17 +62,17 @@ def factorize(matrix: Sparse) -> Factor:
 
 def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
     """Unchecked solves, for a matrix that needs no row exchanges. `signs` for its rows make it symmetric."""
-    if (solve := _by_lapack(matrix)) is not None:
+    if (solve := _by_qdldl(matrix, signs) or _by_lapack(matrix)) is not None:
         return solve
-    analysis = analysis_of(matrix.pattern)
+    analysis, extra = analysis_of(matrix.pattern), extra_of(matrix.pattern)
     columns = 1 / np.sqrt(np.maximum(matrix.row_norms(), 1e-300))
     rows = columns if signs is None else signs * columns
     values = matrix.scaled(rows, columns).data
     values[matrix.pattern.diagonal] *= 1 + 1e-15 * analysis.jitter
-    if (inverse := within_memory(lambda: _static_inverse(analysis, values, signs is not None))) is None:
+    if (inverse := within_memory(lambda: _static_inverse(matrix.pattern, values, signs is not None))) is None:
         return singular
-    if analysis.has_used_extra and analysis.trials_of_extra:
-        inverse = _the_sounder(analysis, values, inverse)
+    if extra.has_used_supernodal and extra.trials:
+        inverse = _the_sounder(matrix.pattern, values, inverse)
 
     def scaled_solve(rhs: Vector) -> Vector | None:
         x: Vector = columns * inverse(rows * rhs)
@@ -80,12 +81,31 @@ def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
     return scaled_solve
 
 
-def _the_sounder(analysis: Analysis, values: Vector, by_extra: Inverse) -> Inverse:
-    """The extra's factors, unless they fail on a known solution where SciPy's do far better.
+def _by_qdldl(matrix: Sparse, signs: Vector | None) -> Factor | None:
+    """With no choice of pivots, scaling would change nothing."""
+    if signs is None or matrix.n <= _TINY or not finite(matrix.data):
+        return None
+    pattern = matrix.pattern
+    values = matrix.scaled(signs).data
+    values[pattern.diagonal] *= 1 + 1e-15 * analysis_of(pattern).jitter
+    if (plan := extra_of(pattern).simplicial(values)) is None:
+        return None
+    if (inverse := within_memory(lambda: plan.factor(values))) is None:
+        return None
+
+    def solve(rhs: Vector) -> Vector | None:
+        x = inverse(signs * rhs)
+        return x if finite(x) else None
+
+    return solve
+
+
+def _the_sounder(pattern: Pattern, values: Vector, by_extra: Inverse) -> Inverse:
+    """rslab's factors, unless they fail on a known solution where SciPy's do far better.
 
     Its pivots of two rows can lose every digit of a matrix that is safe for pivots on the diagonal.
     """
-    pattern = analysis.pattern
+    analysis, extra = analysis_of(pattern), extra_of(pattern)
 
     def product(v: Vector) -> Vector:
         return np.add.reduceat(values * v.take(pattern.indices), pattern.indptr[:-1])
@@ -93,12 +113,12 @@ def _the_sounder(analysis: Analysis, values: Vector, by_extra: Inverse) -> Inver
     rhs = product(analysis.jitter)
     if (error := largest(product(by_extra(rhs)) - rhs)) <= _DOUBTFUL:
         return by_extra
-    analysis.trials_of_extra -= 1
+    extra.trials -= 1
     other = within_memory(lambda: _by_scipy(analysis, values, risky=False))
     current().shortage = None
     if other is None or error < 30 * largest(product(other(rhs)) - rhs):
         return by_extra
-    analysis.drop_extra()
+    extra.drop_supernodal()
     return other
 
 
@@ -136,14 +156,12 @@ def _taken(values: Vector, index: Vector | None) -> Vector:
     return values if index is None else values.take(index, 0)
 
 
-def _static_inverse(
-    analysis: Analysis, values: Vector, symmetric: bool, risky: bool = False
-) -> Inverse | None:
+def _static_inverse(pattern: Pattern, values: Vector, symmetric: bool, risky: bool = False) -> Inverse | None:
     """Factors with pivots on the diagonal, by whichever code should be the quickest."""
-    fast = analysis.supernodal(values if symmetric else None)
+    fast = extra_of(pattern).supernodal(values if symmetric else None)
     if fast is not None and (inverse := fast.factor(values)) is not None:
         return inverse
-    return _by_scipy(analysis, values, risky)
+    return _by_scipy(analysis_of(pattern), values, risky)
 
 
 def _by_scipy(analysis: Analysis, values: Vector, risky: bool) -> Inverse | None:
@@ -200,7 +218,8 @@ class _Checked:
         shift = _PIVOT_SHIFT if way in (_Way.DIAGONAL, _Way.WITHOUT_EXTRA) else _LEAST_SHIFT
         values = _shifted(analysis, self._scaled.data, self._sizes, shift)
         if way == _Way.DIAGONAL:
-            return _static_inverse(analysis, values, False, risky=self._matrix.pattern.quasi_definite)
+            pattern = self._matrix.pattern
+            return _static_inverse(pattern, values, False, risky=pattern.quasi_definite)
         if way == _Way.WITHOUT_EXTRA:
             return _by_scipy(analysis, values, risky=True)
         if way == _Way.RELAXED:
@@ -215,8 +234,8 @@ class _Checked:
             return None
         if not moved.take(matched.pattern.diagonal).all():
             return None
-        analysis = analysis_of(matched.pattern)
-        inverse = _static_inverse(analysis, _shifted(analysis, moved, self._sizes, _LEAST_SHIFT), False)
+        shifted = _shifted(analysis_of(matched.pattern), moved, self._sizes, _LEAST_SHIFT)
+        inverse = _static_inverse(matched.pattern, shifted, False)
         return None if inverse is None else lambda rhs: inverse(rhs.take(matched.rows))
 
     def solve(self, rhs: Vector) -> Vector | None:
@@ -229,7 +248,7 @@ class _Checked:
             # The last resorts cost too much for a few more digits.
             if way in (_Way.REMATCHED, _Way.WITHOUT_EXTRA) and _is_usable(best):
                 break
-            if way == _Way.WITHOUT_EXTRA and not self._analysis.has_used_extra:
+            if way == _Way.WITHOUT_EXTRA and not extra_of(self._matrix.pattern).has_used_supernodal:
                 break
             inverse = within_memory(partial(self._factor, way))
             if way == _Way.EXCHANGING and inverse is not None:

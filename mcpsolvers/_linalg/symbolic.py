@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .matrix import Vector
 from .pattern import entry_rows, inverse_of
+from .prices import Size
 from .watch import current
 
 
@@ -26,16 +27,7 @@ class Tree(NamedTuple):
     """n for a root."""
     counts: Vector
     """The entries below the diagonal in each column of L."""
-
-    @property
-    def entries(self) -> int:
-        """In L and U together."""
-        return 2 * int(self.counts.sum()) + len(self.counts)
-
-    @property
-    def flops(self) -> float:
-        counts = self.counts.astype(float)
-        return 2 * float(counts @ counts)
+    size: Size
 
 
 def elimination_tree(order: Vector, rows: Vector, columns: Vector) -> Tree:
@@ -47,7 +39,8 @@ def elimination_tree(order: Vector, rows: Vector, columns: Vector) -> Tree:
     moved = inverse_of(number[:n])
     parents = number.take(parents.take(moved))
     lower = _lower_triangle(n, number.take(first), number.take(second))
-    return Tree(order.take(moved), parents, _column_counts(lower, parents, sizes.take(moved)))
+    counts = _column_counts(lower, parents, sizes.take(moved))
+    return Tree(order.take(moved), parents, counts, Size.of_columns(counts))
 
 
 def column_tree(order: Vector, indptr: Vector, indices: Vector) -> Tree:

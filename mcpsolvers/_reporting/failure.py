@@ -52,11 +52,11 @@ def explain_failure(user: UserSystem, outcome: Outcome, shortage: Shortage | Non
 
 
 def _out_of_memory(shortage: Shortage) -> str:
-    from .._linalg.fast import library
+    from .._linalg.libraries import installed
 
     needed = "more" if shortage.needed is None else f"about {shortage.needed / 1e9:.2g} GB"
     remedies = ["use a machine with more memory", "give jac as a LinearOperator, which needs no factors"]
-    if library() is None:
+    if installed("rslab") is None:
         remedies.insert(0, 'pip install "mcpsolvers[fast]", whose orderings often fill less')
     return (
         f"Not solved: the factors of the Newton matrix do not fit in memory. They need {needed}, and "

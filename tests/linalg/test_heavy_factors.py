@@ -1,5 +1,7 @@
 """The codes for heavy factors, each against dense arithmetic."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
@@ -9,17 +11,27 @@ from scipy.linalg import lu_factor
 from scipy.optimize import linear_sum_assignment
 
 from mcpsolvers import problems, solve
-from mcpsolvers._linalg import fast, superlu
+from mcpsolvers._linalg import extra, libraries, superlu
 from mcpsolvers._linalg.analysis import analysis_of
 from mcpsolvers._linalg.blocked import blocked_lu
+from mcpsolvers._linalg.extra import extra_of
 from mcpsolvers._linalg.pattern import pattern_of
 from mcpsolvers._linalg.pivot_rows import pivot_rows
 from mcpsolvers._linalg.refinement import refined
+from mcpsolvers._linalg.simplicial import Simplicial
 from mcpsolvers._linalg.sparse import Sparse
+from mcpsolvers._linalg.supernodal import Supernodal
 from mcpsolvers._linalg.watch import Watch
 
 SEEDS = st.integers(0, 10**6)
-needs_fast = pytest.mark.skipif(fast.library() is None, reason="needs the extra fast")
+needs_fast = pytest.mark.skipif(
+    not all(map(libraries.installed, ["rslab", "qdldl"])), reason="needs the extra fast"
+)
+
+
+@pytest.fixture
+def rslab_alone(monkeypatch):
+    monkeypatch.setattr(extra.Extra, "simplicial", lambda self, values: None)
 
 
 def matrix_of(array):
@@ -50,7 +62,7 @@ def test_the_forecast_of_the_fill_is_exact(seed, n, per_row):
     filled = (abs(array) + abs(array.T)).toarray()[np.ix_(tree.order, tree.order)] > 0
     for k in range(n):
         filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
-    assert tree.entries == np.count_nonzero(filled)
+    assert tree.size.entries == np.count_nonzero(filled)
 
 
 @pytest.mark.parametrize(
@@ -72,27 +84,28 @@ def test_fronts_solve_without_refinement(build):
 
 @pytest.mark.parametrize("factorizer", ["scipy", pytest.param("fast", marks=needs_fast)])
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_either_factorizer_solves_a_saddle_point_system(factorizer, symmetric):
+def test_either_factorizer_solves_a_saddle_point_system(factorizer, symmetric, rslab_alone):
     array, signs = saddle()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
     with Watch(factorizer=factorizer):
         assert_allclose(
             matrix.regular_factor(signs if symmetric else None)(array @ expected), expected, atol=1e-6
         )
-    assert list(analysis_of(matrix.pattern)._supernodal) == ([symmetric] if factorizer == "fast" else [])
+    assert list(extra_of(matrix.pattern)._supernodal) == ([symmetric] if factorizer == "fast" else [])
 
 
 @needs_fast
 def test_wrong_factors_from_the_extra_never_give_a_wrong_solve(monkeypatch):
     array, rhs = dominant(2000, 2, 0), np.ones(2000)
     noise = np.random.default_rng(0)
-    monkeypatch.setattr(fast.Supernodal, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
+    monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
     with Watch(factorizer="fast"):
         assert_allclose(array @ matrix_of(array).solve(rhs), rhs, atol=1e-8)
 
 
 def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatch):
-    monkeypatch.setattr(fast, "library", lambda: None)
+    for module in (extra, libraries):
+        monkeypatch.setattr(module, "installed", lambda name: None)
     assert solve(problems.transport(700)).success
     with pytest.raises(ValueError, match=r"mcpsolvers\[fast\]"):
         solve(problems.transport(70), options={"factorizer": "fast"})
@@ -105,7 +118,7 @@ def test_fronts_take_over_when_superlu_runs_away(monkeypatch):
     monkeypatch.setattr(superlu, "BackgroundFactors", too_slow)
     array = sparse.kronsum(*[dominant(45, 1, 0)] * 2, format="csr") + dominant(2025, 0.05, 1)
     matrix, rhs = matrix_of(array), np.ones(2025)
-    monkeypatch.setattr(type(analysis_of(matrix.pattern)), "_prices", (0.0, 1.0))
+    monkeypatch.setattr(type(analysis_of(matrix.pattern)), "prices", (0.0, 1.0))
     with Watch(factorizer="scipy"):
         assert_allclose(array @ matrix.regular_factor()(rhs), rhs, atol=1e-8)
     assert analysis_of(matrix.pattern).static.has_run_away
@@ -147,10 +160,55 @@ def test_blocked_lu_is_lapacks():
 
 
 @needs_fast
-def test_scipy_takes_over_a_pattern_on_which_the_extra_is_unsound(monkeypatch):
+def test_scipy_takes_over_a_pattern_on_which_the_extra_is_unsound(monkeypatch, rslab_alone):
     array, signs = saddle()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
-    monkeypatch.setattr(fast.Supernodal, "factor", lambda self, values: lambda v: 3 * v)
+    monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: 3 * v)
     with Watch(factorizer="fast"):
         assert_allclose(matrix.regular_factor(signs)(array @ expected), expected, atol=1e-6)
-        assert analysis_of(matrix.pattern).supernodal(None) is None
+        assert extra_of(matrix.pattern).supernodal(None) is None
+
+
+@needs_fast
+@pytest.mark.parametrize("nodes", [60, 700])
+def test_light_symmetric_factors_stay_right_while_later_ones_are_made(nodes):
+    array, signs = saddle(nodes)
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
+    shifts = [0.0, 1.0, 5.0]
+    held = [matrix.combine(shift).regular_factor(signs) for shift in shifts]
+    for shift, inverse in zip(shifts, held, strict=True):
+        assert_allclose(inverse(array @ expected + shift * expected), expected, atol=1e-6)
+    assert extra_of(matrix.pattern)._simplicial.size is not None
+    del held, inverse
+    assert_allclose(matrix.combine(2.0).regular_factor(signs)(array @ expected + 2 * expected), expected)
+
+
+@needs_fast
+def test_a_solve_orders_a_light_symmetric_pattern_once(monkeypatch):
+    calls, new_solver = [], Simplicial._new_solver
+    monkeypatch.setattr(Simplicial, "_new_solver", lambda *given: calls.append(1) or new_solver(*given))
+    result = solve(problems.transport(700), method="interior")
+    assert result.success and result.nit > 3 and len(calls) == 1
+
+
+@pytest.mark.parametrize("nodes", [60, 700])
+def test_signs_that_do_not_make_a_matrix_symmetric_are_not_trusted(nodes):
+    array, signs = saddle(nodes)
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
+    matrix.regular_factor(signs)
+    skewed = matrix.scaled(np.random.default_rng(1).uniform(1, 2, len(signs)))
+    assert_allclose(skewed.regular_factor(signs)(skewed.export() @ expected), expected, atol=1e-6)
+
+
+def test_a_symmetric_matrix_that_fills_is_not_left_to_the_code_for_light_factors():
+    array = dominant(3000, 6, 0)
+    matrix = matrix_of(array + array.T)
+    assert extra_of(matrix.pattern).simplicial(matrix.data) is None
+
+
+def test_a_matrix_can_be_pickled_after_it_was_factored():
+    array, signs = saddle()
+    matrix, expected = matrix_of(array), np.ones(len(signs))
+    matrix.regular_factor(signs)
+    copy = pickle.loads(pickle.dumps(matrix))
+    assert_allclose(copy.regular_factor(signs)(array @ expected), expected, atol=1e-6)

@@ -60,6 +60,7 @@ class Pivoted:
 class Regularized:
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self._delta = barrier, _FIRST
+        self._system: _System | None = None
 
     def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Factor:
         """Rough solves, with R still in the matrix."""
@@ -71,7 +72,9 @@ class Regularized:
 
     def refined(self, rhs: Vector, dx: Vector) -> Vector | None:
         """A rough solution, improved. None if the factors are useless, and `strengthen` can help."""
-        system, weights = self._system, self._weights
+        # The factors are let go, so that the next can take their memory.
+        system, weights, self._system = self._system, self._weights, None
+        assert system is not None
         residual, bias = weights * (rhs - system.product(dx)), weights * system.shift * dx
         if largest(residual) <= 1:
             self._relax()
