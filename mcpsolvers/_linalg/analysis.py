@@ -155,9 +155,16 @@ class Analysis:
     def is_mostly_symmetric(self) -> bool:
         return bool(2 * np.count_nonzero(self._images < 0) <= len(self._images) - self.pattern.n)
 
+    @cached_property
+    def _pairs(self) -> tuple[Vector, Vector, Vector]:
+        """The positions of entries above the diagonal, of their images, and of entries that have none."""
+        images = self._images
+        firsts = (images > np.arange(len(images))).nonzero()[0]
+        return firsts, images.take(firsts), (images < 0).nonzero()[0]
+
     def is_symmetric(self, values: Vector) -> bool:
-        images = np.where(self._images < 0, 0.0, values.take(self._images))
-        return bool((np.abs(values - images) <= 1e-13 * np.abs(values)).all())
+        firsts, images, unpaired = (values.take(positions) for positions in self._pairs)
+        return not unpaired.any() and bool((np.abs(firsts - images) <= 1e-13 * np.abs(firsts)).all())
 
     def match_rows(self, values: Vector) -> None:
         from .pivot_rows import pivot_rows

@@ -1,7 +1,7 @@
 """The extra `fast` for light symmetric factors: QDLDL's LDL', column by column in minimum-degree order.
 
 It repeats only the arithmetic for new values, where SuperLU searches for the structure of its factors again.
-Its pivots are the diagonal's, as ours are. It does not report one that vanishes, so callers check residuals.
+Its pivots are the diagonal's, as ours are. At one that cancels to zero it gives up, and SciPy must take over.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ class Simplicial:
         """Of its own factors, once it has made some."""
 
     def factor(self, values: Vector) -> Inverse | None:
+        """None if a pivot vanishes."""
         data = values.take(self._entries)
         try:
             solver, triangle = self._idle.pop()
@@ -45,6 +46,11 @@ class Simplicial:
         else:
             triangle.data = data
             solver.update(triangle, upper=True)
+            # An update stops at such a pivot in silence, and leaves the rest of the old factors.
+            _, pivots, _ = solver.factors()
+            if not pivots.all():
+                self._idle.append((solver, triangle))
+                return None
         inverse: Inverse = partial(solver.solve)
         weakref.finalize(inverse, self._idle.append, (solver, triangle))
         return inverse

@@ -212,3 +212,13 @@ def test_a_matrix_can_be_pickled_after_it_was_factored():
     matrix.regular_factor(signs)
     copy = pickle.loads(pickle.dumps(matrix))
     assert_allclose(copy.regular_factor(signs)(array @ expected), expected, atol=1e-6)
+
+
+@needs_fast
+def test_a_pivot_that_vanishes_does_not_leave_the_factors_of_an_earlier_matrix():
+    regular = sparse.csr_array(np.array([[2.0, 1.0], [1.0, 2.0]]))
+    matrix = matrix_of(sparse.block_diag([regular] * 3, format="csr"))
+    plan, ones = Simplicial(matrix.pattern), np.ones(6)
+    assert_allclose(plan.factor(matrix.data)(3 * ones), ones)
+    assert plan.factor(np.ones(12)) is None
+    assert_allclose(plan.factor(2 * matrix.data)(6 * ones), ones)
