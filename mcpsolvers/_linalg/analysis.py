@@ -110,6 +110,14 @@ class Analysis:
         return band if band.width <= NARROW_BAND else None
 
     @cached_property
+    def envelope(self) -> Size:
+        """What the factors of a symmetric pattern cannot exceed in the order of reverse Cuthill-McKee."""
+        pattern, place = self.pattern, inverse_of(self._crowded_last(self._level_order))
+        firsts = np.minimum.reduceat(place.take(pattern.indices), pattern.indptr[:-1])
+        rows_begun = np.bincount(firsts, minlength=pattern.n).cumsum()
+        return Size.of_columns(rows_begun - np.arange(1, pattern.n + 1))
+
+    @cached_property
     def jitter(self) -> Vector:
         """Irregular numbers between 1 and 2, one for each diagonal entry."""
         return np.asarray(1 + np.sqrt(np.arange(2.0, self.pattern.n + 2) * math.pi) % 1)

@@ -21,6 +21,7 @@ _WORTH_A_SEARCH = 1e9
 # A call of QDLDL cannot be stopped, so it gets no more work than takes it about a second.
 _SIMPLICIAL_FLOPS = 2e9
 _SIMPLICIAL_BYTES = 24
+_UNFORESEEN_FLOPS = 1e9
 
 
 class Extra:
@@ -45,13 +46,16 @@ class Extra:
         return self._simplicial
 
     def _simplicial_size(self) -> Size | None:
-        """None for a matrix so small that the first factors may tell."""
+        """None where the first factors may tell, since at worst they cost little more than a forecast."""
         analysis = self._analysis
         if self._simplicial is not None and self._simplicial.size is not None:
             return self._simplicial.size
         if analysis.is_light:
             return None
-        return analysis.tree.size if analysis.band is None else analysis.band.size
+        if analysis.band is not None:
+            return analysis.band.size
+        # Minimum degree seldom fills more than the envelope, and as a rule far less.
+        return None if analysis.envelope.flops <= _UNFORESEEN_FLOPS else analysis.tree.size
 
     def _simplicial_wins(self, size: Size) -> bool:
         n = self._n

@@ -222,3 +222,15 @@ def test_a_pivot_that_vanishes_does_not_leave_the_factors_of_an_earlier_matrix()
     assert_allclose(plan.factor(matrix.data)(3 * ones), ones)
     assert plan.factor(np.ones(12)) is None
     assert_allclose(plan.factor(2 * matrix.data)(6 * ones), ones)
+
+
+@given(SEEDS, st.integers(2, 60), st.floats(0.5, 3))
+def test_the_envelope_bounds_the_fill_in_its_order(seed, n, per_row):
+    array = dominant(n, per_row, seed)
+    analysis = analysis_of(matrix_of(array + array.T).pattern)
+    order = analysis._crowded_last(analysis._level_order)
+    filled = (array + array.T).toarray()[np.ix_(order, order)] != 0
+    enveloped = np.tril(filled.cumsum(axis=1) > 0, -1)
+    for k in range(n):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    assert np.count_nonzero(filled) <= analysis.envelope.entries == 2 * np.count_nonzero(enveloped) + n
