@@ -42,7 +42,7 @@ _MEMORY = 5
 # Multiples of the identity, tried in turn where F is not monotone and no step is found.
 _SHIFTS = (0.0, 1e-6, 1e-3, 1e-1, 10.0, 1e3)
 # Correctors for a monotone problem, and for any other.
-_CORRECTORS, _MARGIN_CORRECTORS = 3, 1
+_CORRECTORS, _MARGIN_CORRECTORS = 4, 1
 _TO_BOUNDARY, _MARGIN_TO_BOUNDARY = 0.995, 0.97
 # A problem with no interior has unbounded multipliers, which run off if the infeasibility falls ahead of mu.
 # So it is let fall ahead only by this factor, though a step always aims to halve it.
