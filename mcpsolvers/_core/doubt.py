@@ -16,6 +16,7 @@ class Cause(Enum):
     UNSOUND = "F is not small beside the terms of its row"
     FADED = "F is zero only by underflow or rounding"
     RUN_OFF = "x is so large that its terms hide the rest of F"
+    UNCHECKED = "only a factorization can tell whether x has run off"
 
 
 class Doubt(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from .._linalg.matrix import Vector, finite
 from .boundary import Point
-from .doubt import Doubt
+from .doubt import Cause, Doubt
 from .rounding import Rounded, may_be_rounding
 from .status import Finished
 from .system import System
@@ -44,6 +44,8 @@ class Record:
         self._refused_residuals: list[float] = []
         self._unpolished: Doubt | None = None
         self._latest: tuple[System, Vector, float] | None = None
+        # An acceptable point whose verdict needs a large factorization, which a better point may spare us.
+        self._postponed: Point | None = None
 
     def begin(self, start: Point) -> Point:
         """Judge the start, and return the point from which to go on."""
@@ -58,6 +60,8 @@ class Record:
 
     def reached(self, tolerance: float) -> bool:
         """Whether there is a solution within this tolerance, or one that rounding keeps from it."""
+        if self._postponed is not None and self._postponed.residual <= tolerance:
+            self._judge_postponed()
         if self._promise <= tolerance:
             self.settle()
         return self.rounded is not None or (self.best is not None and self.best.residual <= tolerance)
@@ -66,26 +70,39 @@ class Record:
         """Keep a point if it is the best, and say whether the solve has reached its aim."""
         x = x.copy()
         self._latest = system, x, estimate
+        if self._postponed is not None and estimate > 0.5 * self._postponed.residual:
+            self._judge_postponed()
         if estimate > self._accept:
             if estimate < self._promise:
                 self._promise, self._candidate = estimate, (system, x)
             return False
         if estimate < self._promise or estimate <= self._aim:
-            self._judge(self._evaluated(system, x))
-            if self.best is not None and self.best.residual < self._promise:
-                self._promise, self._candidate = self.best.residual, None
+            self._judge(self._evaluated(system, x), frugal=estimate > self._aim)
+            self._drop_beaten_candidate()
         return self.best is not None and self.best.residual <= self._aim
 
+    def _drop_beaten_candidate(self) -> None:
+        if self.best is not None and self.best.residual < self._promise:
+            self._promise, self._candidate = self.best.residual, None
+
+    def _judge_postponed(self) -> None:
+        point, self._postponed = self._postponed, None
+        if point is not None and (self.best is None or point.residual < self.best.residual):
+            self._judge(point)
+            self._drop_beaten_candidate()
+
     def settle(self) -> Point | None:
-        """The best point so far, after judging the one that still waits."""
+        """The best point so far, after judging those that still wait."""
         if self._candidate is not None:
             candidate, self._candidate = self._candidate, None
             self._judge(self._evaluated(*candidate))
             self._promise = math.inf if self.best is None else self.best.residual
+        self._judge_postponed()
         return self.best
 
     def end_stage(self) -> bool:
         """Give the last points of a stage their closest look, and say whether that ends the solve."""
+        self._judge_postponed()
         doubt, latest = self._unpolished, self._latest
         self._unpolished = self._latest = None
         if doubt is not None and not self.has_solution():
@@ -129,10 +146,13 @@ class Record:
         f = user.calls.known_fun(x) if finite(x) else None
         return None if f is None else Point(x, f, user.error(x, f))
 
-    def _judge(self, point: Point | None) -> None:
+    def _judge(self, point: Point | None, frugal: bool = False) -> None:
         if point is None:
             return
-        found = self._verdict.glance(point) if point.residual <= self._accept else point
+        found = self._verdict.glance(point, frugal) if point.residual <= self._accept else point
+        if isinstance(found, Doubt) and found.cause is Cause.UNCHECKED:
+            self._postponed = point
+            return
         self._take(found)
         if not isinstance(found, Doubt):
             if point.residual <= self._accept:

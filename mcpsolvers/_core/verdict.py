@@ -50,15 +50,18 @@ class Verdict:
         self._absolute, self.is_large = absolute, user.n > _LARGE
         self._noticeable = max(accept, RELATIVE_TOLERANCE)
 
-    def glance(self, point: Point) -> Point | Doubt:
-        """Judge a point within the tolerance, for a few evaluations of F."""
+    def glance(self, point: Point, frugal: bool = False) -> Point | Doubt:
+        """Judge a point within the tolerance, as a rule for a few evaluations of F.
+
+        A `frugal` glance leaves a large point `UNCHECKED` where its terms look as if they had run off.
+        """
         bounds = on_bounds(self._user, point)
         snapped = None if bounds is None else evaluated(self._user, bounds)
         if snapped is not None and snapped.residual <= max(point.residual, self._aim):
-            found = self._examined(snapped)
+            found = self._examined(snapped, frugal)
             if not isinstance(found, Doubt):
                 return found
-        return self._examined(point)
+        return self._examined(point, frugal)
 
     def scrutinize(
         self, doubt: Doubt, check_time: Callable[[], None], polishing: bool = True
@@ -167,10 +170,10 @@ class Verdict:
             check_time()
         return None
 
-    def _examined(self, point: Point) -> Point | Doubt:
-        return self._doubt(point) or self._rechecked(point)
+    def _examined(self, point: Point, frugal: bool = False) -> Point | Doubt:
+        return self._doubt(point, frugal=frugal) or self._rechecked(point)
 
-    def _doubt(self, point: Point, share: float | None = None) -> Doubt | None:
+    def _doubt(self, point: Point, share: float | None = None, frugal: bool = False) -> Doubt | None:
         """The worst pair that is not sound."""
         if self._absolute:
             return None
@@ -189,6 +192,8 @@ class Verdict:
         suspicious = may_have_run_off(user, point, self._start, found, hasty=self.is_large)
         if suspicious and self.is_large:
             suspicious = not hides_nothing(user, point, self._start)
+            if suspicious and frugal:
+                return Doubt(point, 0, 1.0, Cause.UNCHECKED)
         if suspicious and (doubt := self._run_off(point)) is not None:
             return doubt
         return None if user.linear else self._faded(point, found, share)
