@@ -36,7 +36,9 @@ class ModelProblem(Problem):
     def __init__(self, model: Model, labels: Labels, preferred: Indices | None = None) -> None:
         self.model, self.labels = model, labels
         self.pairing = pairing = pair_rows(model, labels, preferred)
-        sides = np.concatenate([pairing.side_rows, np.setdiff1d(pairing.surplus_rows, pairing.row_of)])
+        # Not by setdiff1d, whose first call imports numpy.ma: that is a tenth of a small run.
+        unpaired = pairing.surplus_rows[~np.isin(pairing.surplus_rows, pairing.row_of)]
+        sides = np.concatenate([pairing.side_rows, np.sort(unpaired)])
         self.rows = rows = np.concatenate([pairing.row_of, sides])
         """The model's row behind each component of F; -1 where a fixed variable has none."""
         x0, lower, upper = model.x0, model.lower, model.upper

@@ -68,6 +68,14 @@ def test_a_small_run_imports_nothing_heavy(folder, arguments, unwanted):
     assert not unwanted & loaded
 
 
+def test_a_small_run_loads_no_more_of_numpy_than_its_import_does(folder):
+    report = "import atexit, sys, numpy; known = set(sys.modules)\n"
+    report += "atexit.register(lambda: print(*set(sys.modules) - known))"
+    loaded = run(folder, report, "m.nl").stdout.splitlines()[-1].split()
+    assert "mcpsolvers_ampl" in loaded
+    assert not [name for name in loaded if name.startswith("numpy")]
+
+
 def test_a_name_that_the_terminal_cannot_show(folder):
     done = run(folder, "", "m.nl", env={**os.environ, "PYTHONIOENCODING": "ascii"})
     assert (done.returncode, done.stderr) == (0, "")
