@@ -3,7 +3,8 @@
     python benchmarks/perturbed.py                   # the generated families
     python benchmarks/perturbed.py --dir FOLDER      # a folder of .nl files
 
-Each answer is checked here, on the changed problem's own F.
+Each answer is checked here, on the changed problem's own F. One whose rows are off by more than 1e-6, but by
+less than 1e-14 of their terms, is "at rounding": it counts neither as solved nor as a false claim.
 """
 
 import argparse
@@ -21,7 +22,7 @@ import mcpsolvers
 from mcpsolvers._core.jacobian import PatternJacobian
 
 CHANGES = ("original", "moved", "rescaled", "permuted")
-TOLERANCE = 1e-6
+TOLERANCE, ROUNDING = 1e-6, 1e-14
 
 
 def moved(problem, random):
@@ -83,8 +84,12 @@ def verdict(problem, result):
     residual = np.clip(f, x - upper, x - lower)
     if problem.equations is not None:
         residual = np.where(problem.equations, f, residual)
-    right = (lower <= x).all() and (x <= upper).all() and np.abs(residual).max() <= TOLERANCE
-    return "solved" if right else "false claim"
+    if (x < lower).any() or (x > upper).any():
+        return "false claim"
+    if np.abs(residual).max() <= TOLERANCE:
+        return "solved"
+    allowed = np.maximum(TOLERANCE, ROUNDING * (abs(problem.jac(x)) @ np.abs(x)))
+    return "at rounding" if (np.abs(residual) <= allowed).all() else "false claim"
 
 
 def load(source, seed):
@@ -125,7 +130,8 @@ def main():
         missed = [name for name in names if verdicts[name, change] != "solved"]
         lost = [name for name in missed if name in solved]
         print(
-            f"{change}: solved {counts['solved']} of {len(names)}, {counts['false claim']} false claims",
+            f"{change}: solved {counts['solved']} of {len(names)}, {counts['at rounding']} at rounding, "
+            f"{counts['false claim']} false claims",
             end="",
         )
         print(
