@@ -119,18 +119,29 @@ class DenseRows:
             return block
         basis = np.array([move / np.abs(move).max() for move in moves])
         slopes = np.array([along.product(v)[self._rows] for v in basis])
-        for k, (start, end) in enumerate(zip(block.indptr[:-1], block.indptr[1:], strict=True)):
-            part, row = basis[:, block.indices[start:end]], block.data[start:end]
+        for rows in _rows_by_pattern(block):
+            places = block.indptr[rows, None] + np.arange(self._lengths[rows[0]])
+            columns, entries = block.indices[places[0]], block.data[places]
+            part = basis.take(columns, axis=1)
             norms = np.maximum(np.linalg.norm(part, axis=1), 1e-100)
             part /= norms[:, None]
-            unexplained = slopes[:, k] / norms - part @ row
-            row += (np.linalg.pinv(part @ part.T, 1e-10, hermitian=True) @ unexplained) @ part
+            unexplained = slopes[:, rows].T / norms - entries @ part.T
+            entries += (unexplained @ np.linalg.pinv(part @ part.T, 1e-10, hermitian=True)) @ part
             # Guesses that cancel leave dust, which would make a variable seem to be in use.
-            terms = np.abs(row * along.steps[block.indices[start:end]])
-            row[terms < _DUST * terms.mean()] = 0.0
+            terms = np.abs(entries * along.steps[columns])
+            entries[terms < _DUST * terms.mean(axis=1, keepdims=True)] = 0.0
+            block.data[places] = entries
         return block
 
     def _difference_in_full(self, block: Any, open_rows: Vector, site: Site) -> None:
         entries = open_rows.repeat(self._lengths)
         full = site.by_columns(np.intersect1d(block.indices[entries], site.steps.nonzero()[0]), self._rows)
         np.copyto(block.data, full[entry_rows(block.indptr), block.indices], where=entries)
+
+
+def _rows_by_pattern(block: Any) -> list[list[int]]:
+    """Rows in the same columns share V'V, which is most of the cost of correcting them."""
+    alike: dict[bytes, list[int]] = {}
+    for row, columns in enumerate(np.split(block.indices, block.indptr[1:-1])):
+        alike.setdefault(columns.tobytes(), []).append(row)
+    return list(alike.values())
