@@ -93,6 +93,15 @@ def test_diffusion_needs_no_factorization(name):
     assert result.njev <= (12 if name in ("bratu", "film") else 1)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-9, 1e-12])
+def test_relaxation_goes_on_where_the_start_is_within_the_tolerance_only_by_its_units(unit):
+    problem = problems.obstacle(150)
+    M, q, bounds, x0 = parts(problem)
+    result, stages = solved(affine(unit * M, unit * q, bounds, x0))
+    assert stages == {"relaxation"} and result.nit <= 4
+    assert_allclose(result.x, solved(problem, tol=1e-12)[0].x, atol=1e-5, rtol=0)
+
+
 def test_sweeps_grow_only_with_the_side_of_the_grid():
     coarse, fine = (int(solved(problems.obstacle(m))[0].history[-1].note.split()[0]) for m in (40, 120))
     assert fine < 3 * coarse

@@ -30,7 +30,7 @@ def relax(run: Run, model: MovingPoint) -> Status:
     system, sweeps, progress = run.system, Sweeps(run.system), Progress(6)
     error = system.error(model.x, model.f)
     while not progress.stalled(error) and sweeps.use(model.jac):
-        point, status = _solve_linearized(run, model, sweeps, _target(run, model, error), price)
+        point, status = _solve_linearized(run, model, sweeps, _tolerance(run, error), price)
         step = None if status == Status.DIVERGED else _search(run, model, point, sweeps.weights)
         if step is None:
             return Status.DIVERGED
@@ -44,36 +44,44 @@ def relax(run: Run, model: MovingPoint) -> Status:
     return Status.STALLED
 
 
-def _target(run: Run, model: MovingPoint, error: float) -> float:
+def _tolerance(run: Run, error: float) -> float:
+    """The residual to work towards. A point within the solve's was refused, as happens in small units."""
+    return run.tol if error > run.tol else _FORCING**2 * error
+
+
+def _target(run: Run, model: MovingPoint, error: float, tolerance: float) -> float:
     """The residual at which sweeps on this linearization stop."""
     cheap = run.system.n < _CHEAP
     # A long solve keeps its steps short even when F is linear, so that a limit finds its progress on record.
-    target = error * (min(_FORCING, model.misfit) if cheap else _FORCING)
-    if target > 3 * run.tol:
+    # Within the solve's tolerance, though, the first sound point ends it, and should be an accurate one.
+    short = not cheap and error > run.tol
+    target = error * (_FORCING if short else min(_FORCING, model.misfit))
+    if target > 3 * tolerance:
         return target
     # A small residual allows a large error on a fine grid, so where sweeps are cheap they go further.
-    return run.tol * (1e-3 if cheap else 0.5)
+    return tolerance * (1e-3 if cheap else 0.5)
 
 
 def _solve_linearized(
-    run: Run, model: MovingPoint, sweeps: Sweeps, target: float, price: float
+    run: Run, model: MovingPoint, sweeps: Sweeps, tolerance: float, price: float
 ) -> tuple[Vector, Status]:
     system, x, f = run.system, model.x, model.f
     first = record = system.error(x, f)
+    target = _target(run, model, first, tolerance)
     size, patience = _size(run, x, f, sweeps.weights), 500 + 4 * math.sqrt(system.n)
     recorded = promising = sweeps.count
     while True:
         run.check_time()
         x, f = sweeps.block(x, f)
         error = system.error(x, f)
-        if error <= target or record < error <= run.tol:
+        if error <= target or record < error <= tolerance:
             return x, Status.SOLVED
         if not error < _BLOW_UP * first and not _size(run, x, f, sweeps.weights) < _BLOW_UP * size:
             return x, Status.DIVERGED
         if error < 0.7 * record:
             record, recorded = error, sweeps.count
         # The error shrinks by about exp(-damping / 2) in a sweep.
-        forecast = 2 * math.log(max(error / max(run.tol, 1e-16 * first), 1.0)) / sweeps.damping
+        forecast = 2 * math.log(max(error / max(tolerance, 1e-16 * first), 1.0)) / sweeps.damping
         if forecast <= 15 * price:
             promising = sweeps.count
         costly = sweeps.count > min(promising + price, 25 * price)
