@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from importlib import import_module
 from typing import Any
 
+# The releases whose interface we know, from the first up to the second. Another package may bring in others.
+_KNOWN_RELEASES = {"rslab": ((1, 14), (2, 0))}
+
 
 @cache
 def installed(name: str) -> Any:
-    """The module, or None if it is missing or cannot be loaded."""
+    """The module, or None if it is missing, cannot be loaded, or is a release that we cannot drive."""
     try:
-        return import_module(name)
+        module = import_module(name)
     except (ImportError, OSError):
         return None
+    if name not in _KNOWN_RELEASES:
+        return module
+    first, beyond = _KNOWN_RELEASES[name]
+    release = tuple(map(int, re.findall(r"\d+", getattr(module, "__version__", ""))))
+    return module if first <= release < beyond else None
 
 
 def require_extra() -> None:
     if installed("rslab") is None:
-        raise ValueError('factorizer="fast" needs the extra of that name: pip install "mcpsolvers[fast]"')
+        raise ValueError(
+            'factorizer="fast" needs the extra of that name, with the release of rslab that it asks for: '
+            'pip install "mcpsolvers[fast]"'
+        )

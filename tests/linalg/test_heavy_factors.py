@@ -1,6 +1,8 @@
 """The codes for heavy factors, each against dense arithmetic."""
 
 import pickle
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -109,6 +111,15 @@ def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatc
     assert solve(problems.transport(700)).success
     with pytest.raises(ValueError, match=r"mcpsolvers\[fast\]"):
         solve(problems.transport(70), options={"factorizer": "fast"})
+
+
+@pytest.mark.parametrize(
+    ("release", "known"), [("1.7.0", False), ("1.14.0", True), ("1.20.1rc1", True), ("2.0.0", False)]
+)
+def test_a_release_of_rslab_with_another_interface_counts_as_missing(monkeypatch, release, known):
+    module = SimpleNamespace(__version__=release)
+    monkeypatch.setitem(sys.modules, "rslab", module)
+    assert libraries.installed.__wrapped__("rslab") is (module if known else None)
 
 
 def test_fronts_take_over_when_superlu_runs_away(monkeypatch):
