@@ -24,6 +24,10 @@ _SIMPLICIAL_BYTES = 24
 _UNFORESEEN_FLOPS = 1e9
 
 
+def may_use_qdldl() -> bool:
+    return current().factorizer != "scipy" and installed("qdldl") is not None
+
+
 class Extra:
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, self._n = analysis, analysis.pattern.n
@@ -35,8 +39,6 @@ class Extra:
 
     def simplicial(self, values: Vector) -> Simplicial | None:
         """QDLDL's plan, if these values are symmetric and their factors light."""
-        if current().factorizer == "scipy" or installed("qdldl") is None:
-            return None
         size = self._simplicial_size()
         if size is not None and not self._simplicial_wins(size):
             return None

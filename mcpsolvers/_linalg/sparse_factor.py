@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from .analysis import Analysis, Band, analysis_of
-from .extra import extra_of
+from .extra import extra_of, may_use_qdldl
 from .matrix import Factor, Inverse, Matrix, Vector, finite, largest, singular
 from .pattern import Pattern
 from .refinement import Refined, refined
@@ -64,37 +64,41 @@ def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
     """Unchecked solves, for a matrix that needs no row exchanges. `signs` for its rows make it symmetric."""
     if (solve := _by_qdldl(matrix, signs) or _by_lapack(matrix)) is not None:
         return solve
-    analysis, extra = analysis_of(matrix.pattern), extra_of(matrix.pattern)
+    extra = extra_of(matrix.pattern)
     columns = 1 / np.sqrt(np.maximum(matrix.row_norms(), 1e-300))
     rows = columns if signs is None else signs * columns
-    values = matrix.scaled(rows, columns).data
-    values[matrix.pattern.diagonal] *= 1 + 1e-15 * analysis.jitter
+    values = _jittered_values(matrix, rows, columns)
     if (inverse := within_memory(lambda: _static_inverse(matrix.pattern, values, signs is not None))) is None:
         return singular
     if extra.has_used_supernodal and extra.trials:
         inverse = _the_sounder(matrix.pattern, values, inverse)
-
-    def scaled_solve(rhs: Vector) -> Vector | None:
-        x: Vector = columns * inverse(rows * rhs)
-        return x if finite(x) else None
-
-    return scaled_solve
+    return _unscaled(inverse, rows, columns)
 
 
 def _by_qdldl(matrix: Sparse, signs: Vector | None) -> Factor | None:
     """With no choice of pivots, scaling would change nothing."""
-    if signs is None or matrix.n <= _TINY or not finite(matrix.data):
+    if signs is None or matrix.n <= _TINY or not may_use_qdldl() or not finite(matrix.data):
         return None
-    pattern = matrix.pattern
-    values = matrix.scaled(signs).data
-    values[pattern.diagonal] *= 1 + 1e-15 * analysis_of(pattern).jitter
-    if (plan := extra_of(pattern).simplicial(values)) is None:
+    values = _jittered_values(matrix, signs)
+    if (plan := extra_of(matrix.pattern).simplicial(values)) is None:
         return None
     if (inverse := within_memory(lambda: plan.factor(values))) is None:
         return None
+    return _unscaled(inverse, signs)
+
+
+def _jittered_values(matrix: Sparse, rows: Vector, columns: Vector | None = None) -> Vector:
+    """The scaled entries, with the diagonal's last bits shaken so that a pivot seldom cancels exactly."""
+    values = matrix.scaled(rows, columns).data
+    values[matrix.pattern.diagonal] *= 1 + 1e-15 * analysis_of(matrix.pattern).jitter
+    return values
+
+
+def _unscaled(inverse: Inverse, rows: Vector, columns: Vector | float = 1.0) -> Factor:
+    """Solves with a matrix, from the inverse of its scaled form."""
 
     def solve(rhs: Vector) -> Vector | None:
-        x = inverse(signs * rhs)
+        x: Vector = columns * inverse(rows * rhs)
         return x if finite(x) else None
 
     return solve

@@ -36,6 +36,14 @@ def rslab_alone(monkeypatch):
     monkeypatch.setattr(extra.Extra, "simplicial", lambda self, values: None)
 
 
+def eliminated(entries):
+    """The mask of the factors of a matrix with this mask, by Gaussian elimination."""
+    filled = entries.copy()
+    for k in range(len(filled)):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    return filled
+
+
 def matrix_of(array):
     listed = sparse.coo_array(array)
     pattern, positions = pattern_of(listed.shape[0], listed.row, listed.col)
@@ -61,9 +69,7 @@ def saddle(nodes=700):
 def test_the_forecast_of_the_fill_is_exact(seed, n, per_row):
     array = dominant(n, per_row, seed)
     tree = analysis_of(matrix_of(array).pattern).tree
-    filled = (abs(array) + abs(array.T)).toarray()[np.ix_(tree.order, tree.order)] > 0
-    for k in range(n):
-        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    filled = eliminated((abs(array) + abs(array.T)).toarray()[np.ix_(tree.order, tree.order)] > 0)
     assert tree.size.entries == np.count_nonzero(filled)
 
 
@@ -240,8 +246,7 @@ def test_the_envelope_bounds_the_fill_in_its_order(seed, n, per_row):
     array = dominant(n, per_row, seed)
     analysis = analysis_of(matrix_of(array + array.T).pattern)
     order = analysis._crowded_last(analysis._level_order)
-    filled = (array + array.T).toarray()[np.ix_(order, order)] != 0
-    enveloped = np.tril(filled.cumsum(axis=1) > 0, -1)
-    for k in range(n):
-        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    entries = (array + array.T).toarray()[np.ix_(order, order)] != 0
+    enveloped = np.tril(entries.cumsum(axis=1) > 0, -1)
+    filled = eliminated(entries)
     assert np.count_nonzero(filled) <= analysis.envelope.entries == 2 * np.count_nonzero(enveloped) + n
