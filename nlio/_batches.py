@@ -14,7 +14,8 @@ from ._tape import LISTS, SUM
 # Longer batches are cut, so that their temporary arrays stay in the cache.
 _LONGEST_BATCH = 16_384
 # A dense product wins from this many linear terms, if one entry in so many is nonzero.
-_FEWEST_DENSE, _DENSE_ENTRIES_PER_TERM = 200, 8
+_FEWEST_DENSE = 200
+_DENSE_ENTRIES_PER_TERM = 8
 
 
 class _Gather:

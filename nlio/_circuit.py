@@ -11,7 +11,7 @@ from ._arrays import Array, offsets, ranges, run_starts, stable_order, where
 from ._operators import OPERATORS
 from ._tape import DIVIDE, MULTIPLY, NEGATE, POWER, SUM
 
-_IF = 35
+_IF_OPCODE = 35
 _REDUCTIONS: dict[int, np.ufunc] = {SUM: np.add, 11: np.minimum, 12: np.maximum}
 
 
@@ -109,7 +109,7 @@ def _fold_operators(folding: Folding, batch: Batch, operands: Array) -> None:
         np.copyto(link, operands[0], where=given[1] == 1)
         settled = given[1] == 0
         values[settled], varies[settled] = 1.0, False
-    elif op == _IF:
+    elif op == _IF_OPCODE:
         decided = ~np.isnan(given[0])
         np.copyto(link, np.where(given[0] != 0, operands[1], operands[2]), where=decided)
         varies[:] = np.where(decided, folding.varies[link], moving[0])

@@ -20,7 +20,8 @@ from ._graph import Graph
 from ._tape import SUM
 
 # Chains of defined variables can make the work quadratic in the size of the file.
-_FREE_PRODUCTS, _PRODUCTS_PER_INPUT = 20_000_000, 200
+_FREE_PRODUCTS = 20_000_000
+_PRODUCTS_PER_INPUT = 200
 
 
 class Stage(NamedTuple):

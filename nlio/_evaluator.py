@@ -13,7 +13,8 @@ from ._graph import Graph, make_graph
 from ._straight import has_source, straight_bodies, straight_jacobian
 
 # Costs in units of one term of straight-line code.
-_CALL_COST, _BATCH_COST = 120, 70
+_CALL_COST = 120
+_BATCH_COST = 70
 _MOST_TERMS = 2500  # beyond which generating the code takes longer than a solve would save
 
 

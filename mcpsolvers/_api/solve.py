@@ -15,7 +15,7 @@ from .._core.outcome import Outcome, conclude
 from .._core.problem import Problem
 from .._core.status import Status
 from .._core.user_system import UserSystem
-from .._linalg.watch import Watch
+from .._linalg.watch import SolveContext
 from .._methods.prepared import run_prepared
 from .._methods.registry import Method, get_method
 
@@ -49,8 +49,8 @@ def solve_problem(
         require_extra()
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
-    with np.errstate(all="ignore"), Watch(factorizer=settings.factorizer) as watch:
-        driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers, watch)
+    with np.errstate(all="ignore"), SolveContext(factorizer=settings.factorizer) as context:
+        driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers, context)
         if verbose:
             from .._reporting.log import Log
 
@@ -78,7 +78,7 @@ def solve_problem(
         if not outcome.success:
             from .._reporting.failure import explain_failure
 
-            message = explain_failure(driver.user, outcome, driver.watch.shortage)
+            message = explain_failure(driver.user, outcome, driver.context.shortage)
             outcome = outcome._replace(message=message, nfev=driver.user.calls.nfev)
         if verbose:
             log.summary(outcome)

@@ -39,7 +39,7 @@ class Family:
         self._fun, self._jac, self._kwargs = fun, jac, kwargs or {}
         self.precision = _EPS
         """The machine epsilon of F's values."""
-        self.pursued = np.zeros(self.size, dtype=bool)
+        self.tightened = np.zeros(self.size, dtype=bool)
         """Members whose tiny variables matter, so that differences take tiny steps in them."""
         self.nfev, self.njev = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=int)
 
@@ -120,9 +120,9 @@ class Family:
             return array
         central = self._jac == "3-point"
         size = self.precision ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), 0.1)
-        if (pursued := self.pursued[members]).any():
+        if (tightened := self.tightened[members]).any():
             fine = fine_steps(x, self.lower[members], self.upper[members])
-            size = np.where(pursued[:, None] & (fine > 0), fine, size)
+            size = np.where(tightened[:, None] & (fine > 0), fine, size)
         above, below = np.minimum(x + size, self.upper[members]), np.maximum(x - size, self.lower[members])
         if not central:
             above, below = np.where(above - x >= 0.5 * (x - below), above, below), x

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._api.solve import check_tolerance, solve_problem
-from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE, Run
+from .._core.driver import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, Run
 from .._core.options import Options, build_options, option, verdict_option
 from .._core.outcome import REASONS, with_warnings
 from .._core.status import Status
@@ -22,12 +22,12 @@ from .._methods.auto.method import AutoOptions
 from .._methods.registry import Method
 from .family import Family
 from .lockstep import Lockstep
-from .review import Review
+from .review import BatchAcceptance
 
 # Jacobian entries in a chunk: enough to hide the cost of a NumPy call, few enough to stay in the cache.
 _CHUNK_ENTRIES = 100_000
 # Rounds of further steps for members that are within the tolerance but not confirmed.
-_PURSUITS = 3
+_REPAIR_ROUNDS = 3
 _SHOWN_FINDINGS = 2
 
 
@@ -105,10 +105,16 @@ def root_mcp_batch(
 class _Batch:
     def __init__(self, family: Family, tol: float | None, options: BatchOptions) -> None:
         self.family, self.tol, self.options = family, tol, options
-        self.aim, self.accept = (AIMED_TOLERANCE, ACCEPTED_TOLERANCE) if tol is None else (tol, tol)
+        self.target_tol, self.acceptable_tol = (
+            (TARGET_TOLERANCE, ACCEPTABLE_TOLERANCE) if tol is None else (tol, tol)
+        )
         chunk = options.chunk_size or max(1, _CHUNK_ENTRIES // family.n**2)
-        self.state = Lockstep(family, self.aim, options.maxiter, perf_counter() + options.time_limit, chunk)
-        self.review = Review(self.state, self.aim, self.accept, options.verdict == "absolute")
+        self.state = Lockstep(
+            family, self.target_tol, options.maxiter, perf_counter() + options.time_limit, chunk
+        )
+        self.acceptance = BatchAcceptance(
+            self.state, self.target_tol, self.acceptable_tol, options.verdict == "absolute"
+        )
         # Why a member ended, should it be unsolved.
         self.reason = np.full(family.size, int(Status.TIME_LIMIT))
         self.method = np.full(family.size, "batch")
@@ -117,31 +123,33 @@ class _Batch:
         self._independent = family.size == 1
 
     def solve_together(self) -> None:
-        state, review = self.state, self.review
-        state.solve(self.accept, self._after_pass)
-        doubtful = review.confirm(((state.residual <= self.accept) & ~review.confirmed).nonzero()[0])
-        for _ in range(_PURSUITS if len(doubtful) else 0):
-            state.pursue(doubtful)
-            doubtful = review.confirm(doubtful)
+        state, acceptance = self.state, self.acceptance
+        state.solve(self.acceptable_tol, self._after_pass)
+        pending = acceptance.confirm(
+            ((state.residual <= self.acceptable_tol) & ~acceptance.confirmed).nonzero()[0]
+        )
+        for _ in range(_REPAIR_ROUNDS if len(pending) else 0):
+            state.tighten(pending)
+            pending = acceptance.confirm(pending)
         if not state.late():
             self.reason = np.select(
                 [np.isinf(state.residual), state.nit >= state.maxiter],
                 [Status.DOMAIN_ERROR, Status.ITERATION_LIMIT],
                 Status.STALLED,
             )
-        for member in doubtful.tolist():
+        for member in pending.tolist():
             self._solve_alone(member, Method(partial(_submit, state.x[member]), Options, scalings=()))
 
     def _after_pass(self, short: Vector) -> None:
         if not self._independent:
-            self.review.require_independence()
+            self.acceptance.require_independence()
             self._independent = True
         if len(short) and not self.state.late():
-            self.state.aims[self.review.find_rounded(short)] = np.inf
+            self.state.targets[self.acceptance.find_rounded(short)] = np.inf
 
     def solve_stragglers(self) -> None:
         state = self.state
-        for member in (~self.review.confirmed & (state.nit < state.maxiter)).nonzero()[0].tolist():
+        for member in (~self.acceptance.confirmed & (state.nit < state.maxiter)).nonzero()[0].tolist():
             self._solve_alone(member)
 
     def _solve_alone(self, member: int, recipe: Method | None = None) -> None:
@@ -164,13 +172,13 @@ class _Batch:
             state.residual[member] = outcome.residual
             self.findings[member], suspect = " ".join(outcome.warnings), False
         self.reason[member] = Status.SUSPECT if suspect else outcome.status
-        self.review.confirmed[member] = outcome.success
-        self.review.rounded[member] = outcome.at_rounding
+        self.acceptance.confirmed[member] = outcome.success
+        self.acceptance.rounded[member] = outcome.at_rounding
 
     def result(self) -> OptimizeResult:
         state, family = self.state, self.family
-        success = self.review.confirmed & ((state.residual <= self.accept) | (self.tol is None))
-        status = np.where(state.residual <= self.aim, Status.SOLVED, Status.ACCEPTABLE)
+        success = self.acceptance.confirmed & ((state.residual <= self.acceptable_tol) | (self.tol is None))
+        status = np.where(state.residual <= self.target_tol, Status.SOLVED, Status.ACCEPTABLE)
         status = np.where(success, status, self.reason)
         mask = (state.x - family.upper >= state.f).astype(int)
         mask[state.x - family.lower <= state.f] = -1
@@ -197,7 +205,7 @@ class _Batch:
         return " ".join(sentences)
 
     def _warnings(self) -> list[str]:
-        warnings, rounded = [], self.review.rounded & (self.state.residual > self.accept)
+        warnings, rounded = [], self.acceptance.rounded & (self.state.residual > self.acceptable_tol)
         if rounded.any():
             precision = " in float32 precision" if self.family.precision > 1e-10 else ""
             warnings.append(f"for {_some(rounded)}, rounding{precision} allows no smaller residual.")

@@ -29,17 +29,22 @@ from .stacked import (
     squares,
 )
 
-_ARMIJO = 1e-4
-_SHORTENING = 0.35
-_OVERSHOOT = 10.0
-# A shortened step that leaves more than this share of the merit is a sign of stalling.
-_SLOW = 0.8
-# The share of its distance to a bound that a variable keeps, once F was undefined at a trial point.
+# The customary value.
+_ARMIJO_CONSTANT = 1e-4
+# Below a half, since each trial is a call of F for few members.
+_BACKTRACKING_FACTOR = 0.35
+# A scaled row this many times larger than its variable keeps its earlier scale.
+_OVERSHOOT_RATIO = 10.0
+# A shortened step that leaves more than this fraction of the merit is a sign of stalling.
+_SLOW_MERIT_FRACTION = 0.8
+# The fraction of its distance to a bound that a variable keeps, once F was undefined at a trial point.
 _KEPT_DISTANCE = 0.1
+# Restarts together are far cheaper than the default method on each member alone.
 _RESTARTS = 64
-_PURSUIT = 1e-6
+# A rejected member goes on to this fraction of its residual, as it may be in tiny units.
+_REPAIR_RESIDUAL_FRACTION = 1e-6
 # The reach of the restarts in turn, relative to the size of a variable.
-_RADII = (2.0, 1.0, 4.0)
+_RESTART_RADII = (2.0, 1.0, 4.0)
 
 
 class Pass(NamedTuple):
@@ -66,9 +71,9 @@ _RESTART = Pass(fischer, fischer_direction, iterations=20, trials=5, patience=3)
 class Lockstep:
     """The best point of every member, and the iterations that improve them."""
 
-    def __init__(self, family: Family, aim: float, maxiter: int, deadline: float, chunk: int) -> None:
+    def __init__(self, family: Family, target_tol: float, maxiter: int, deadline: float, chunk: int) -> None:
         self.family, self.maxiter, self.deadline, self._chunk = family, maxiter, deadline, chunk
-        self.aims = np.full(family.size, aim, dtype=float)
+        self.targets = np.full(family.size, target_tol, dtype=float)
         """The residual at which each member is done."""
         self.x = np.clip(family.x0, family.lower, family.upper)
         self.f = np.full(self.x.shape, np.nan)
@@ -79,8 +84,8 @@ class Lockstep:
         self._last, self._stalls = np.zeros((2, family.size), dtype=int)
         self._interior = np.zeros(family.size, dtype=bool)
 
-    def solve(self, accept: float, review: Callable[[Vector], None]) -> None:
-        """A member within `accept` is not worth a restart. `review` sees those that a pass leaves short."""
+    def solve(self, acceptable_tol: float, acceptance: Callable[[Vector], None]) -> None:
+        """A member within `acceptable_tol` is not worth a restart. `acceptance` sees those that a pass leaves short."""
         for members in self.chunks(np.arange(self.family.size)):
             self._find_start(members)
             if self.late():
@@ -94,17 +99,19 @@ class Lockstep:
         for recipe, origin in ((_SMOOTHED, self.best), (_FISCHER, start), (_DAMPED, self.best)):
             members = members[self._unfinished(members)]
             self._descend(members, origin, recipe)
-            review(members[self.residual[members] > self.aims[members]])
+            acceptance(members[self.residual[members] > self.targets[members]])
         members = members[self._unfinished(members)]
         for attempt in range(_RESTARTS):
             # Half of a member's iterations are saved for the default method.
-            members = members[(self.residual[members] > accept) & (2 * self.nit[members] < self.maxiter)]
+            members = members[
+                (self.residual[members] > acceptable_tol) & (2 * self.nit[members] < self.maxiter)
+            ]
             self._descend(members, partial(self._scattered, x, attempt), _RESTART)
 
-    def pursue(self, members: Vector) -> None:
+    def tighten(self, members: Vector) -> None:
         """Go on, far below their present residuals, with members that the verdict has not confirmed."""
-        self.aims[members] = _PURSUIT * self.residual[members]
-        self.family.pursued[members] = True
+        self.targets[members] = _REPAIR_RESIDUAL_FRACTION * self.residual[members]
+        self.family.tightened[members] = True
         for recipe in (_SMOOTHED, _FISCHER):
             self._descend(members[self._unfinished(members)], self.best, recipe)
 
@@ -134,7 +141,9 @@ class Lockstep:
         self.residual[members] = residual[rows]
 
     def _unfinished(self, members: Vector) -> Vector:
-        return np.asarray((self.residual[members] > self.aims[members]) & (self.nit[members] < self.maxiter))
+        return np.asarray(
+            (self.residual[members] > self.targets[members]) & (self.nit[members] < self.maxiter)
+        )
 
     def _find_start(self, members: Vector) -> None:
         """Evaluate F at the start or, where it is undefined, a little further inside the box."""
@@ -149,7 +158,9 @@ class Lockstep:
     def _scattered(self, starts: Vector, attempt: int, members: Vector) -> Points:
         """Random points of the box around the starts. Every member gets the same draw."""
         points, start = self.best(members), starts.take(members, 0)
-        radius = _RADII[attempt % len(_RADII)] * (1 + np.maximum(np.abs(start), np.abs(points.x)))
+        radius = _RESTART_RADII[attempt % len(_RESTART_RADII)] * (
+            1 + np.maximum(np.abs(start), np.abs(points.x))
+        )
         low, high = np.maximum(points.lower, start - radius), np.minimum(points.upper, start + radius)
         shares = np.random.default_rng(attempt).random(self.family.n)
         points = self.evaluated(points, low + shares * (high - low))
@@ -190,13 +201,15 @@ class Lockstep:
             interior, x = self._interior[points.members], points.x + length[:, None] * step
             trial = self.evaluated(points, _held_inside(points, x, interior, merit) if interior.any() else x)
             reached = squares(recipe.value(trial, trial.scale * trial.f) + 0.0 * trial.f)
-            waiting = ~(reached < (1 - _ARMIJO * length) * recipe.growth * merit)
+            waiting = ~(reached < (1 - _ARMIJO_CONSTANT * length) * recipe.growth * merit)
             found.append(trial.where(~waiting))
-            self._stalls[points.members[~waiting & (reached > np.where(length < 1, _SLOW, 1.0) * merit)]] += 1
+            self._stalls[
+                points.members[~waiting & (reached > np.where(length < 1, _SLOW_MERIT_FRACTION, 1.0) * merit)]
+            ] += 1
             # F is often undefined just on a bound, as a logarithm is: try the same step short of it.
             again = np.isnan(reached) & ~interior
             self._interior[points.members[again]] = True
-            length = np.where(again, length, _SHORTENING * length)
+            length = np.where(again, length, _BACKTRACKING_FACTOR * length)
             if not waiting.any():
                 break
         return Points.joined(found) if found else points
@@ -208,7 +221,7 @@ def _row_scales(points: Points, jac: Vector, rescale: bool) -> Vector:
     if not rescale:
         return np.where(points.scale > 0, points.scale, scale)
     # A row that has overshot to where it is steep, as exp is, must go on looking large.
-    overshot = np.abs(points.scale * points.f) > _OVERSHOOT * (1 + np.abs(points.x))
+    overshot = np.abs(points.scale * points.f) > _OVERSHOOT_RATIO * (1 + np.abs(points.x))
     return np.asarray(np.maximum(scale, overshot * points.scale))
 
 

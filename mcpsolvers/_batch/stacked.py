@@ -19,10 +19,10 @@ from .._linalg.matrix import Vector
 from .._reformulations.plain_fischer import Slopes, nested_phi
 
 # The width of the smoothing and the proximal term, relative to |Phi|.
-_SMOOTHING = 1.6
-_PROXIMAL = 0.05
+_SMOOTHING_WIDTH = 1.6
+_PROXIMAL_WEIGHT = 0.05
 # A variable whose row has less weight than this goes exactly to its bound.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE_WEIGHT = 1e-4
 
 
 class Points(NamedTuple):
@@ -64,7 +64,7 @@ def minimum_map(points: Points, g: Vector) -> Vector:
 
 def smoothed_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     norm = np.sqrt(squares(value))
-    width = ((_SMOOTHING * norm) ** 2 * np.minimum(norm, 1.0) + 1e-300)[:, None]
+    width = ((_SMOOTHING_WIDTH * norm) ** 2 * np.minimum(norm, 1.0) + 1e-300)[:, None]
     target = points.x - points.scale * points.f
 
     def side(bound: Vector) -> Vector:
@@ -73,7 +73,7 @@ def smoothed_direction(points: Points, value: Vector, jac: Vector) -> Vector:
         return np.asarray(beyond / np.sqrt(beyond * beyond + width))
 
     free = 0.5 * (side(points.lower) - side(points.upper))
-    free *= free > _NEGLIGIBLE
+    free *= free > _NEGLIGIBLE_WEIGHT
     return solve_each(_combine(1 - free, free * points.scale, jac), -value)
 
 
@@ -87,7 +87,7 @@ def fischer(points: Points, g: Vector) -> Vector:
 
 def fischer_direction(points: Points, value: Vector, jac: Vector) -> Vector:
     _, da, db, _ = _phi(points, points.scale * points.f)
-    proximal = _PROXIMAL * np.minimum(np.sqrt(squares(value)), 1.0)[:, None]
+    proximal = _PROXIMAL_WEIGHT * np.minimum(np.sqrt(squares(value)), 1.0)[:, None]
     return solve_each(_combine(da + proximal * db, db * points.scale, jac), -value)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .soundness import probe_factors, responses, shortfall
+from .soundness import perturbation_factors, perturbed_changes, violation
 from .user_system import UserSystem
 
 _APPROACH, _LAST_APPROACH = 1e-4, 1e-150
@@ -51,7 +51,7 @@ def holds_in_the_limit(user: UserSystem, point: Point, bounds: Vector, share: fl
     """
     gap = point.x - bounds
     moved = gap != 0
-    nearer = evaluated(user, bounds + gap * _APPROACH ** probe_factors(user.n, 0, 0.2))
+    nearer = evaluated(user, bounds + gap * _APPROACH ** perturbation_factors(user.n, 0, 0.2))
     if nearer is None:
         return False
     growth = nearer.f[moved] / point.f[moved]
@@ -60,5 +60,5 @@ def holds_in_the_limit(user: UserSystem, point: Point, bounds: Vector, share: fl
     last = np.where(moved, np.nextafter(bounds + gap * _LAST_APPROACH, point.x), point.x)
     if (f := user.fun(last)) is not None and (np.sign(f) * np.sign(point.f) < 0)[moved].any():
         return False
-    needed = 2 * shortfall(user, nearer.x, nearer.f) * ~moved
-    return bool((responses(user, nearer.x, nearer.f, needed, share) >= needed).all())
+    needed = 2 * violation(user, nearer.x, nearer.f) * ~moved
+    return bool((perturbed_changes(user, nearer.x, nearer.f, needed, share) >= needed).all())

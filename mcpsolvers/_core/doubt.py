@@ -13,31 +13,31 @@ from .user_system import UserSystem
 
 
 class Cause(Enum):
-    UNSOUND = "F is not small beside the terms of its row"
-    FADED = "F is zero only by underflow or rounding"
-    RUN_OFF = "x is so large that its terms hide the rest of F"
+    INACCURATE = "F is not small beside the terms of its row"
+    UNDERFLOW = "F is zero only by underflow or rounding"
+    DIVERGED = "x is so large that its terms hide the rest of F"
     UNCHECKED = "only a factorization can tell whether x has run off"
 
 
-class Doubt(NamedTuple):
+class Rejection(NamedTuple):
     """A refused point, and its worst pair."""
 
     point: Point
     row: int
-    misfit: float
+    backward_error: float
     """F as a share of the terms of that row, itself included."""
-    cause: Cause = Cause.UNSOUND
+    cause: Cause = Cause.INACCURATE
 
     def sentence(self, user: UserSystem) -> str:
         i, problem = self.row, user.problem
         x, f = self.point.x[i], self.point.f[i]
         row, variable = row_label(problem, i), label(problem.names, i)
-        if self.cause is Cause.FADED:
+        if self.cause is Cause.UNDERFLOW:
             return (
                 f"{row} is zero at {variable} = {x:.6g} only because it has faded below what a float can "
                 "hold. Start nearer to a solution, or add bounds that keep the variables from running off."
             )
-        if self.cause is Cause.RUN_OFF:
+        if self.cause is Cause.DIVERGED:
             return (
                 f"The variables of {row} have run off to sizes that hide its smaller terms. "
                 "The model may have no solution: look for rows that contradict each other."

@@ -1,6 +1,6 @@
 """The one driver: it counts iterations, enforces limits, and ends stages and the solve.
 
-A method only proposes points, through `Run.step`. Success is decided by the `Verdict` alone, from
+A method only proposes points, through `Run.step`. Success is decided by the `AcceptanceTest` alone, from
 evaluations of the user's own F at a point inside the box.
 """
 
@@ -13,24 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Vector
-from .._linalg.watch import Watch
+from .._linalg.watch import SolveContext
 from .boundary import Point
 from .clock import Clock
 from .options import Options
-from .record import Record
+from .record import Incumbent
 from .start import defined_start
 from .status import Finished as Finished, Status
 from .system import System
 from .user_system import UserSystem
 
-AIMED_TOLERANCE = 1e-8
-ACCEPTED_TOLERANCE = 1e-6
+TARGET_TOLERANCE = 1e-8
+ACCEPTABLE_TOLERANCE = 1e-6
 # Iterations granted to halve a residual that is already acceptable.
-_POLISH_PATIENCE = 12
-# Points within the tolerance that the verdict may refuse before they must have come nearer to passing.
-_REFUSAL_PATIENCE = 40
-# A stage outlives its budget while it halves its residual within this share of that budget.
-_GRACE = 0.1
+_ACCEPTABLE_PATIENCE = 12
+# A stage ends after so many rejected points, unless their backward error falls.
+_MAX_REJECTIONS = 40
+# A stage outlives its budget while it halves its residual within this fraction of that budget.
+_GRACE_FRACTION = 0.1
 
 
 class Iteration(NamedTuple):
@@ -84,21 +84,23 @@ class Driver:
         options: Options,
         tol: float | None,
         observers: Sequence[Observer],
-        watch: Watch,
+        context: SolveContext,
     ) -> None:
         self.user, self.options, self.observers = user, options, observers
-        self.aim = AIMED_TOLERANCE if tol is None else tol
-        self.accept = ACCEPTED_TOLERANCE if tol is None else tol
+        self.target_tol = TARGET_TOLERANCE if tol is None else tol
+        self.acceptable_tol = ACCEPTABLE_TOLERANCE if tol is None else tol
         self.clock = Clock(options.time_limit)
         self.check_time = self.clock.check
-        self.watch = watch
-        watch.pause = self.check_time
+        self.context = context
+        context.check_interrupt = self.check_time
         if options.time_limit < math.inf:
             user.calls.watch(self.check_time)
         self.nit = 0
         self.history = History()
         self.stages: list[Stage] = []
-        self.record = Record(user, self.aim, self.accept, options.verdict == "absolute", self.check_time)
+        self.incumbent = Incumbent(
+            user, self.target_tol, self.acceptable_tol, options.verdict == "absolute", self.check_time
+        )
         self.infeasible = False
         """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
 
@@ -109,10 +111,10 @@ class Driver:
             raise Finished(Status.DOMAIN_ERROR)
         start = Point(*found, self.user.error(*found))
         try:
-            start = self.record.begin(start)
+            start = self.incumbent.begin(start)
         finally:
             self._note(Iteration(0, "start", start.residual), self.user, start.x)
-        if self.record.reached(self.aim):
+        if self.incumbent.reached(self.target_tol):
             raise Finished(Status.SOLVED)
         if self.options.maxiter == 0:
             raise Finished(Status.ITERATION_LIMIT)
@@ -121,36 +123,36 @@ class Driver:
 
     def settle(self) -> Point | None:
         """The best point so far that the verdict has not refused."""
-        return self.record.settle()
+        return self.incumbent.settle()
 
     def check_solved(self, tolerance: float) -> None:
         """Between stages: end the solve if it holds a solution that is good enough, or as good as can be."""
-        if self.record.reached(tolerance):
+        if self.incumbent.reached(tolerance):
             raise Finished(Status.SOLVED)
         self.check_time()
         self._check_memory()
 
     def _check_memory(self) -> None:
         """A method whose factors do not fit could only creep on."""
-        if self.watch.shortage is not None:
+        if self.context.shortage is not None:
             raise Finished(Status.STALLED)
 
     def offer(self, system: System, x: Vector, estimate: float) -> bool:
         """Keep a point if it is the best, and say whether the solve has reached its aim."""
-        return self.record.offer(system, x, estimate)
+        return self.incumbent.offer(system, x, estimate)
 
     def advance(self, iteration: Iteration, system: System, x: Vector) -> None:
         self._check_memory()
         self.nit += 1
         try:
-            solved = self.record.offer(system, x, iteration.residual)
+            solved = self.incumbent.offer(system, x, iteration.residual)
             # Factors that only the verdict asked for are no reason to stop a method that needs none.
-            self.watch.shortage = None
+            self.context.shortage = None
         finally:
             self._note(iteration, system, x)
         if solved:
             raise Finished(Status.SOLVED)
-        if self.infeasible and iteration.residual <= self.accept:
+        if self.infeasible and iteration.residual <= self.acceptable_tol:
             raise Finished(Status.INFEASIBLE)
         if self.nit >= self.options.maxiter:
             raise Finished(Status.ITERATION_LIMIT)
@@ -173,7 +175,7 @@ class Run:
 
     def __init__(self, driver: Driver, system: System, x0: Vector, f0: Vector, stage: str) -> None:
         self.driver, self.system, self.x0, self.f0, self.stage = driver, system, x0, f0, stage
-        self.tol = driver.aim
+        self.tol = driver.target_tol
         self.least = math.inf
         """The least residual of this attempt."""
         self._parent: Run | None = None
@@ -198,15 +200,15 @@ class Run:
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
         )
-        if residual <= driver.accept and driver.record.refusals:
+        if residual <= driver.acceptable_tol and driver.incumbent.rejections:
             # The residual of a refused point is no mark to beat.
             self._halved = math.inf, self._halved[1]
         elif residual < 0.5 * self._halved[0]:
             self._halved = residual, driver.nit
         elif self._is_stuck(x, residual):
             raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)
-        if driver.record.refusals >= _REFUSAL_PATIENCE:
-            driver.record.refusals = 0
+        if driver.incumbent.rejections >= _MAX_REJECTIONS:
+            driver.incumbent.rejections = 0
             raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)
         if self._parent is not None:
             self._check_budget()
@@ -214,11 +216,15 @@ class Run:
 
     def _is_stuck(self, x: Vector, residual: float) -> bool:
         """After a step that did not halve the residual: end the solve if rounding is the cause."""
-        record, waited = self.driver.record, self.driver.nit - self._halved[1]
+        incumbent, waited = self.driver.incumbent, self.driver.nit - self._halved[1]
         # After 2, 4, 8, ... such steps.
-        if waited > 1 and not waited & (waited - 1) and record.is_at_rounding(self.system, x, residual):
+        if waited > 1 and not waited & (waited - 1) and incumbent.is_at_rounding(self.system, x, residual):
             raise Finished(Status.SOLVED)
-        return waited >= _POLISH_PATIENCE and self.least <= self.driver.accept and record.has_solution()
+        return (
+            waited >= _ACCEPTABLE_PATIENCE
+            and self.least <= self.driver.acceptable_tol
+            and incumbent.has_solution()
+        )
 
     def offer(self, x: Vector, f: Vector) -> None:
         """Submit a point that is no iteration, such as a trial finish. Ends the solve if it solves."""
@@ -227,16 +233,16 @@ class Run:
         driver = self.driver
         if driver.offer(self.system, x, residual):
             raise Finished(Status.SOLVED)
-        if residual > driver.accept and driver.record.is_at_rounding(self.system, x, residual):
+        if residual > driver.acceptable_tol and driver.incumbent.is_at_rounding(self.system, x, residual):
             raise Finished(Status.SOLVED)
 
     def holds_a_solution(self) -> bool:
         """Before a method begins again: whether the closest look at its points finds an acceptable one."""
-        record = self.driver.record
-        record.last_word(closely=True)
-        if record.reached(self.driver.aim):
+        incumbent = self.driver.incumbent
+        incumbent.finish(closely=True)
+        if incumbent.reached(self.driver.target_tol):
             raise Finished(Status.SOLVED)
-        return record.has_solution()
+        return incumbent.has_solution()
 
     def check_time(self) -> None:
         """For long inner loops: ends the solve when its time is up."""
@@ -274,10 +280,10 @@ class Run:
         child = Run(driver, system or self.system, *(start or (self.x0, self.f0)), name)
         first, status = driver.nit, Status.INTERRUPTED
         child._parent, child._last_iteration, child._patience = self, first + budget, patience
-        child._grace = _GRACE * budget
+        child._grace = _GRACE_FRACTION * budget
         try:
             status = child._until_ended(solver)
-            if driver.record.end_stage():
+            if driver.incumbent.end_stage():
                 raise Finished(Status.SOLVED)
         except _StageEnded as ended:
             status = ended.status

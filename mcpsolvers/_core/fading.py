@@ -11,7 +11,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .boundary import Point
-from .soundness import probe_factors, shortfall
+from .soundness import perturbation_factors, violation
 from .user_system import UserSystem
 
 WIDE_SHARE = 0.02
@@ -26,15 +26,17 @@ _UNDERFLOW = 1e-300
 _DATA_ROUNDING, _BITS_LEFT = 1e-13, 12
 
 
-def faint_rows(f: Vector, responses: Vector, start_f: Vector, share: float, precision: float) -> Vector:
+def insensitive_rows(
+    f: Vector, perturbed_changes: Vector, start_f: Vector, share: float, precision: float
+) -> Vector:
     """The rows that pass for zero, and respond to a probe so weakly that it may be only noise."""
-    faint = responses <= max(1e-3 * share, 10 * precision) * np.abs(start_f)
-    return np.asarray(faint & (np.abs(f) <= responses))
+    faint = perturbed_changes <= max(1e-3 * share, 10 * precision) * np.abs(start_f)
+    return np.asarray(faint & (np.abs(f) <= perturbed_changes))
 
 
-def noise_levels(f: Vector, responses: Vector) -> Vector:
+def noise_levels(f: Vector, perturbed_changes: Vector) -> Vector:
     """The values that a faint row must exceed to show life."""
-    return np.asarray(LIVELY * np.maximum(responses, np.abs(f)))
+    return np.asarray(LIVELY * np.maximum(perturbed_changes, np.abs(f)))
 
 
 def stirs(shaken_f: Vector, levels: Vector, start_f: Vector, precision: float) -> Vector:
@@ -44,7 +46,7 @@ def stirs(shaken_f: Vector, levels: Vector, start_f: Vector, precision: float) -
 
 def shaken(x: Vector, upper: Vector) -> Vector:
     """x moved by some hundredths, and its zeros, which no probe moves, a little into the box."""
-    factors = probe_factors(x.shape[-1], 0, WIDE_SHARE)
+    factors = perturbation_factors(x.shape[-1], 0, WIDE_SHARE)
     return np.where(x == 0, np.where(upper > 0, 1e-8, -1e-8) * factors, x * factors)
 
 
@@ -53,7 +55,7 @@ def anchors(x: Vector, start: Vector) -> tuple[Vector, ...]:
     return start, 0 * x, 1e-3 * x
 
 
-def faded_row(user: UserSystem, point: Point, faint: Vector, noise: Vector, start: Point) -> int | None:
+def underflowed_row(user: UserSystem, point: Point, faint: Vector, noise: Vector, start: Point) -> int | None:
     """One of the `faint` rows, whose response to a probe was only `noise`, that has merely faded."""
     levels = noise_levels(point.f, noise)
     if (moved := user.fun(user.project(shaken(point.x, user.upper)))) is not None:
@@ -90,7 +92,7 @@ def _fades(user: UserSystem, point: Point, anchor: Point, row: int, level: float
     f = point.f.copy()
     f[row] = edge
     has_no_edge = abs(edge) < _UNDERFLOW or abs(beyond) < _GROWTH * abs(edge)
-    return is_trace and has_no_edge and bool(shortfall(user, point.x, f)[row])
+    return is_trace and has_no_edge and bool(violation(user, point.x, f)[row])
 
 
 def rounded_constants(user: UserSystem, point: Point, rows: Vector, start: Point) -> Vector:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .boundary import Point
-from .driver import ACCEPTED_TOLERANCE, Driver, Iteration, Stage
+from .driver import ACCEPTABLE_TOLERANCE, Driver, Iteration, Stage
 from .status import Status
 
 REASONS = {
@@ -53,25 +53,25 @@ class Outcome(NamedTuple):
     @property
     def at_rounding(self) -> bool:
         """A success only because rounding in some row exceeds the accepted tolerance."""
-        return self.status == Status.ACCEPTABLE and self.residual > ACCEPTED_TOLERANCE
+        return self.status == Status.ACCEPTABLE and self.residual > ACCEPTABLE_TOLERANCE
 
 
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     """The outcome at the best point. `status` says why the method ended; the residual decides success."""
-    user, record = driver.user, driver.record
-    best = record.last_word(closely=status not in _CUT_SHORT)
-    rounded = record.rounded is not None and best is not None and best.residual > driver.accept
-    success = record.has_solution() or (rounded and driver.aim < driver.accept)
-    doubt = None if success or rounded else record.doubt
-    if doubt is not None:
-        best = doubt.point
+    user, incumbent = driver.user, driver.incumbent
+    best = incumbent.finish(closely=status not in _CUT_SHORT)
+    rounded = incumbent.rounded is not None and best is not None and best.residual > driver.acceptable_tol
+    success = incumbent.has_solution() or (rounded and driver.target_tol < driver.acceptable_tol)
+    rejection = None if success or rounded else incumbent.rejection
+    if rejection is not None:
+        best = rejection.point
     if best is None:
         best = Point(user.project(user.x0), np.full(user.n, np.nan), math.inf)
     if success:
-        status = Status.SOLVED if best.residual <= driver.aim else Status.ACCEPTABLE
-    elif driver.infeasible and driver.accept <= ACCEPTED_TOLERANCE and status < Status.CALLBACK:
+        status = Status.SOLVED if best.residual <= driver.target_tol else Status.ACCEPTABLE
+    elif driver.infeasible and driver.acceptable_tol <= ACCEPTABLE_TOLERANCE and status < Status.CALLBACK:
         status = Status.INFEASIBLE
-    elif doubt is not None and status not in (*_CUT_SHORT, Status.INFEASIBLE):
+    elif rejection is not None and status not in (*_CUT_SHORT, Status.INFEASIBLE):
         status = Status.SUSPECT
     elif status <= Status.ACCEPTABLE:
         status = Status.STALLED
@@ -79,10 +79,10 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
     mask[x - user.lower <= f] = -1
     warnings = [best.warning] if success and best.warning else []
-    if doubt is not None:
-        warnings = [doubt.sentence(user)]
-    elif rounded and record.rounded is not None:
-        warnings = [f"{record.rounded.phrase(user)}, so rounding allows no smaller residual."]
+    if rejection is not None:
+        warnings = [rejection.sentence(user)]
+    elif rounded and incumbent.rounded is not None:
+        warnings = [f"{incumbent.rounded.phrase(user)}, so rounding allows no smaller residual."]
     elif status == Status.ITERATION_LIMIT and driver.nit < driver.options.maxiter:
         limits = [name for name in _INNER_LIMITS if hasattr(driver.options, name)]
         warnings = [f"That limit was {name}: raise this option." for name in limits]
@@ -114,12 +114,14 @@ def reason(status: Status) -> str:
 
 def _success_message(driver: Driver, best: Point) -> str:
     message = f"Solved: residual {best.residual:.1e}"
-    if best.residual > driver.accept:
+    if best.residual > driver.acceptable_tol:
         message += ", which is at the rounding of F"
-    elif best.residual > driver.aim and driver.record.rounded is not None:
-        message += f", within {driver.accept:g} though rounding puts {driver.aim:g} out of reach"
-    elif best.residual > driver.aim:
-        message += f", within {driver.accept:g} but short of the aim of {driver.aim:g}"
+    elif best.residual > driver.target_tol and driver.incumbent.rounded is not None:
+        message += (
+            f", within {driver.acceptable_tol:g} though rounding puts {driver.target_tol:g} out of reach"
+        )
+    elif best.residual > driver.target_tol:
+        message += f", within {driver.acceptable_tol:g} but short of the aim of {driver.target_tol:g}"
     if len(driver.stages) > 1:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name})"
@@ -127,7 +129,7 @@ def _success_message(driver: Driver, best: Point) -> str:
         if last.method != "auto" or last.options:
             message += f"; method={last.method!r}, options={dict(last.options)!r} goes straight there"
     user = driver.user
-    pressed = np.abs(best.f) > max(driver.accept, best.residual)
+    pressed = np.abs(best.f) > max(driver.acceptable_tol, best.residual)
     binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)
     if binding:
         return f"{message}. {binding} of {user.n} pairs: variable at a bound with F nonzero."

@@ -37,14 +37,14 @@ class Linearization(NamedTuple):
     jac: Matrix
     columns: Vector
     """The unit of each variable."""
-    held: Vector
+    active: Vector
     """1 for a variable that goes to its bound, 0 for one whose row is to be zero."""
     residual: Vector
 
     def step(self, regular: bool) -> Vector | None:
         """Newton's step if the matrix may be `regular` and proves so, or else the shortest that does best."""
         if regular:
-            step = self.jac.solve_combined(self.held, 1 - self.held, -self.residual)
+            step = self.jac.solve_combined(self.active, 1 - self.active, -self.residual)
             if step is not None and largest(step) <= _LONG_STEP:
                 return step
         if self.jac.has_pattern and self.jac.factor_entries() > _HEAVY:
@@ -52,7 +52,7 @@ class Linearization(NamedTuple):
         return self.matrix().least_squares(-self.residual, _DAMPING)
 
     def matrix(self) -> Matrix:
-        return self.jac.combine(self.held, 1 - self.held)
+        return self.jac.combine(self.active, 1 - self.active)
 
 
 def linearized(user: UserSystem, point: Point) -> Linearization:
@@ -64,8 +64,8 @@ def linearized(user: UserSystem, point: Point) -> Linearization:
     residual = np.minimum(np.maximum(scaled_f, (x - user.upper) / columns), (x - user.lower) / columns)
     if user.equations is not None:
         residual = np.where(user.equations, scaled_f, residual)
-    held = (residual != scaled_f) | (user.lower == user.upper) | (rows == 0)
-    return Linearization(jac.scaled(rows, columns), columns, held.astype(float), residual)
+    active = (residual != scaled_f) | (user.lower == user.upper) | (rows == 0)
+    return Linearization(jac.scaled(rows, columns), columns, active.astype(float), residual)
 
 
 def fine_steps(x: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -95,7 +95,7 @@ def _reciprocal(sizes: Vector) -> Vector:
     return np.where(sizes > 1e-300, 1 / sizes, 0.0)
 
 
-class Polish:
+class NewtonRepair:
     """The points that Newton's method leads to, until `patience` steps have failed to shrink."""
 
     def __init__(self, user: UserSystem, point: Point, patience: int, steps: int = _STEPS) -> None:
@@ -136,18 +136,18 @@ class Polish:
         if step is None or not finite(step := step * system.columns):
             return None
         bounds = np.where(system.residual > 0, user.lower, np.where(system.residual < 0, user.upper, point.x))
-        target = user.project(np.where(system.held, bounds, point.x + step))
+        target = user.project(np.where(system.active, bounds, point.x + step))
         return evaluated(user, target) or evaluated(user, point.x + 0.9 * (target - point.x))
 
     def _limits(self, x: Vector, step: Vector, last: Vector | None) -> Iterator[Vector]:
         """Where the steps may be heading: to zero, or to the sum of a geometric series at a multiple root."""
-        aims = [x + step]
+        limit_points = [x + step]
         if last is not None:
             ratios = step / last
             geometric = (ratios > 0.3) & (ratios < _SHRINKING)
             if geometric.any():
-                aims.append(x + step / np.where(geometric, 1 - ratios, 1.0))
-        for number, aim in enumerate(aims):
-            remains = (np.abs(aim) <= _REMAINS * np.abs(x)) & (aim != 0)
+                limit_points.append(x + step / np.where(geometric, 1 - ratios, 1.0))
+        for number, limit_point in enumerate(limit_points):
+            remains = (np.abs(limit_point) <= _REMAINS * np.abs(x)) & (limit_point != 0)
             if number or remains.any():
-                yield self._user.project(np.where(remains, 0.0, aim))
+                yield self._user.project(np.where(remains, 0.0, limit_point))

@@ -18,7 +18,7 @@ from .._linalg.matrix import Vector, largest
 from .boundary import Point
 from .doubt import row_label
 from .polish import Linearization, linearized
-from .soundness import RELATIVE_TOLERANCE, probe_factors, responses, shortfall
+from .soundness import RELATIVE_TOLERANCE, perturbation_factors, perturbed_changes, violation
 from .user_system import UserSystem
 
 _MARGIN = 10.0
@@ -30,7 +30,7 @@ ROUNDINGS = 8.0
 # noisier still; that is no success, but no reason to search on.
 _LAST_ROUNDINGS, _NOISY_ROUNDINGS = 20.0, 1e3
 # Terms are measured by a move of so many roundings. A longer one would take curvature for terms.
-PROBE_ROUNDINGS = 1e3
+PERTURBATION_ROUNDINGS = 1e3
 # A row whose terms cancel by this factor in a random probe is a long sum, which rounds as much worse.
 _LONG, _FEW_LONG_ROWS = 4.0, 30
 # Terms this many times larger than the model demands have run off.
@@ -84,9 +84,9 @@ def limiting_row(user: UserSystem, point: Point, tolerance: float, last: bool = 
     """The worst row, if every pair that is beyond the tolerance is within its rounding."""
     errors = user.errors(point.x, point.f)
     roundings = _LAST_ROUNDINGS if last else ROUNDINGS
-    needed = shortfall(user, point.x, point.f) * (errors > tolerance) / (roundings * user.precision)
-    share = PROBE_ROUNDINGS * user.precision
-    terms = probed = responses(user, point.x, point.f, share * needed, share) / share
+    needed = violation(user, point.x, point.f) * (errors > tolerance) / (roundings * user.precision)
+    share = PERTURBATION_ROUNDINGS * user.precision
+    terms = probed = perturbed_changes(user, point.x, point.f, share * needed, share) / share
     if 0 < np.count_nonzero(terms < needed) < np.count_nonzero(needed):
         # Among many rows, the terms of some cancel in every probe.
         terms = np.maximum(terms, user.jac(point.x).absolute_product(point.x))
@@ -120,9 +120,9 @@ def _whole_terms(user: UserSystem, point: Point, row: int, share: float) -> floa
     return 0.0 if value is None else float(abs(value[row] - point.f[row])) / share
 
 
-def dwarfed_rows(responses: Vector, start_f: Vector) -> Vector:
+def dwarfed_rows(perturbed_changes: Vector, start_f: Vector) -> Vector:
     """The rows whose terms are so large that even their value at the start would nearly pass for zero."""
-    return np.asarray((np.abs(start_f) < 30 * responses) & (start_f != 0))
+    return np.asarray((np.abs(start_f) < 30 * perturbed_changes) & (start_f != 0))
 
 
 def has_grown(x: Vector, start: Vector) -> Vector:
@@ -130,17 +130,19 @@ def has_grown(x: Vector, start: Vector) -> Vector:
     return np.asarray(np.abs(x) > _EXCESS * np.abs(start))
 
 
-def may_have_run_off(user: UserSystem, point: Point, start: Point, responses: Vector, hasty: bool) -> bool:
+def may_have_diverged(
+    user: UserSystem, point: Point, start: Point, perturbed_changes: Vector, hasty: bool
+) -> bool:
     """A quick look, by the latest Jacobian: whether a row is dwarfed by terms that the start did not have.
 
     On a fine grid that is the rule. So a `hasty` look also trusts such rows if their errors have fallen far.
     """
-    if not np.count_nonzero(rows := dwarfed_rows(responses, start.f)):
+    if not np.count_nonzero(rows := dwarfed_rows(perturbed_changes, start.f)):
         return False
     now, before = user.term_sizes(point.x, negligible=0.0), user.term_sizes(start.x, negligible=0.0)
     if now is None or before is None or not (rows := rows & has_grown(now, before)).any():
         return False
-    errors = shortfall(user, point.x, point.f) + user.precision * now
+    errors = violation(user, point.x, point.f) + user.precision * now
     return not hasty or _EXCESS * largest(errors[rows | (start.f == 0)]) > largest(start.f[rows])
 
 
@@ -152,7 +154,7 @@ def hides_nothing(user: UserSystem, point: Point, start: Point) -> bool:
     return len(data) > 0 and largest(hidden) <= RELATIVE_TOLERANCE * float(np.median(data))
 
 
-def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:
+def diverged_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:
     """A row with far smaller terms at the solution nearest to the start, where its error would matter."""
     system, x = linearized(user, point), point.x
     damping = _DIFFERENCES_DAMPING if isinstance(user.problem.jac, str) else _DAMPING
@@ -166,15 +168,17 @@ def run_off_row(user: UserSystem, point: Point, start: Vector, tolerance: float)
         nearer = user.project(start + demanded * system.columns)
         smaller = np.minimum(smaller, user.jac(nearer).absolute_product(sizes))
     noise = user.precision * terms
-    matters = (noise > tolerance) | (_EXCESS * (noise + shortfall(user, x, point.f)) > smaller)
-    rows = (matters & (terms > _EXCESS * smaller) & (system.held == 0)).nonzero()[0]
+    matters = (noise > tolerance) | (_EXCESS * (noise + violation(user, x, point.f)) > smaller)
+    rows = (matters & (terms > _EXCESS * smaller) & (system.active == 0)).nonzero()[0]
     return int(rows[0]) if len(rows) else None
 
 
 def _demanded(system: Linearization, move: Vector, damping: float) -> Vector:
     """The part of a move that the rows ask for; none of it if that cannot be found out."""
     # A matrix that is plainly regular, as most are, shows it by a cheaper factorization.
-    trial = system.jac.solve_combined(system.held, 1 - system.held, probe_factors(len(move), 0, 0.4))
+    trial = system.jac.solve_combined(
+        system.active, 1 - system.active, perturbation_factors(len(move), 0, 0.4)
+    )
     if trial is not None and 10 * damping * largest(trial) ** 2 < 1:
         return move
     matrix = system.matrix()

@@ -22,25 +22,25 @@ RELATIVE_TOLERANCE = 1e-6
 _LOOSEST = 1e-3
 _ROUNDINGS = 30.0
 # The terms of a row can cancel in one probe by chance. Every second probe mirrors the one before.
-PROBES = 4
+PERTURBATIONS = 4
 # A solution may lie nearer than a probe to the edge of F's domain, as under a logarithmic cost of capacity.
 # Shorter probes are then scaled up, down to a share at which rounding would count.
 _SHORTER, _SHORTEST = 1e-2, 1e3
 _CACHED_SIZE = 1000
 
 
-def relative_tolerance(accept: float, precision: float) -> float:
+def relative_tolerance(acceptable_tol: float, precision: float) -> float:
     """The share of itself by which a variable may be off."""
-    return min(max(RELATIVE_TOLERANCE, accept, _ROUNDINGS * precision), _LOOSEST)
+    return min(max(RELATIVE_TOLERANCE, acceptable_tol, _ROUNDINGS * precision), _LOOSEST)
 
 
-def unmet(x: Vector, f: Vector, lower: Vector, upper: Vector | None) -> Vector:
+def pair_violation(x: Vector, f: Vector, lower: Vector, upper: Vector | None) -> Vector:
     """|F|, but zero where the variable is exactly on a bound that excuses it."""
     above = f * (x > lower)
     return np.asarray(np.maximum(above, -f if upper is None else -f * (x < upper)))
 
 
-def probe_factors(n: int, number: int, share: float) -> Vector:
+def perturbation_factors(n: int, number: int, share: float) -> Vector:
     """The factors of the variables in a probe: each is from one to two shares above or below 1."""
     return (_cached_factors if n <= _CACHED_SIZE else _factors)(n, number, share)
 
@@ -55,20 +55,20 @@ def _factors(n: int, number: int, share: float) -> Vector:
 _cached_factors = lru_cache(maxsize=64)(_factors)
 
 
-def shortfall(user: UserSystem, x: Vector, f: Vector) -> Vector:
-    """`unmet` for a problem, some of whose rows may have to be zero even at a bound."""
-    sizes = unmet(x, f, user.lower, user.upper if user.capped else None)
+def violation(user: UserSystem, x: Vector, f: Vector) -> Vector:
+    """`pair_violation` for a problem, some of whose rows may have to be zero even at a bound."""
+    sizes = pair_violation(x, f, user.lower, user.upper if user.capped else None)
     return sizes if user.equations is None else np.where(user.equations, np.abs(f), sizes)
 
 
-def responses(user: UserSystem, x: Vector, f: Vector, needed: Vector, share: float) -> Vector:
+def perturbed_changes(user: UserSystem, x: Vector, f: Vector, needed: Vector, share: float) -> Vector:
     """By how much each F changes when the variables move by `share` of themselves.
 
     It is the most over a few probes, which end as soon as every row has shown what is `needed` of it.
     """
     found: Vector | None = None
     lacking = user.n + 1
-    for number in range(PROBES):
+    for number in range(PERTURBATIONS):
         if (change := _response(user, x, f, number, share)) is None:
             continue
         found = change if found is None else np.maximum(found, change)
@@ -80,7 +80,7 @@ def responses(user: UserSystem, x: Vector, f: Vector, needed: Vector, share: flo
 
 def _response(user: UserSystem, x: Vector, f: Vector, number: int, share: float) -> Vector | None:
     taken = share
-    while (value := user.fun(user.project(x * probe_factors(user.n, number, taken)))) is None:
+    while (value := user.fun(user.project(x * perturbation_factors(user.n, number, taken)))) is None:
         if (taken := _SHORTER * taken) < _SHORTEST * user.precision:
             return None
     change: Vector = np.abs(value - f)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector, largest
 from .boundary import Point, evaluated
-from .soundness import shortfall
+from .soundness import violation
 from .user_system import UserSystem
 
 TRACE = 1e-10
@@ -45,7 +45,7 @@ def without_idle_rows(user: UserSystem, point: Point, share: float, tolerance: f
         return
     for _ in range(_CLEARINGS):
         terms = jac.absolute_product(point.x)
-        unsound = shortfall(user, point.x, point.f) > share * terms
+        unsound = violation(user, point.x, point.f) > share * terms
         if not unsound.any():
             yield point
             return
@@ -86,9 +86,9 @@ def only_traces(user: UserSystem, point: Point, rows: Vector, sizes: Vector, sha
     x, f, jac = point.x, point.f, user.jac(point.x)
     if not user.linear:
         # A variable that is pressed against its bound cannot be the one to change.
-        sizes = sizes * (np.abs(f) - shortfall(user, x, f) <= share * jac.absolute_product(sizes))
+        sizes = sizes * (np.abs(f) - violation(user, x, f) <= share * jac.absolute_product(sizes))
     reach = TRACE * jac.absolute_product(sizes)
-    if (shortfall(user, x, f) > reach)[rows].any():
+    if (violation(user, x, f) > reach)[rows].any():
         return False
     if user.linear:
         return True

@@ -16,19 +16,19 @@ import numpy as np
 from .._linalg.matrix import Vector, largest
 from .blocks import are_negligible
 from .boundary import Point, evaluated, holds_in_the_limit, on_bounds
-from .doubt import Cause, Doubt
-from .fading import WIDE_SHARE, faded_row, faint_rows, rounded_constants
-from .polish import Polish
+from .doubt import Cause, Rejection
+from .fading import WIDE_SHARE, insensitive_rows, rounded_constants, underflowed_row
+from .polish import NewtonRepair
 from .rounding import (
     ROUNDINGS,
     Rounded,
     cross_checked,
+    diverged_row,
     hides_nothing,
     limiting_row,
-    may_have_run_off,
-    run_off_row,
+    may_have_diverged,
 )
-from .soundness import RELATIVE_TOLERANCE, relative_tolerance, responses, shortfall
+from .soundness import RELATIVE_TOLERANCE, perturbed_changes, relative_tolerance, violation
 from .traces import natural_sizes, only_traces, without_idle_rows, without_traces
 from .user_system import UserSystem
 
@@ -42,34 +42,41 @@ _DUST = 30.0
 _MULTIPLE_ROOT = 3e-4
 
 
-class Verdict:
-    """Judges the points of one solve. `accept` is the absolute tolerance."""
+class AcceptanceTest:
+    """Judges the points of one solve. `acceptable_tol` is the absolute tolerance."""
 
-    def __init__(self, user: UserSystem, start: Point, aim: float, accept: float, absolute: bool) -> None:
-        self._user, self._start, self._aim, self._accept = user, start, aim, accept
+    def __init__(
+        self, user: UserSystem, start: Point, target_tol: float, acceptable_tol: float, absolute: bool
+    ) -> None:
+        self._user, self._start, self._target_tol, self._acceptable_tol = (
+            user,
+            start,
+            target_tol,
+            acceptable_tol,
+        )
         self._absolute, self.is_large = absolute, user.n > _LARGE
-        self._noticeable = max(accept, RELATIVE_TOLERANCE)
+        self._noticeable = max(acceptable_tol, RELATIVE_TOLERANCE)
 
-    def glance(self, point: Point, frugal: bool = False) -> Point | Doubt:
+    def check(self, point: Point, frugal: bool = False) -> Point | Rejection:
         """Judge a point within the tolerance, as a rule for a few evaluations of F.
 
         A `frugal` glance leaves a large point `UNCHECKED` where its terms look as if they had run off.
         """
         bounds = on_bounds(self._user, point)
         snapped = None if bounds is None else evaluated(self._user, bounds)
-        if snapped is not None and snapped.residual <= max(point.residual, self._aim):
+        if snapped is not None and snapped.residual <= max(point.residual, self._target_tol):
             found = self._examined(snapped, frugal)
-            if not isinstance(found, Doubt):
+            if not isinstance(found, Rejection):
                 return found
         return self._examined(point, frugal)
 
-    def scrutinize(
-        self, doubt: Doubt, check_time: Callable[[], None], polishing: bool = True
-    ) -> Point | Doubt:
+    def repair(
+        self, rejection: Rejection, check_time: Callable[[], None], polishing: bool = True
+    ) -> Point | Rejection:
         """A solution that a refused point leads to, or else the doubt."""
-        user, point = self._user, doubt.point
-        if doubt.cause is not Cause.UNSOUND:
-            return doubt
+        user, point = self._user, rejection.point
+        if rejection.cause is not Cause.INACCURATE:
+            return rejection
         bounds = on_bounds(user, point)
         snapped = point if bounds is None else evaluated(user, bounds)
         if bounds is not None and snapped is None and holds_in_the_limit(user, point, bounds, self._share()):
@@ -78,7 +85,7 @@ class Verdict:
             evaluated(user, x) for x in without_traces(user, (snapped or point).x)
         )
         if self.is_large and snapped is not None:
-            cleared = chain(cleared, without_idle_rows(user, snapped, self._share(), self._accept))
+            cleared = chain(cleared, without_idle_rows(user, snapped, self._share(), self._acceptable_tol))
         if (found := self._first_solution(cleared, point.residual, check_time)) is not None:
             return found
         # A trace may be what the user is after, as in a pH. So it is excused only if polishing fails, or
@@ -87,19 +94,19 @@ class Verdict:
         if hasty and (excused := self._excused(point, snapped)) is not None:
             return self._rechecked(excused)
         if not polishing:
-            return doubt
+            return rejection
         polish = self._polish(point)
-        if (found := self._first_solution(polish, self._accept, check_time)) is not None:
+        if (found := self._first_solution(polish, self._acceptable_tol, check_time)) is not None:
             return found
         if not hasty and (excused := self._excused(point, snapped)) is not None:
             return self._rechecked(excused)
-        return self._as_near_as_noise_allows(polish) or doubt
+        return self._as_near_as_noise_allows(polish) or rejection
 
     def sharpened(self, point: Point, check_time: Callable[[], None]) -> Point:
         """A solution within the aim near one that is only acceptable, or else that one."""
         if self._absolute or self.is_large:
             return point
-        return self._first_solution(self._polish(point, steps=6), self._aim, check_time) or point
+        return self._first_solution(self._polish(point, steps=6), self._target_tol, check_time) or point
 
     def _excused(self, point: Point, snapped: Point | None) -> Point | None:
         """`snapped`, or a point but traces away from it, if it is sound except in rows of traces."""
@@ -107,12 +114,12 @@ class Verdict:
             return None
         user, share = self._user, self._share()
         sizes = natural_sizes(user, point)
-        chosen = snapped if snapped.residual <= max(self._aim, point.residual) else point
+        chosen = snapped if snapped.residual <= max(self._target_tol, point.residual) else point
         is_near = (np.abs(point.x - snapped.x) <= share * sizes).all()
         if not (is_near or (self.is_large and user.linear and chosen is snapped)):
             return None
-        needed = 2 * shortfall(user, snapped.x, snapped.f)
-        unsound = responses(user, snapped.x, snapped.f, needed, share) < needed
+        needed = 2 * violation(user, snapped.x, snapped.f)
+        unsound = perturbed_changes(user, snapped.x, snapped.f, needed, share) < needed
         return chosen if only_traces(user, snapped, unsound, sizes, share) else None
 
     def at_rounding(
@@ -124,7 +131,9 @@ class Verdict:
         """
         user, best = self._user, None
         point = self._tidied(point)
-        tolerance = self._accept if last and point.residual > self._accept else self._aim
+        tolerance = (
+            self._acceptable_tol if last and point.residual > self._acceptable_tol else self._target_tol
+        )
         # Where polishing is cheap, it is enough for a try that the worst rows are at their rounding.
         lesser = (1e3 * user.precision if self.is_large else 0.5) * point.residual
         if limiting_row(user, point, max(tolerance, lesser), last) is None:
@@ -152,50 +161,52 @@ class Verdict:
         tidy = None if np.array_equal(x, point.x) else evaluated(user, x)
         return tidy if tidy is not None and tidy.residual <= 2 * point.residual else point
 
-    def _polish(self, point: Point, steps: int = 60) -> Polish:
+    def _polish(self, point: Point, steps: int = 60) -> NewtonRepair:
         large = self.is_large
-        return Polish(self._user, point, patience=2 if large else 5, steps=min(steps, 4) if large else steps)
+        return NewtonRepair(
+            self._user, point, patience=2 if large else 5, steps=min(steps, 4) if large else steps
+        )
 
     def _share(self) -> float:
-        return relative_tolerance(self._accept, self._user.precision)
+        return relative_tolerance(self._acceptable_tol, self._user.precision)
 
     def _first_solution(
         self, points: Iterable[Point | None], residual: float, check_time: Callable[[], None]
     ) -> Point | None:
         for point in points:
-            if point is not None and point.residual <= max(residual, self._aim):
+            if point is not None and point.residual <= max(residual, self._target_tol):
                 found = self._examined(point)
-                if not isinstance(found, Doubt) and found.residual <= self._accept:
+                if not isinstance(found, Rejection) and found.residual <= self._acceptable_tol:
                     return found
             check_time()
         return None
 
-    def _examined(self, point: Point, frugal: bool = False) -> Point | Doubt:
+    def _examined(self, point: Point, frugal: bool = False) -> Point | Rejection:
         return self._doubt(point, frugal=frugal) or self._rechecked(point)
 
-    def _doubt(self, point: Point, share: float | None = None, frugal: bool = False) -> Doubt | None:
+    def _doubt(self, point: Point, share: float | None = None, frugal: bool = False) -> Rejection | None:
         """The worst pair that is not sound."""
         if self._absolute:
             return None
         user, x, f, share = self._user, point.x, point.f, share or self._share()
-        needed = 2 * shortfall(user, x, f)
+        needed = 2 * violation(user, x, f)
         if user.linear and not np.count_nonzero(needed):
             return None
-        found = responses(user, x, f, needed, share)
+        found = perturbed_changes(user, x, f, needed, share)
         if np.count_nonzero(unsound := found < needed):
             if not found[unsound].any():
                 unsound &= ~rounded_constants(user, point, unsound, self._start)
             if unsound.any() and not self._are_negligible(point, needed * unsound):
                 misfits = np.where(unsound, needed / (needed + 2 * found / share), 0.0)
                 row = int(misfits.argmax())
-                return Doubt(point, row, float(misfits[row]))
-        suspicious = may_have_run_off(user, point, self._start, found, hasty=self.is_large)
+                return Rejection(point, row, float(misfits[row]))
+        suspicious = may_have_diverged(user, point, self._start, found, hasty=self.is_large)
         if suspicious and self.is_large:
             suspicious = not hides_nothing(user, point, self._start)
             if suspicious and frugal:
-                return Doubt(point, 0, 1.0, Cause.UNCHECKED)
-        if suspicious and (doubt := self._run_off(point)) is not None:
-            return doubt
+                return Rejection(point, 0, 1.0, Cause.UNCHECKED)
+        if suspicious and (rejection := self._run_off(point)) is not None:
+            return rejection
         return None if user.linear else self._faded(point, found, share)
 
     def _are_negligible(self, point: Point, needed: Vector) -> bool:
@@ -203,28 +214,28 @@ class Verdict:
         share = max(2 * ROUNDINGS * self._user.precision, _BLOCK_SHARE * self._share())
         return self.is_large and are_negligible(self._user, point, needed, share)
 
-    def _faded(self, point: Point, found: Vector, share: float) -> Doubt | None:
+    def _faded(self, point: Point, found: Vector, share: float) -> Rejection | None:
         user = self._user
-        faint = faint_rows(point.f, found, self._start.f, share, user.precision)
+        faint = insensitive_rows(point.f, found, self._start.f, share, user.precision)
         if not np.count_nonzero(faint):
             return None
-        faded = faded_row(user, point, faint & (user.lower < user.upper), found, self._start)
-        return None if faded is None else Doubt(point, faded, 1.0, Cause.FADED)
+        faded = underflowed_row(user, point, faint & (user.lower < user.upper), found, self._start)
+        return None if faded is None else Rejection(point, faded, 1.0, Cause.UNDERFLOW)
 
-    def _rechecked(self, point: Point) -> Point | Doubt:
+    def _rechecked(self, point: Point) -> Point | Rejection:
         point, swamped = cross_checked(self._user, point, self._noticeable)
-        if swamped is None or point.residual > self._accept:
+        if swamped is None or point.residual > self._acceptable_tol:
             return point
         return self._run_off(point) or point._replace(
             warning=f"{swamped.phrase(self._user)}, so rounding could hide a residual of "
             f"{swamped.terms * self._user.precision:.0e}. Check that x has the size that you expect."
         )
 
-    def _run_off(self, point: Point) -> Doubt | None:
-        row = None if self._absolute else run_off_row(self._user, point, self._start.x, self._noticeable)
-        return None if row is None else Doubt(point, row, 1.0, Cause.RUN_OFF)
+    def _run_off(self, point: Point) -> Rejection | None:
+        row = None if self._absolute else diverged_row(self._user, point, self._start.x, self._noticeable)
+        return None if row is None else Rejection(point, row, 1.0, Cause.DIVERGED)
 
-    def _as_near_as_noise_allows(self, polish: Polish) -> Point | Doubt | None:
+    def _as_near_as_noise_allows(self, polish: NewtonRepair) -> Point | Rejection | None:
         """A point from which Newton's method would converge, were it not for the noise in F."""
         if polish.shrinking >= 2:
             best = min(polish.iterates, key=lambda point: point.residual)
@@ -235,20 +246,20 @@ class Verdict:
     def _is_flat(self, point: Point) -> bool:
         """Whether the rows that are not sound grow far faster than linearly, as at a multiple root."""
         user, x, f, share = self._user, point.x, point.f, self._share()
-        needed = 2 * shortfall(user, x, f)
-        needed *= (responses(user, x, f, needed, share) < needed) / share
-        return bool((responses(user, x, f, needed, WIDE_SHARE) >= needed).all())
+        needed = 2 * violation(user, x, f)
+        needed *= (perturbed_changes(user, x, f, needed, share) < needed) / share
+        return bool((perturbed_changes(user, x, f, needed, WIDE_SHARE) >= needed).all())
 
     def _is_in_noise(self, iterates: list[Point]) -> bool:
         """Whether each row that is not sound at the first of these points changes its sign close by."""
         user, first = self._user, iterates[0]
-        if self._accept > RELATIVE_TOLERANCE:
+        if self._acceptable_tol > RELATIVE_TOLERANCE:
             # A loose `tol` declares F to be noisy, in the user's own units.
-            reach, level = 100 * self._accept * np.maximum(np.abs(first.x), 1.0), np.inf
+            reach, level = 100 * self._acceptable_tol * np.maximum(np.abs(first.x), 1.0), np.inf
         else:
             reach = RELATIVE_TOLERANCE * np.maximum(np.abs(first.x), np.abs(self._start.x))
-            level = self._accept
+            level = self._acceptable_tol
         near = np.array([point.f for point in iterates if (np.abs(point.x - first.x) <= reach).all()])
         noisy = ((near * np.sign(first.f)).min(axis=0) <= 0) & (np.abs(near).max(axis=0) <= level)
-        needed = 2 * shortfall(user, first.x, first.f) * ~noisy
-        return bool((responses(user, first.x, first.f, needed, self._share()) >= needed).all())
+        needed = 2 * violation(user, first.x, first.f) * ~noisy
+        return bool((perturbed_changes(user, first.x, first.f, needed, self._share()) >= needed).all())

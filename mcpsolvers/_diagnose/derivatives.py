@@ -14,29 +14,30 @@ from .._core.differences.check import SlopeCheck, random_direction
 from .._linalg.matrix import Vector
 from .._reporting.findings import ERROR, Finding, finding
 from .._reporting.names import counted
-from .survey import Sample, Survey
+from .survey import Sample, Samples
 
-_RELATIVE_ERROR = 1e-5
+# Well above the error of central differences, and below that of a slip in a formula.
+_DERIVATIVE_RTOL = 1e-5
 _NAMED_ENTRIES = 3
 
 
-def wrong_derivatives(survey: Survey) -> Iterator[Finding]:
-    problem = survey.user.problem
+def wrong_derivatives(sampled: Samples) -> Iterator[Finding]:
+    problem = sampled.user.problem
     if isinstance(problem.jac, str) and problem.jac != "cs" and problem.jac_sparsity is None:
         return
     # The given point is left out, because starts often lie on a kink or a bound.
-    for sample in survey.others:
-        if sample.matrix is not None and (found := _Check(survey, sample).finding()) is not None:
+    for sample in sampled.others:
+        if sample.matrix is not None and (found := _Check(sampled, sample).finding()) is not None:
             yield found
             return
 
 
 class _Check:
-    def __init__(self, survey: Survey, sample: Sample) -> None:
+    def __init__(self, sampled: Samples, sample: Sample) -> None:
         assert sample.matrix is not None
-        self._survey, self._sample, self._matrix = survey, sample, sample.matrix
-        user, x = survey.user, sample.x
-        self._direction = random_direction(x, (user.lower, user.upper), survey.random)
+        self._sampled, self._sample, self._matrix = sampled, sample, sample.matrix
+        user, x = sampled.user, sample.x
+        self._direction = random_direction(x, (user.lower, user.upper), sampled.random)
         single = np.array_equal(sample.f, sample.f.astype(np.float32))
         epsilon = float(np.finfo(np.float32).eps) if single else sys.float_info.epsilon
         self._slopes = SlopeCheck(user.fun, x, sample.f, self._reach(x), epsilon)
@@ -50,8 +51,8 @@ class _Check:
     def _compare(self, v: Vector, claimed: Vector | None = None) -> tuple[Vector, Vector]:
         """The differenced slope along v, and by how many times its uncertainty each row misses it."""
         claimed = self._matrix.matvec(v) if claimed is None else claimed
-        slopes, misses = self._slopes.compare(v, claimed, self._reach(v), _RELATIVE_ERROR)
-        return slopes, misses * (self._survey.movable | self._survey.equations)
+        slopes, misses = self._slopes.compare(v, claimed, self._reach(v), _DERIVATIVE_RTOL)
+        return slopes, misses * (self._sampled.movable | self._sampled.equations)
 
     def _entry(self, row: int) -> tuple[int, float, float]:
         """The column of a wrong entry in this row, its given value and its differenced one."""
@@ -72,7 +73,7 @@ class _Check:
         rows = (misses > 1).nonzero()[0]
         if not len(rows):
             return None
-        names, examples, columns = self._survey.names, [], set()
+        names, examples, columns = self._sampled.names, [], set()
         for row in rows[np.argsort(-misses[rows], kind="stable")[:_NAMED_ENTRIES]]:
             j, given, differenced = self._entry(row)
             columns.add(j)
@@ -87,7 +88,7 @@ class _Check:
         return finding("jacobian", ERROR, text.rstrip(), rows, np.array(list(columns)))
 
     def _cause(self) -> str:
-        problem, v = self._survey.user.problem, self._direction
+        problem, v = self._sampled.user.problem, self._direction
         if isinstance(problem.jac, str):
             if problem.jac_sparsity is None:
                 return 'F is not analytic, so jac="cs" does not apply.'

@@ -22,7 +22,7 @@ from .derivatives import wrong_derivatives
 from .lines import Lines
 from .rank import TooCostly
 from .singularity import singularities
-from .survey import Survey
+from .survey import Samples
 
 
 def diagnose(problem: Problem, x: Any = None) -> Diagnosis:
@@ -71,26 +71,26 @@ def diagnose(problem: Problem, x: Any = None) -> Diagnosis:
             known = None if evaluation.exception else rows
             findings.append(finding("undefined", ERROR if start is None else WARNING, text, known))
         if start is not None and user.n:
-            findings.extend(_checks(Survey(user, *start)))
+            findings.extend(_checks(Samples(user, *start)))
         pairs = Pairs(user, *(start or (point, evaluation.f)))
     return Diagnosis(findings, pairs, "the start" if x is None else "the given point")
 
 
-def _checks(survey: Survey) -> Iterator[Finding]:
-    if not survey.affordable:
+def _checks(sampled: Samples) -> Iterator[Finding]:
+    if not sampled.affordable:
         text = "The Jacobian was not checked: it is dense, and at this size that needs jac."
         yield finding("skipped", NOTE, text)
         return
-    if survey.here.matrix is None:
-        yield _undefined_jacobian(survey)
-    wrong = list(wrong_derivatives(survey))
+    if sampled.here.matrix is None:
+        yield _undefined_jacobian(sampled)
+    wrong = list(wrong_derivatives(sampled))
     yield from wrong
-    if not survey.samples:
-        if survey.here.matrix is not None:
+    if not sampled.samples:
+        if sampled.here.matrix is not None:
             text = "Rows, columns and rank were not checked: the Jacobian is a large operator."
             yield finding("skipped", NOTE, text)
         return
-    lines = Lines(survey)
+    lines = Lines(sampled)
     yield from lines.empty()
     if wrong:
         # The rest would describe the mistake, not the model.
@@ -98,19 +98,19 @@ def _checks(survey: Survey) -> Iterator[Finding]:
     yield from lines.flat()
     yield from lines.scaling()
     try:
-        yield from singularities(survey, lines)
+        yield from singularities(sampled, lines)
     except TooCostly:
         text = "The numerical rank was not checked: factoring this Jacobian would take too long."
         yield finding("skipped", NOTE, text)
 
 
-def _undefined_jacobian(survey: Survey) -> Finding:
-    rows, cause = _undefined_rows(survey.user, survey.here.x)
-    nearby = any(sample.matrix is not None for sample in survey.others)
+def _undefined_jacobian(sampled: Samples) -> Finding:
+    rows, cause = _undefined_rows(sampled.user, sampled.here.x)
+    nearby = any(sample.matrix is not None for sample in sampled.others)
     parts = (
         "The Jacobian does not exist at this point"
-        + (f", in {survey.names.rows(rows)}." if len(rows) else "."),
-        stated_causes(survey.user, survey.here.x) or cause,
+        + (f", in {sampled.names.rows(rows)}." if len(rows) else "."),
+        stated_causes(sampled.user, sampled.here.x) or cause,
         "A solve uses the one just beside it." if nearby else "Nor does it at the other points tried.",
     )
     return finding("undefined_jacobian", NOTE if nearby else ERROR, " ".join(filter(None, parts)), rows)

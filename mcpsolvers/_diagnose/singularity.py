@@ -21,24 +21,25 @@ from .._reporting.pairs import LOWER, UPPER, Pairs
 from .lines import Lines
 from .numeraire import missing_numeraire
 from .rank import dependent, equilibrated, overdetermined
-from .survey import Survey
+from .survey import Samples
 
 # Singular values below these count as zero, for exact derivatives and for central differences.
-_EXACT_THRESHOLD, _DIFFERENCED_THRESHOLD = 1e-13, 1e-9
+_EXACT_THRESHOLD = 1e-13
+_DIFFERENCED_THRESHOLD = 1e-9
 
 
-def singularities(survey: Survey, lines: Lines) -> Iterator[Finding]:
+def singularities(sampled: Samples, lines: Lines) -> Iterator[Finding]:
     """The most fundamental singularity, if there is one."""
     # Empty rows and columns have findings of their own.
-    kept = (survey.movable & ~lines.constant).nonzero()[0]
+    kept = (sampled.movable & ~lines.constant).nonzero()[0]
     if not len(kept) or lines.hidden:
         return
-    bounded = (survey.user.has_lower | survey.user.has_upper) & ~survey.equations
+    bounded = (sampled.user.has_lower | sampled.user.has_upper) & ~sampled.equations
     found = (
-        _structural(survey, kept, bounded)
-        or missing_numeraire(survey, lines)
-        or _redundant(survey, kept, bounded)
-        or _at_the_point(survey, kept)
+        _structural(sampled, kept, bounded)
+        or missing_numeraire(sampled, lines)
+        or _redundant(sampled, kept, bounded)
+        or _at_the_point(sampled, kept)
     )
     if found is not None:
         yield found
@@ -48,19 +49,19 @@ def _principal(array: Any, kept: Vector) -> Any:
     return array[kept, :][:, kept]
 
 
-def _threshold(survey: Survey) -> float:
-    return _EXACT_THRESHOLD if survey.exact else _DIFFERENCED_THRESHOLD
+def _threshold(sampled: Samples) -> float:
+    return _EXACT_THRESHOLD if sampled.exact else _DIFFERENCED_THRESHOLD
 
 
-def _structural(survey: Survey, kept: Vector, bounded: Vector) -> Finding | None:
-    pattern = sum((abs(sample.entries) for sample in survey.samples), diags_array(bounded.astype(float)))
+def _structural(sampled: Samples, kept: Vector, bounded: Vector) -> Finding | None:
+    pattern = sum((abs(sample.entries) for sample in sampled.samples), diags_array(bounded.astype(float)))
     pattern = _principal(pattern.tocsr(), kept)
     pattern.eliminate_zeros()
     rows, their_columns = (kept[part] for part in overdetermined(pattern))
     if not len(rows):
         return None
     columns, their_rows = (kept[part] for part in overdetermined(pattern.T))
-    names = survey.names
+    names = sampled.names
     have = f"only {names.variables(their_columns)} to determine" if len(their_columns) else "no variable"
     occur = f"only in {names.rows(their_rows)}" if len(their_rows) else "in no row"
     text = (
@@ -71,42 +72,42 @@ def _structural(survey: Survey, kept: Vector, bounded: Vector) -> Finding | None
     return finding("structural", WARNING, text, rows, columns)
 
 
-def _redundant(survey: Survey, kept: Vector, bounded: Vector) -> Finding | None:
+def _redundant(sampled: Samples, kept: Vector, bounded: Vector) -> Finding | None:
     """Dependent rows that stay so at other points and for every choice of active bounds."""
-    if bounded[kept].all() or not survey.others:
+    if bounded[kept].all() or not sampled.others:
         return None
     parts = None
-    for sample in survey.samples[-1:] if survey.user.linear else survey.samples[::-1]:
+    for sample in sampled.samples[-1:] if sampled.user.linear else sampled.samples[::-1]:
         array = equilibrated(_principal(sample.entries, kept))
-        shift = bounded[kept] * survey.random.uniform(1, 2, len(kept))
-        found = dependent((array + diags_array(shift)).tocsr(), _threshold(survey))
+        shift = bounded[kept] * sampled.random.uniform(1, 2, len(kept))
+        found = dependent((array + diags_array(shift)).tocsr(), _threshold(sampled))
         if found is None:
             return None
         parts = parts or found
     assert parts is not None
-    accuracy = "" if survey.exact else ", as far as finite differences can tell"
+    accuracy = "" if sampled.exact else ", as far as finite differences can tell"
     rows, columns = kept[parts[0]], kept[parts[1]]
     text = (
         f"The Jacobian is numerically singular at every point tried{accuracy}. "
-        f"{_involved(survey, rows, columns)} "
+        f"{_involved(sampled, rows, columns)} "
         "If these rows agree, one is redundant and the solution is not unique; if not, there is none. "
         "Drop one such row and fix one such variable."
     )
     return finding("singular", WARNING, text, rows, columns)
 
 
-def _at_the_point(survey: Survey, kept: Vector) -> Finding | None:
+def _at_the_point(sampled: Samples, kept: Vector) -> Finding | None:
     """Singularity among the pairs that no bound holds at this point."""
-    here = survey.here
+    here = sampled.here
     if here.entries is None:
         return None
-    pairs = Pairs(survey.user, here.x, here.f)
+    pairs = Pairs(sampled.user, here.x, here.f)
     held = np.isin(pairs.cases(), (LOWER, UPPER)) & (pairs.errors <= pairs.tolerance)
     kept = kept[~held[kept]]
     array = _principal(here.entries, kept)
     if not len(kept) or (pairs.violated() and _is_ordinary(array)):
         return None
-    parts = dependent(array, _threshold(survey))
+    parts = dependent(array, _threshold(sampled))
     if parts is None:
         return None
     rows, columns = kept[parts[0]], kept[parts[1]]
@@ -117,7 +118,7 @@ def _at_the_point(survey: Survey, kept: Vector) -> Finding | None:
     )
     text = (
         "At this point the Jacobian is singular on the pairs that no bound holds. "
-        f"{_involved(survey, rows, columns)} {meaning}"
+        f"{_involved(sampled, rows, columns)} {meaning}"
     )
     return finding("singular", NOTE, text, rows, columns)
 
@@ -128,6 +129,6 @@ def _is_ordinary(array: Any) -> bool:
     return bool((pattern != pattern.T).nnz == 0 and len(overdetermined(pattern)[0]))
 
 
-def _involved(survey: Survey, rows: Vector, columns: Vector) -> str:
-    names = survey.names
+def _involved(sampled: Samples, rows: Vector, columns: Vector) -> str:
+    names = sampled.names
     return f"Dependent rows: {names.rows(rows)}. Undetermined variables: {names.variables(columns)}."

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from .._core.differences import SearchingDifferences, differences_for
+from .._core.differences import DetectingDifferences, differences_for
 from .._core.jacobian import MatrixReader
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Matrix, Vector
@@ -19,7 +19,7 @@ from .._linalg.sparse import with_entries
 from .._reporting.names import Names
 
 # Relative distances of the other points: one beside the given point, and two well away from it.
-_RADII = (1e-3, 0.3, 0.9)
+_SAMPLE_RADII = (1e-3, 0.3, 0.9)
 # The largest dense Jacobian that is built one column at a time.
 COLUMNWISE_LIMIT = 2000
 
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
     """The same as a CSR array without stored zeros; None too for a large operator."""
 
 
-class Survey:
+class Samples:
     """`here` is the given point, `others` lie strictly inside the box, and `samples` have entries."""
 
     def __init__(self, user: UserSystem, x: Vector, f: Vector) -> None:
@@ -48,12 +48,12 @@ class Survey:
             scheme, box = "cs" if self.exact else "3-point", (user.lower, user.upper)
             differences = differences_for(user.fun, scheme, box, problem.jac_sparsity, None, exact=True)
             differences.allow_for(user.precision)
-            if isinstance(differences, SearchingDifferences) and user.n > COLUMNWISE_LIMIT:
+            if isinstance(differences, DetectingDifferences) and user.n > COLUMNWISE_LIMIT:
                 self.affordable = not differences.is_dense(x, f)
             self._differences = differences
         self._linear: Sample | None = None
         self.here = self._sample(x, f)
-        points = (self.moved(x, radius, self.movable) for radius in _RADII)
+        points = (self.moved(x, radius, self.movable) for radius in _SAMPLE_RADII)
         self.others = [self._sample(*point) for point in points if point is not None]
         self.samples = [sample for sample in (self.here, *self.others) if sample.entries is not None]
 

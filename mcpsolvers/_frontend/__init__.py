@@ -10,11 +10,29 @@ from .._nl.square import OBJECTIVE_NOTICE, ModelProblem
 from .._reporting.names import counted
 from .path_options import DRIVER_KEYWORDS, PATH_EQUIVALENTS
 from .running import INTERRUPTED, Log, apply_settings, result_code, solve_logged
-from .settings import DOOR_OPTIONS, Settings
+from .settings import SOLVER_OPTIONS, Settings
 
 __all__ = [
-    "DOOR_OPTIONS", "DRIVER_KEYWORDS", "INFEASIBLE", "INTERRUPTED", "NOT_SQUARE", "OBJECTIVE_NOTICE",
-    "PATH_EQUIVALENTS", "Labels", "LazyNames", "Log", "ModelError", "ModelProblem", "Outcome", "Settings",
-    "apply_settings", "counted", "describe_options", "entry_rows", "file_problem", "listed",
-    "result_code", "solve_logged",
+    "DRIVER_KEYWORDS",
+    "INFEASIBLE",
+    "INTERRUPTED",
+    "NOT_SQUARE",
+    "OBJECTIVE_NOTICE",
+    "PATH_EQUIVALENTS",
+    "SOLVER_OPTIONS",
+    "Labels",
+    "LazyNames",
+    "Log",
+    "ModelError",
+    "ModelProblem",
+    "Outcome",
+    "Settings",
+    "apply_settings",
+    "counted",
+    "describe_options",
+    "entry_rows",
+    "file_problem",
+    "listed",
+    "result_code",
+    "solve_logged",
 ]  # fmt: skip

@@ -9,7 +9,9 @@ import numpy as np
 from .._linalg.matrix import Vector, norm
 from .._linalg.sparse import Layout
 
-_DAMPING = 1e-12
+# Keeps the projection defined where the constraints are dependent.
+_PROJECTION_DAMPING = 1e-12
+# An extreme eigenvalue shows its sign long before.
 _LANCZOS_STEPS = 80
 
 
@@ -22,7 +24,7 @@ def lowest_direction(curvature: Any, walls: Any) -> Vector | None:
     diagonal = np.arange(n + m)
     rows = np.concatenate([diagonal, n + entries.row, entries.col])
     columns = np.concatenate([diagonal, entries.col, n + entries.row])
-    values = np.concatenate([np.where(diagonal < n, 1.0, -_DAMPING), entries.data, entries.data])
+    values = np.concatenate([np.where(diagonal < n, 1.0, -_PROJECTION_DAMPING), entries.data, entries.data])
     solve = Layout(n + m, rows, columns).matrix(values).factor()
     basis = np.zeros((0, n))
     vector = np.random.default_rng(0).standard_normal(n)

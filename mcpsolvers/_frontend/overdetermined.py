@@ -87,11 +87,11 @@ def _not_implied(problem: ModelProblem, square: Outcome) -> ModelError:
     model, pairing = problem.model, problem.pairing
     surplus = np.flatnonzero(np.isin(problem.rows, pairing.surplus_rows))
     gaps = np.abs(square.fun[surplus])
-    unmet = problem.rows[surplus[gaps >= min(1e-6, gaps.max())]]
+    violated = problem.rows[surplus[gaps >= min(1e-6, gaps.max())]]
     equations = np.flatnonzero((model.partners < 0) & (model.row_lower == model.row_upper))
     unknowns = np.setdiff1d(np.flatnonzero(model.lower != model.upper), model.partners)
     stated = np.setdiff1d(equations, pairing.settled_rows)
     return ModelError(
         f"{not_square(model, problem.labels, stated, unknowns.size, pairing.side_rows.size)}\n"
-        f"At a solution of the other rows, {listed(problem.labels.rows, unmet)} misses by {gaps.max():.2g}."
+        f"At a solution of the other rows, {listed(problem.labels.rows, violated)} misses by {gaps.max():.2g}."
     )

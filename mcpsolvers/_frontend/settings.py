@@ -13,7 +13,7 @@ from .._core.options import build_options, describe_options, suggestion
 from .._methods.registry import get_method
 from .path_options import DRIVER_KEYWORDS, PATH_EQUIVALENTS, path_name, shared_value
 
-DOOR_OPTIONS = {
+SOLVER_OPTIONS = {
     "method": "The method, for mcpsolve: any name in mcpsolvers.available_methods().",
     "tol": "Largest residual accepted. By default 1e-8 is sought and 1e-6 accepted.",
     "outlev": "0 the result only, 1 a summary, 2 the iteration log too.",
@@ -67,7 +67,7 @@ class Settings:
     def name_for(self, key: str) -> str | None:
         """Our name for an option; '' for one of PATH's that has no effect; None if it is unknown."""
         key = _OTHER_SPELLINGS.get(key, key)
-        if key in self._own or key in DOOR_OPTIONS:
+        if key in self._own or key in SOLVER_OPTIONS:
             return key
         name = path_name(key)
         if name is None or name in self._own:
@@ -79,7 +79,7 @@ class Settings:
         honoured = (word for word, name in DRIVER_KEYWORDS.items() if name in PATH_EQUIVALENTS)
         known = [*PATH_EQUIVALENTS, *honoured]
         similar = (name for name in known if name[:2] == key[:2])
-        return {*DOOR_OPTIONS, *self._own, *similar} - {"equations"}
+        return {*SOLVER_OPTIONS, *self._own, *similar} - {"equations"}
 
     def _set_from(self, place: str, name: str, value: Any) -> None:
         """Set an option; a bad value in a file is reported with its place."""

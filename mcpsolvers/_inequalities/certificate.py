@@ -16,11 +16,12 @@ from .gram import GramSolver
 from .matrix import Array
 from .system import Point, System
 
+# A'y counts as zero below this fraction of its terms. Gradients are known less exactly than a matrix.
 _LINEAR_CANCELLATION = 1e-13
 _CONVEX_CANCELLATION = 1e-8
 # The factor by which the contradiction must exceed its own uncertainty.
-_MARGIN = 100.0
-_REFINEMENTS = 8
+_CONTRADICTION_MARGIN = 100.0
+_MAX_REFINEMENTS = 8
 
 
 def find_certificate(
@@ -29,7 +30,7 @@ def find_certificate(
     """Refine rough multipliers into a certificate that sums to one. `scale` holds the rows' weights."""
     J, proves = point.jacobian, _proves_linear if system.linear else _proves_convex
     y = np.where(y / scale > 1e-12 * np.max(y / scale), y, 0.0)
-    for _ in range(_REFINEMENTS):
+    for _ in range(_MAX_REFINEMENTS):
         if not y @ point.values > 0:
             break
         y /= y.sum()
@@ -49,13 +50,13 @@ def _cancels(sums: Array, terms: Array, share: float) -> bool:
 def _proves_linear(system: System, point: Point, y: Array) -> bool:
     A, terms = point.jacobian, y[y > 0] * system.bound[y > 0]
     cancels = _cancels(A.transpose_times(y), A.term_sizes(y), _LINEAR_CANCELLATION)
-    return bool(cancels and -terms.sum() > _MARGIN * _LINEAR_CANCELLATION * np.abs(terms).sum())
+    return bool(cancels and -terms.sum() > _CONTRADICTION_MARGIN * _LINEAR_CANCELLATION * np.abs(terms).sum())
 
 
 def _proves_convex(system: System, point: Point, y: Array) -> bool:
     gap, size = y @ point.values, np.maximum(np.abs(point.x), 1.0)
     sums, terms = np.abs(point.jacobian.transpose_times(y)), point.jacobian.term_sizes(y)
-    if not gap > _MARGIN * ((sums + 1e-15 * terms) @ size):
+    if not gap > _CONTRADICTION_MARGIN * ((sums + 1e-15 * terms) @ size):
         return False
     offset = np.random.default_rng(0).uniform(0.5, 1, size.size) * size
     for reach in (1e-4, -1e-4, 0.01, -0.01, 0.3, -0.3, 3, -3, 100, -100):
@@ -68,7 +69,7 @@ def _proves_convex(system: System, point: Point, y: Array) -> bool:
         if value < 10 * gap and abs(reach) < 1 and other.violation > 0 and other.differentiable():
             # Where one r_i has its own minimum nothing cancels, so the gradients nearby count as terms too.
             terms = np.maximum(terms, other.jacobian.term_sizes(y))
-    if not _cancels(sums, terms, max(_CONVEX_CANCELLATION, _MARGIN * system.noise)):
+    if not _cancels(sums, terms, max(_CONVEX_CANCELLATION, _CONTRADICTION_MARGIN * system.noise)):
         return False
     # Differences round a very slight slope to zero, so look far along the variables that seem not to matter.
     idle = np.flatnonzero(terms * size < 1e-6 * gap).tolist() if system.noise > 1e-15 else ()

@@ -30,19 +30,19 @@ from .search import line_search
 from .system import Point, System
 
 METHODS = ("newton", "bfgs", "lbfgs")
-# beta is halved until y'r is at least this share of y'max(r, 0).
-_VIOLATED_SHARE = 0.85
+# beta is halved until y'r is at least this fraction of y'max(r, 0).
+_VIOLATED_FRACTION = 0.85
 # The first and the last beta, relative to the largest violation.
 _FIRST_BETA = 0.1
 _LAST_BETA = 1e-10
 # Iterations in a row that may leave the penalty unchanged but for rounding.
-_PATIENCE = 4
+_MAX_STALLED_ITERATIONS = 4
 # How often the rows of a nonlinear system may be scaled afresh. Each time changes the objective.
-_RESCALINGS = 30
+_MAX_RESCALINGS = 30
 _SECOND_STAGE = "least violation"
-_SHRINK = 0.1
-# The violation counts as least when Newton's step promises no more than this share of it.
-_SETTLED = 1e-7
+_BETA_DECREASE = 0.1
+# The violation counts as least when Newton's step promises no more than this fraction of it.
+_STATIONARY_RTOL = 1e-7
 
 
 class Descent:
@@ -53,7 +53,7 @@ class Descent:
         self._options = monitor.options
         self._solver = GramSolver(monitor.check_time)
         self._idle = 0
-        self._rescalings = 0 if system.linear else _RESCALINGS
+        self._rescalings = 0 if system.linear else _MAX_RESCALINGS
 
     def run(self, method: str) -> Status:
         point = self._start()
@@ -81,7 +81,7 @@ class Descent:
             if not self._monitor.history:
                 self._monitor.record(point, "start")
             if point.differentiable():
-                if reach and point.violation <= self._monitor.aim:
+                if reach and point.violation <= self._monitor.target_tol:
                     self._monitor.record(point, "start")
                 return point
         return None
@@ -99,7 +99,7 @@ class Descent:
         options, weights = self._options, self._row_weights(point)
         beta = 1 / options.alpha if options.alpha else _FIRST_BETA * float(np.max(weights * point.values))
         penalty, suspicion = Penalty(self._plus, options.norm, beta, weights), 1e-2
-        while self._idle < _PATIENCE:
+        while self._idle < _MAX_STALLED_ITERATIONS:
             y = penalty.multipliers(point.values)
             step = direction.propose(point, penalty, y)
             rate = point.jacobian.times(step)
@@ -130,7 +130,7 @@ class Descent:
         penalty = replace(penalty, beta=min(penalty.beta, 100 * worst if self._plus.D1 else worst))
         while penalty.beta > _LAST_BETA * worst:
             y = penalty.multipliers(r)
-            if y @ r >= _VIOLATED_SHARE * (y @ np.maximum(r, 0)):
+            if y @ r >= _VIOLATED_FRACTION * (y @ np.maximum(r, 0)):
                 break
             penalty = replace(penalty, beta=0.5 * penalty.beta)
         return penalty
@@ -146,10 +146,10 @@ class Descent:
             if self._monitor.certificate is None:
                 self._certify(point, y, scale)
             if penalty.beta <= _LAST_BETA * point.violation:
-                self._monitor.settled = promised < _SETTLED * penalty.value(point.values) < np.inf
+                self._monitor.settled = promised < _STATIONARY_RTOL * penalty.value(point.values) < np.inf
                 return
-            step = newton.propose(point, penalty, y, _SHRINK)
-            penalty = replace(penalty, beta=_SHRINK * penalty.beta)
+            step = newton.propose(point, penalty, y, _BETA_DECREASE)
+            penalty = replace(penalty, beta=_BETA_DECREASE * penalty.beta)
             point = self._advance(point, newton, step, penalty, _SECOND_STAGE)
 
     def _centre(self, point: Point, newton: TruncatedNewton, penalty: Penalty) -> tuple[Point, float]:
@@ -162,7 +162,10 @@ class Descent:
             rate = point.jacobian.times(step)
             promised = float(-y @ rate)
             point = self._advance(point, newton, step, penalty, _SECOND_STAGE, (y, rate))
-            if promised <= 0.1 * np.float64(penalty.beta) ** penalty.norm or self._idle >= _PATIENCE:
+            if (
+                promised <= 0.1 * np.float64(penalty.beta) ** penalty.norm
+                or self._idle >= _MAX_STALLED_ITERATIONS
+            ):
                 return point, promised
 
     def _advance(
@@ -181,8 +184,8 @@ class Descent:
         y, rate = known or (penalty.multipliers(point.values), point.jacobian.times(step))
         found = line_search(self._system, point, step, penalty, y, rate)
         if found is None:
-            self._idle += _PATIENCE // 2
-            settled = abs(y @ rate) <= _SETTLED * penalty.value(point.values)
+            self._idle += _MAX_STALLED_ITERATIONS // 2
+            settled = abs(y @ rate) <= _STATIONARY_RTOL * penalty.value(point.values)
             # Steps at a minimum are too short to learn the curvature again.
             if not (settled and self._monitor.certificate is not None):
                 direction.forget()

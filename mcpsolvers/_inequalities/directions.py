@@ -18,7 +18,8 @@ _FIRST_MU = 1e-2
 _LEAST_MU = 1e-12
 _LEAST_RTOL = 1e-6
 # The first tolerance of a solve. A nonlinear system pays for a Jacobian at every step, so it takes more care.
-_LINEAR_RTOL, _CONVEX_RTOL = 0.1, 0.04
+_LINEAR_RTOL = 0.1
+_CONVEX_RTOL = 0.04
 
 
 class Direction(Protocol):

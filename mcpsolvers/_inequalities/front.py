@@ -112,7 +112,7 @@ def solve_inequalities(
             status = Descent(system, monitor, plus).run(name)
         except Finished as finished:
             status = finished.status
-    result = _result(system, monitor, monitor.verdict(status), name)
+    result = _result(system, monitor, monitor.final_status(status), name)
     if verbose:
         print(result.message)
     return result
@@ -151,7 +151,7 @@ def _result(system: System, monitor: Monitor, status: Status, method: str) -> Op
         nfev=system.nfev,
         njev=system.njev,
         residual=math.inf if best is None else best.violation,
-        active_mask=(fun >= -monitor.accept).astype(int),
+        active_mask=(fun >= -monitor.acceptable_tol).astype(int),
         method=method,
         certificate=None if success else monitor.certificate,
         history=monitor.history,
@@ -166,7 +166,7 @@ def _message(system: System, monitor: Monitor, status: Status) -> str:
     if status == Status.SOLVED:
         return f"Solved: largest violation {best.violation:.1e}."
     if status == Status.ACCEPTABLE:
-        return f"Solved: largest violation {best.violation:.1e}, short of the aim of {monitor.aim:g}."
+        return f"Solved: largest violation {best.violation:.1e}, short of the aim of {monitor.target_tol:g}."
     worst = f"The largest violation is {best.violation:.3g}, in row {best.fun.argmax()}."
     if monitor.certificate is None:
         return f"Not solved: {REASONS[status]}. {worst} The system was not shown to be inconsistent."

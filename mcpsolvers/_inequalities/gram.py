@@ -25,11 +25,12 @@ _DENSE_FLOP_COST = 0.04
 _MOST_ENTRIES = 30_000_000
 _LARGEST_DENSE = 4000
 # Relative shifts of the diagonal that make a singular matrix definite in spite of rounding.
-_SHIFTS = (1e-13, 1e-9, 1e-5)
+_DIAGONAL_SHIFTS = (1e-13, 1e-9, 1e-5)
+# Less curvature, relative to the diagonal, is rounding.
 _NULL_CURVATURE = 1e-17
-# For this tolerance or a looser one, dense factors keep only the diagonal of the rows that are light.
-_ROUGH = 2e-2
-_LIGHT_SHARE = 0.2
+# For this tolerance or a looser one, dense factors keep only the diagonal of rows with a small weight.
+_LOOSE_RTOL = 2e-2
+_SMALL_WEIGHT_FRACTION = 0.2
 
 
 class GramSolver:
@@ -69,10 +70,10 @@ class GramSolver:
         return solver.solution
 
     def _inverse(self, J: Matrix, D: Array, diagonal: Array, rtol: float) -> Product | None:
-        if J.dense and rtol >= _ROUGH:
+        if J.dense and rtol >= _LOOSE_RTOL:
             weights = D * J.row_norms() ** 2
-            heavy = ~(weights < _LIGHT_SHARE * weights.mean())
-            return _dense_factor(J.data[heavy], D[heavy], diagonal)
+            dominant = ~(weights < _SMALL_WEIGHT_FRACTION * weights.mean())
+            return _dense_factor(J.data[dominant], D[dominant], diagonal)
         factor = _sparse_factor if (self._sparse_cost or np.inf) < _dense_cost(J) else _dense_factor
         return factor(J.data, D, diagonal)
 
@@ -153,7 +154,7 @@ def _dense_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     scaled = J * np.sqrt(D)[:, None]
     gram = scaled.T @ scaled
     gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
-    for shift in _SHIFTS:
+    for shift in _DIAGONAL_SHIFTS:
         np.fill_diagonal(gram, (1 + shift) * diagonal)
         if (inverse := cholesky(gram)) is not None:
             return inverse
@@ -164,4 +165,4 @@ def _sparse_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
     from scipy.sparse import csc_array, diags_array
 
     gram = J.T @ (diags_array(D) @ J)
-    return cholesky(csc_array(gram + diags_array((1 + _SHIFTS[0]) * diagonal - gram.diagonal())))
+    return cholesky(csc_array(gram + diags_array((1 + _DIAGONAL_SHIFTS[0]) * diagonal - gram.diagonal())))

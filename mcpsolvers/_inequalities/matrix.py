@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 # Products with this many random vectors stand in for the entries of an operator.
-_PROBES = 8
+_RANDOM_VECTORS = 8
 
 
 class Matrix:
@@ -148,4 +148,4 @@ class Operator(Matrix):
 
 def _probes(size: int) -> Array:
     # Normal entries, because random signs cancel exactly on rows such as (1, -1).
-    return np.random.default_rng(0).normal(size=(_PROBES, size))
+    return np.random.default_rng(0).normal(size=(_RANDOM_VECTORS, size))

@@ -8,7 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE, AIMED_TOLERANCE, Finished, Iteration
+from .._core.driver import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, Finished, Iteration
 from .._core.status import Status
 from .matrix import Array
 from .options import InequalityOptions
@@ -20,8 +20,8 @@ class Monitor:
 
     def __init__(self, options: InequalityOptions, tol: float | None) -> None:
         self.options = options
-        self.aim = AIMED_TOLERANCE if tol is None else tol
-        self.accept = ACCEPTED_TOLERANCE if tol is None else tol
+        self.target_tol = TARGET_TOLERANCE if tol is None else tol
+        self.acceptable_tol = ACCEPTABLE_TOLERANCE if tol is None else tol
         self.observers: list[Callable[[Iteration, Point], None]] = []
         self.history: list[Iteration] = []
         self.certificate: Array | None = None
@@ -35,7 +35,9 @@ class Monitor:
     @property
     def best(self) -> Point | None:
         """A point within the tolerance if there was one, otherwise the least violation in the chosen norm."""
-        return self._nearest if self._nearest and self._nearest.violation <= self.accept else self._least
+        return (
+            self._nearest if self._nearest and self._nearest.violation <= self.acceptable_tol else self._least
+        )
 
     def record(self, point: Point, stage: str, length: float = math.nan, beta: float = math.nan) -> None:
         if self._nearest is None or point.violation < self._nearest.violation:
@@ -49,7 +51,7 @@ class Monitor:
         self.history.append(iteration)
         for observer in self.observers:
             observer(iteration, point)
-        if point.violation <= self.aim:
+        if point.violation <= self.target_tol:
             raise Finished(Status.SOLVED)
         if iteration.nit >= self.options.maxiter:
             raise Finished(Status.ITERATION_LIMIT)
@@ -59,9 +61,9 @@ class Monitor:
         if perf_counter() > self._deadline:
             raise Finished(Status.TIME_LIMIT)
 
-    def verdict(self, status: Status) -> Status:
+    def final_status(self, status: Status) -> Status:
         """The status to report, where `status` says why the iteration ended."""
         best = self.best
-        if best is not None and best.violation <= self.accept:
-            return Status.SOLVED if best.violation <= self.aim else Status.ACCEPTABLE
+        if best is not None and best.violation <= self.acceptable_tol:
+            return Status.SOLVED if best.violation <= self.target_tol else Status.ACCEPTABLE
         return Status.INFEASIBLE if self.certificate is not None and status == Status.STALLED else status

@@ -13,13 +13,15 @@ from .matrix import Array
 from .penalty import Penalty
 from .system import Point, System
 
-_ARMIJO = 1e-4
+# The customary value.
+_ARMIJO_CONSTANT = 1e-4
 _ROUNDING = 4 * float(np.finfo(float).eps)
 # The search on a linearisation ends when the slope has shrunk by this factor.
-_FLAT = 0.05
-_TRIALS = 60
-# Errors below this share of the slope need no careful estimate.
-_NEGLIGIBLE = 1e-6
+_SLOPE_DECREASE = 0.05
+# Enough bisections to reach rounding.
+_LINE_SEARCH_TRIALS = 60
+# Errors below this fraction of the slope need no careful estimate.
+_NEGLIGIBLE_ERROR = 1e-6
 
 
 class Step(NamedTuple):
@@ -37,7 +39,7 @@ def line_search(
     y holds the multipliers at `point`, and `rate` is J times the direction.
     """
     slope, extent = float(y @ rate), np.abs(direction).sum() + np.abs(point.x).sum()
-    terms = point.jacobian.rough_term_sizes(y, -_NEGLIGIBLE * slope / (system.noise * extent))
+    terms = point.jacobian.rough_term_sizes(y, -_NEGLIGIBLE_ERROR * slope / (system.noise * extent))
     # A slope within its own error would send x far along a direction in which f is flat.
     if not -np.inf < slope < -system.noise * (terms @ np.abs(direction)):
         return None
@@ -47,13 +49,13 @@ def line_search(
     rounding = _ROUNDING * float(
         value + terms @ np.abs(point.x) + y @ np.where(system.bound < np.inf, np.abs(system.bound), 0.0)
     )
-    for trial in range(_TRIALS):
+    for trial in range(_LINE_SEARCH_TRIALS):
         x = point.x + length * direction
         if np.array_equal(x, point.x):
             break
         found = system.at(x)
         reached = np.inf if found is None else penalty.value(found.values)
-        if found is not None and reached <= value + _ARMIJO * length * slope + rounding:
+        if found is not None and reached <= value + _ARMIJO_CONSTANT * length * slope + rounding:
             gained = reached < value - min(rounding, 0.1 * value)
             # A parabola gives half of the tangent's decrease, and a wall that is steeper gives more.
             if trial == 0 and gained and not system.linear and value - reached > -0.55 * length * slope:
@@ -71,7 +73,7 @@ def _extend(
 ) -> tuple[Point, float]:
     """Double a step while that helps: Newton's steps are short on a steep wall such as an exponential."""
     value = penalty.value(best.values)
-    for _ in range(_TRIALS):
+    for _ in range(_LINE_SEARCH_TRIALS):
         found = None if best.violation == 0 else system.at(point.x + 2 * length * direction)
         if found is None or not (reached := penalty.value(found.values)) < (1 - _ROUNDING) * value:
             break
@@ -83,9 +85,9 @@ def _linear_minimum(r: Array, rate: Array, penalty: Penalty, slope: float, may_e
     """Roughly the t that minimises f(r + t rate), by bracketing the zero of its increasing slope."""
     low, low_slope, high, high_slope, length = 0.0, slope, np.inf, np.inf, 1.0
     previous = slope
-    for _ in range(_TRIALS):
+    for _ in range(_LINE_SEARCH_TRIALS):
         current = float(penalty.multipliers(r + length * rate) @ rate)
-        if abs(current) <= -_FLAT * slope:
+        if abs(current) <= -_SLOPE_DECREASE * slope:
             return length
         # The Illinois rule: halve the slope at an end that stays put, lest the other end creep.
         stale = 0.5 if (current < 0) == (previous < 0) else 1.0

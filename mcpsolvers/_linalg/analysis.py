@@ -11,13 +11,13 @@ from scipy.sparse import csr_array
 
 from .matrix import Vector
 from .ordering import column_order, graph, symmetric_order
-from .pattern import MovedRows, Pattern, inverse_of
+from .pattern import Pattern, PermutedRows, inverse_permutation
 from .prices import FRONTAL, SUPERLU, Size
-from .superlu import LIGHT, SuperLU
+from .superlu import QUICK_ORDER, SuperLU
 from .watch import fits, note_shortage
 
 if TYPE_CHECKING:
-    from .frontal import Frontal
+    from .frontal import Multifrontal
     from .symbolic import Tree
 
 # LAPACK's banded solver beats SuperLU up to this many diagonals beside the main one.
@@ -33,10 +33,10 @@ class Band:
 
     def __init__(self, pattern: Pattern, order: Vector | None) -> None:
         self.order = order
-        self.place = None if order is None else inverse_of(order)
+        self.inverse = None if order is None else inverse_permutation(order)
         rows, self._columns = pattern.rows, pattern.indices
-        if self.place is not None:
-            rows, self._columns = self.place.take(rows), self.place.take(self._columns)
+        if self.inverse is not None:
+            rows, self._columns = self.inverse.take(rows), self.inverse.take(self._columns)
         self._offsets = rows - self._columns
         self.below, self.above = int(self._offsets.max()), -int(self._offsets.min())
         self.width = self.below + self.above
@@ -49,34 +49,34 @@ class Band:
         return np.asarray(self._columns.astype(np.intp) * self.height + (self._offsets + self.width))
 
 
-class Analysis:
+class SymbolicAnalysis:
     """What has been learnt about factoring matrices of one pattern."""
 
     def __init__(self, pattern: Pattern) -> None:
         # A copy without the analysis, since a reference cycle would keep large arrays alive.
         self.pattern = pattern.bare()
         self._whole = None if pattern.parent is None else (analysis_of(pattern.parent[0]), pattern.parent[1])
-        self._frontal: Frontal | None = None
+        self._frontal: Multifrontal | None = None
         self._has_factored = False
-        self.matched: MovedRows | None = None
-        self.is_light = pattern.n <= LIGHT
+        self.matched: PermutedRows | None = None
+        self.is_small = pattern.n <= QUICK_ORDER
         self.static_failures: list[int] = [] if self._whole is None else self._whole[0].static_failures
         """The order of each matrix, here or among the relatives, that could not do without pivoting."""
 
     @cached_property
-    def crowded(self) -> Vector:
+    def dense_lines(self) -> Vector:
         """A mask of the indices whose row or column is so long that it must be eliminated last."""
         pattern = self.pattern
         lengths = np.maximum(np.diff(pattern.indptr), np.bincount(pattern.indices, minlength=pattern.n))
         return np.asarray(lengths > max(4 * math.sqrt(pattern.n), 5 * len(pattern.indices) / pattern.n))
 
     @cached_property
-    def has_crowded(self) -> bool:
-        return bool(self.crowded.any())
+    def has_dense_lines(self) -> bool:
+        return bool(self.dense_lines.any())
 
     @cached_property
     def _core(self) -> Pattern:
-        return self.pattern.restricted(~self.crowded)[0] if self.has_crowded else self.pattern
+        return self.pattern.restricted(~self.dense_lines)[0] if self.has_dense_lines else self.pattern
 
     @cached_property
     def _level_order(self) -> Vector:
@@ -112,8 +112,8 @@ class Analysis:
     @cached_property
     def envelope(self) -> Size:
         """What the factors of a symmetric pattern cannot exceed in the order of reverse Cuthill-McKee."""
-        pattern, place = self.pattern, inverse_of(self._crowded_last(self._level_order))
-        firsts = np.minimum.reduceat(place.take(pattern.indices), pattern.indptr[:-1])
+        pattern, inverse = self.pattern, inverse_permutation(self._dense_lines_last(self._level_order))
+        firsts = np.minimum.reduceat(inverse.take(pattern.indices), pattern.indptr[:-1])
         rows_begun = np.bincount(firsts, minlength=pattern.n).cumsum()
         return Size.of_columns(rows_begun - np.arange(1, pattern.n + 1))
 
@@ -122,8 +122,10 @@ class Analysis:
         """Irregular numbers between 1 and 2, one for each diagonal entry."""
         return np.asarray(1 + np.sqrt(np.arange(2.0, self.pattern.n + 2) * math.pi) % 1)
 
-    def _crowded_last(self, core_order: Vector) -> Vector:
-        return np.concatenate([(~self.crowded).nonzero()[0].take(core_order), self.crowded.nonzero()[0]])
+    def _dense_lines_last(self, core_order: Vector) -> Vector:
+        return np.concatenate(
+            [(~self.dense_lines).nonzero()[0].take(core_order), self.dense_lines.nonzero()[0]]
+        )
 
     @cached_property
     def order(self) -> Vector:
@@ -133,7 +135,7 @@ class Analysis:
             whole, keep = self._whole
             if len(keep) < _SMALL or self.pattern.n > 0.8 * len(keep):
                 return _restricted_order(whole.order, keep)
-        return self._crowded_last(symmetric_order(self._core))
+        return self._dense_lines_last(symmetric_order(self._core))
 
     @cached_property
     def tree(self) -> Tree:
@@ -157,7 +159,7 @@ class Analysis:
         keys = pattern.rows.astype(np.int64) * n + pattern.indices
         wanted = (pattern.indices.astype(np.int64) * n + pattern.rows).take(by_column)
         found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-        return np.where(keys.take(found) == wanted, found, -1).take(inverse_of(by_column))
+        return np.where(keys.take(found) == wanted, found, -1).take(inverse_permutation(by_column))
 
     @cached_property
     def is_mostly_symmetric(self) -> bool:
@@ -175,23 +177,23 @@ class Analysis:
         return not unpaired.any() and bool((np.abs(firsts - images) <= 1e-13 * np.abs(firsts)).all())
 
     def match_rows(self, values: Vector) -> None:
-        from .pivot_rows import pivot_rows
+        from .pivot_rows import max_product_matching
 
-        rows = pivot_rows(self.pattern, values)
-        self.matched = None if rows is None else MovedRows(self.pattern, values, rows)
+        rows = max_product_matching(self.pattern, values)
+        self.matched = None if rows is None else PermutedRows(self.pattern, values, rows)
 
     @cached_property
     def prices(self) -> tuple[float, float]:
         """Of SuperLU's factors and of our own."""
-        from .waves import layers
+        from .waves import leaf_levels
 
         size = self.tree.size
         superlu = SUPERLU.of(size, self.pattern.n) if size.flops <= _SUPERLU_FLOPS else math.inf
-        return superlu, FRONTAL.of(size, len(layers(self.tree)[1]))
+        return superlu, FRONTAL.of(size, len(leaf_levels(self.tree)[1]))
 
     def takes_superlu(self) -> bool:
         """Whether SuperLU makes the next factors. A plan of our own must pay for itself, or be reused."""
-        if self.is_light:
+        if self.is_small:
             return True
         if "static" in self.__dict__ and self.static.has_run_away:
             return False
@@ -201,30 +203,30 @@ class Analysis:
 
     @cached_property
     def static(self) -> SuperLU:
-        order = self.order if self.is_light else self.tree.order
-        return SuperLU(self.pattern, order, self.crowded if self.has_crowded else None)
+        order = self.order if self.is_small else self.tree.order
+        return SuperLU(self.pattern, order, self.dense_lines if self.has_dense_lines else None)
 
     @cached_property
     def exchanging(self) -> SuperLU | None:
         """SuperLU in an order for row exchanges, unless they could fill too much."""
         from .symbolic import column_tree
 
-        pattern, order = self.pattern, self._crowded_last(column_order(self._core))
+        pattern, order = self.pattern, self._dense_lines_last(column_order(self._core))
         if (
-            not self.is_light
+            not self.is_small
             and column_tree(order, pattern.indptr, pattern.indices).size.flops > _SUPERLU_FLOPS
         ):
             return None
-        return SuperLU(pattern, order, self.crowded if self.has_crowded else None)
+        return SuperLU(pattern, order, self.dense_lines if self.has_dense_lines else None)
 
-    def frontal(self) -> Frontal | None:
+    def frontal(self) -> Multifrontal | None:
         """Our own plan for heavy factors, if they fit."""
-        from .frontal import Frontal, frontal_bytes
+        from .frontal import Multifrontal, frontal_bytes
 
         if not fits(needed := frontal_bytes(self.tree)):
             note_shortage(needed)
             return None
-        self._frontal = self._frontal or Frontal(self.pattern, self.tree)
+        self._frontal = self._frontal or Multifrontal(self.pattern, self.tree)
         return self._frontal
 
     @cached_property
@@ -236,18 +238,18 @@ class Analysis:
         order = self._level_order
         # An index with at most two neighbours is eliminated without net fill, and widens no front.
         counted = np.maximum(np.diff(core.indptr), np.bincount(core.indices)) > 3
-        place = counted.take(order).cumsum(dtype=order.dtype).take(inverse_of(order))
-        reach = place - np.minimum.reduceat(place.take(core.indices), core.indptr[:-1])
-        np.maximum.at(reach, core.indices, place.take(core.indices) - place.take(core.rows))
+        inverse = counted.take(order).cumsum(dtype=order.dtype).take(inverse_permutation(order))
+        reach = inverse - np.minimum.reduceat(inverse.take(core.indices), core.indptr[:-1])
+        np.maximum.at(reach, core.indices, inverse.take(core.indices) - inverse.take(core.rows))
         fronts = reach[counted].astype(float)
         inner = min(2 * fronts.sum(), 70 * (fronts @ fronts) / max(len(fronts), 1)) + 3 * len(core.indices)
         return int(inner) + 2 * n * (n - core.n)
 
 
-def analysis_of(pattern: Pattern) -> Analysis:
+def analysis_of(pattern: Pattern) -> SymbolicAnalysis:
     if "factors" not in pattern.analysis:
-        pattern.analysis["factors"] = Analysis(pattern)
-    analysis: Analysis = pattern.analysis["factors"]
+        pattern.analysis["factors"] = SymbolicAnalysis(pattern)
+    analysis: SymbolicAnalysis = pattern.analysis["factors"]
     return analysis
 
 

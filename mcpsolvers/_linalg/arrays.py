@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import Inverse, Vector
+from .matrix import UncheckedSolve, Vector
 from .watch import within_memory
 
 # Up to this order even full factors are quick.
-_QUICK = 1500
+_QUICK_ORDER = 1500
 
 
 def inverse(array: Vector) -> Vector | None:
@@ -21,7 +21,7 @@ def inverse(array: Vector) -> Vector | None:
         return None
 
 
-def plain_lu(array: Any) -> Inverse | None:
+def plain_lu(array: Any) -> UncheckedSolve | None:
     """LU with row exchanges of an ndarray or a CSC array, with no shift and no refinement."""
     if not isinstance(array, np.ndarray):
         return _superlu(array, panel_size=2, relax=2)
@@ -29,11 +29,11 @@ def plain_lu(array: Any) -> Inverse | None:
 
     from .blocked import blocked_lu
 
-    factors, pivots, info = dgetrf(array) if len(array) <= _QUICK else blocked_lu(array)
+    factors, pivots, info = dgetrf(array) if len(array) <= _QUICK_ORDER else blocked_lu(array)
     return None if info else lambda rhs: dgetrs(factors, pivots, rhs)[0]
 
 
-def cholesky(array: Any) -> Inverse | None:
+def cholesky(array: Any) -> UncheckedSolve | None:
     """Factors of a positive definite ndarray or CSC array."""
     if not isinstance(array, np.ndarray):
         return _superlu(array, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -45,7 +45,7 @@ def cholesky(array: Any) -> Inverse | None:
     return None if info else lambda v: dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1)
 
 
-def _superlu(array: Any, *order: str, **settings: Any) -> Inverse | None:
+def _superlu(array: Any, *order: str, **settings: Any) -> UncheckedSolve | None:
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
@@ -57,7 +57,9 @@ def _superlu(array: Any, *order: str, **settings: Any) -> Inverse | None:
         return None
     factor = partial(splu, array, *order, **settings)
     try:
-        factors = factor() if array.shape[0] <= _QUICK else within_memory(lambda: BackgroundFactors(factor))
+        factors = (
+            factor() if array.shape[0] <= _QUICK_ORDER else within_memory(lambda: BackgroundFactors(factor))
+        )
     except RuntimeError:
         return None
     return None if factors is None else factors.solve

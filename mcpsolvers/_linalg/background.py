@@ -17,10 +17,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .matrix import Vector
-from .watch import current
+from .watch import current_context
 
 T = TypeVar("T")
 
+# Short enough for Ctrl-C to feel immediate.
 _POLL_SECONDS = 0.05
 
 
@@ -52,9 +53,9 @@ class _Call:
             self._thread.join()
 
     def wait(self, name: str, seconds: float = math.inf) -> None:
-        watch, deadline = current(), perf_counter() + seconds
+        context, deadline = current_context(), perf_counter() + seconds
         while not self._done.wait(_POLL_SECONDS):
-            watch.pause(name)
+            context.check_interrupt(name)
             if perf_counter() > deadline:
                 raise TimeoutError
         if self._errors:

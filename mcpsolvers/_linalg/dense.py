@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector, finite, singular
-from .watch import current, within_memory
+from .matrix import DENSE_LIMIT, Entries, Matrix, Solve, Vector, finite, singular
+from .watch import current_context, within_memory
 
 # Up to this order one call of LAPACK takes well under a second.
-_AT_ONCE = 2500
-_ROWS_AT_ONCE = 512
+_MAX_UNBLOCKED_ORDER = 2500
+# Rows of A'A that are formed between two interrupt checks.
+_GRAM_BLOCK_ROWS = 512
 
 
 class Dense(Matrix):
@@ -64,7 +65,7 @@ class Dense(Matrix):
 
     def solve(self, rhs: Vector) -> Vector | None:
         x: Vector
-        if self.n > _AT_ONCE:
+        if self.n > _MAX_UNBLOCKED_ORDER:
             return self.factor()(rhs)
         if self.n and "scipy.linalg" in sys.modules:
             # The same routine as NumPy's, whose checks take longer than a small solve.
@@ -76,13 +77,13 @@ class Dense(Matrix):
             return None
         return x if finite(x) else None
 
-    def factor(self) -> Factor:
+    def factor(self) -> Solve:
         # NumPy keeps no factors, but on a small matrix factoring again is cheaper than importing SciPy.
         if not self.n or (self.n <= DENSE_LIMIT // 2 and "scipy.linalg" not in sys.modules):
             return self.solve
         # The transpose needs no reordering, but a small matrix is to round alike on both routes.
         transposed = self.n > DENSE_LIMIT // 2
-        if self.n > _AT_ONCE:
+        if self.n > _MAX_UNBLOCKED_ORDER:
             from .blocked import blocked_lu
 
             found = within_memory(lambda: blocked_lu(self.array.T))
@@ -137,12 +138,12 @@ def _lapack() -> Any:
 
 def _gram(array: Vector) -> Vector:
     """A'A, in pieces if it takes long."""
-    if len(array) <= _AT_ONCE:
+    if len(array) <= _MAX_UNBLOCKED_ORDER:
         return np.asarray(array.T.dot(array))
     product = np.empty(array.shape)
-    for first in range(0, len(array), _ROWS_AT_ONCE):
-        current().pause("multiplying")
-        rows = slice(first, first + _ROWS_AT_ONCE)
+    for first in range(0, len(array), _GRAM_BLOCK_ROWS):
+        current_context().check_interrupt("multiplying")
+        rows = slice(first, first + _GRAM_BLOCK_ROWS)
         product[rows] = array[:, rows].T @ array
     return product
 

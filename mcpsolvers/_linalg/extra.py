@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from .analysis import Analysis, analysis_of
+from .analysis import SymbolicAnalysis, analysis_of
 from .libraries import installed
 from .matrix import Vector
 from .pattern import Pattern
 from .prices import DENSE, SIMPLICIAL, SUPERLU, SUPERNODAL, Size
 from .simplicial import Simplicial
-from .watch import current, fits
+from .watch import current_context, fits
 
 if TYPE_CHECKING:
     from .supernodal import Supernodal
@@ -25,11 +25,11 @@ _UNFORESEEN_FLOPS = 1e9
 
 
 def may_use_qdldl() -> bool:
-    return current().factorizer != "scipy" and installed("qdldl") is not None
+    return current_context().factorizer != "scipy" and installed("qdldl") is not None
 
 
 class Extra:
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: SymbolicAnalysis) -> None:
         self._analysis, self._n = analysis, analysis.pattern.n
         self._simplicial: Simplicial | None = None
         self._supernodal: dict[bool, Supernodal] = {}
@@ -52,7 +52,7 @@ class Extra:
         analysis = self._analysis
         if self._simplicial is not None and self._simplicial.size is not None:
             return self._simplicial.size
-        if analysis.is_light:
+        if analysis.is_small:
             return None
         if analysis.band is not None:
             return analysis.band.size
@@ -63,12 +63,12 @@ class Extra:
         n = self._n
         if size.flops > _SIMPLICIAL_FLOPS or not fits(_SIMPLICIAL_BYTES * size.entries):
             return False
-        dense = DENSE.of(Size(n * n, 2 / 3 * n**3), n) if self._analysis.is_light else math.inf
+        dense = DENSE.of(Size(n * n, 2 / 3 * n**3), n) if self._analysis.is_small else math.inf
         return SIMPLICIAL.of(size, n) < min(dense, SUPERLU.of(size, n), SUPERNODAL[True].of(size, n))
 
     def supernodal(self, values: Vector | None) -> Supernodal | None:
         """rslab's plan. `values` are given if they may be symmetric."""
-        analysis, choice = self._analysis, current().factorizer
+        analysis, choice = self._analysis, current_context().factorizer
         if choice == "scipy" or self._shuns_supernodal:
             return None
         if (choice == "auto" and not self._may_win(values is not None)) or installed("rslab") is None:
@@ -92,7 +92,7 @@ class Extra:
 
     def _may_win(self, symmetric: bool) -> bool:
         """Whether rslab should beat SciPy in the same order, or may find a much better one."""
-        if self._analysis.is_light:
+        if self._analysis.is_small:
             return False
         size = self._analysis.tree.size
         return size.flops > _WORTH_A_SEARCH or SUPERNODAL[symmetric].of(size, self._n) < min(

@@ -17,19 +17,25 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dgemv, dtrsm, dtrsv
 from scipy.linalg.lapack import dgetrf, dlaswp
 
-from .matrix import Inverse, Vector
-from .pattern import Pattern, inverse_of
+from .matrix import UncheckedSolve, Vector
+from .pattern import Pattern, inverse_permutation
 from .symbolic import Tree
-from .watch import current
-from .waves import LEAST_PIVOT, Terms, WaveFactors, layers, plan_waves
+from .watch import current_context
+from .waves import MIN_PIVOT, LevelFactors, Terms, leaf_levels, plan_levels
 
-# The prices by which fronts are merged, in nanoseconds: an operation, a stored entry with its share of the
-# solves, an entry of an update that is added to a parent, and the calls for one front.
-_FLOP, _STORED, _ADDED, _FRONT = 0.03, 6.0, 5.0, 60_000.0
-_MOST_PIVOTS = 512
-# The operations between two looks at the clock, and the entries that are added by one call.
-_FLOPS_AT_ONCE, _ENTRIES_AT_ONCE = 4e9, 2**17
-_LONG_RUN = 40
+# Measured nanoseconds, by which fronts are merged.
+_FLOP_COST = 0.03
+_STORED_ENTRY_COST = 6.0
+_EXTEND_ADD_ENTRY_COST = 5.0
+_FRONT_OVERHEAD_COST = 60_000.0
+# Wider fronts gain no speed, and their LU cannot be interrupted.
+_MAX_FRONT_PIVOTS = 512
+# About a tenth of a second.
+_FLOPS_PER_INTERRUPT_CHECK = 4e9
+# Keeps the index arrays of an extend-add in the cache.
+_EXTEND_ADD_CHUNK = 2**17
+# Consecutive indices are added by slices if their runs are this long on average.
+_MIN_RUN_LENGTH = 40
 
 
 class _Front(NamedTuple):
@@ -63,31 +69,33 @@ class _FrontFactors(NamedTuple):
         x[self.span] = dtrsv(self.block, part)
 
 
-class Frontal:
+class Multifrontal:
     """The plan for one pattern."""
 
     def __init__(self, pattern: Pattern, tree: Tree) -> None:
-        n, (leaves, rest) = pattern.n, layers(tree)
-        current().pause("planning the factors")
+        n, (leaves, rest) = pattern.n, leaf_levels(tree)
+        current_context().check_interrupt("planning the factors")
         tops = _merged(tree, rest)
         grouped = tops.argsort(kind="stable")
         self._order = tree.order.take(np.concatenate([*leaves, rest.take(grouped)]))
-        self._place = inverse_of(self._order)
+        self._inverse = inverse_permutation(self._order)
         entries = Terms(
-            self._place.take(pattern.rows), self._place.take(pattern.indices), np.arange(len(pattern.rows))
+            self._inverse.take(pattern.rows),
+            self._inverse.take(pattern.indices),
+            np.arange(len(pattern.rows)),
         )
-        self._waves, terms = plan_waves([len(layer) for layer in leaves], entries, n)
-        current().pause("planning the factors")
-        self._pool_size = self._waves[-1].products.stop if leaves else len(pattern.rows)
+        self._levels, terms = plan_levels([len(layer) for layer in leaves], entries, n)
+        current_context().check_interrupt("planning the factors")
+        self._pool_size = self._levels[-1].products.stop if leaves else len(pattern.rows)
         self._fronts = _plan_fronts(n, np.unique(tops, return_counts=True)[1], terms)
 
-    def factor(self, values: Vector) -> Inverse:
-        watch, pool = current(), np.empty(self._pool_size)
+    def factor(self, values: Vector) -> UncheckedSolve:
+        context, pool = current_context(), np.empty(self._pool_size)
         pool[: len(values)] = values
-        steps: list[WaveFactors | _FrontFactors] = [wave.eliminate(pool) for wave in self._waves]
+        steps: list[LevelFactors | _FrontFactors] = [level.eliminate(pool) for level in self._levels]
         updates: dict[int, Vector] = {}
         for number, front in enumerate(self._fronts):
-            watch.pause("factoring")
+            context.check_interrupt("factoring")
             size = front.span.stop - front.span.start + len(front.border)
             flat = np.zeros(size * size)
             np.add.at(flat, front.positions, pool.take(front.sources))
@@ -96,7 +104,7 @@ class Frontal:
                 _extend_add(matrix, places, updates.pop(child))
             factors, updates[number] = _eliminate(front, matrix)
             steps.append(factors)
-        order, place = self._order, self._place
+        order, inverse = self._order, self._inverse
 
         def solve(rhs: Vector) -> Vector:
             x = rhs.take(order)
@@ -104,7 +112,7 @@ class Frontal:
                 step.forward(x)
             for step in reversed(steps):
                 step.backward(x)
-            return x.take(place)
+            return x.take(inverse)
 
         return solve
 
@@ -120,12 +128,12 @@ def _merged(tree: Tree, nodes: Vector) -> Vector:
     parents, borders = nodes.searchsorted(tree.parents.take(nodes)).tolist(), tree.counts.take(nodes).tolist()
     pivots, joined = [1] * count, [False] * count
     for node, parent in enumerate(parents):
-        if parent == count or pivots[node] + pivots[parent] > _MOST_PIVOTS:
+        if parent == count or pivots[node] + pivots[parent] > _MAX_FRONT_PIVOTS:
             continue
         own, border, size = pivots[node], borders[node], pivots[parent] + borders[parent]
         padding = 2 * own * (size - border)
-        price = padding * (_STORED + _FLOP * (size + border + own))
-        if price <= _FRONT + _ADDED * border * border:
+        price = padding * (_STORED_ENTRY_COST + _FLOP_COST * (size + border + own))
+        if price <= _FRONT_OVERHEAD_COST + _EXTEND_ADD_ENTRY_COST * border * border:
             pivots[parent] += own
             joined[node] = True
     tops = list(range(count))
@@ -142,11 +150,11 @@ def _plan_fronts(n: int, sizes: Vector, terms: Terms) -> list[_Front]:
     starts = n - sizes.sum() + np.append(0, sizes.cumsum())
     front_of = np.arange(-1, len(sizes)).repeat(np.append(starts[0], sizes))
     own_terms = terms.split(front_of.take(np.minimum(terms.rows, terms.columns)), len(sizes))
-    watch, local = current(), np.empty(n, dtype=np.intp)
+    context, local = current_context(), np.empty(n, dtype=np.intp)
     children: list[list[int]] = [[] for _ in sizes]
     fronts: list[_Front] = []
     for number, ((start, stop), own) in enumerate(zip(pairwise(starts.tolist()), own_terms, strict=True)):
-        watch.pause("planning the factors")
+        context.check_interrupt("planning the factors")
         inherited = [fronts[child].border for child in children[number]]
         touched = np.concatenate([np.maximum(own.rows, own.columns), *inherited])
         border = np.sort(touched[touched >= stop])
@@ -164,7 +172,10 @@ def _plan_fronts(n: int, sizes: Vector, terms: Terms) -> list[_Front]:
 def _extend_add(matrix: Vector, places: Vector, update: Vector) -> None:
     """matrix[places, places] += update, for increasing places."""
     count = len(places)
-    if count > 4 * _LONG_RUN and len(breaks := (np.diff(places) > 1).nonzero()[0]) * _LONG_RUN < count:
+    if (
+        count > 4 * _MIN_RUN_LENGTH
+        and len(breaks := (np.diff(places) > 1).nonzero()[0]) * _MIN_RUN_LENGTH < count
+    ):
         runs = [
             (slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise([0, *(breaks + 1), count])
         ]
@@ -172,7 +183,7 @@ def _extend_add(matrix: Vector, places: Vector, update: Vector) -> None:
             for rows, into_rows in runs:
                 matrix[into_rows, into_columns] += update[rows, columns]
         return
-    flat, width = matrix.T.ravel(), max(_ENTRIES_AT_ONCE // count, 1)
+    flat, width = matrix.T.ravel(), max(_EXTEND_ADD_CHUNK // count, 1)
     for first in range(0, count, width):
         columns = slice(first, first + width)
         np.add.at(flat, (len(matrix) * places[columns, None] + places).ravel(), update[:, columns].T.ravel())
@@ -184,7 +195,7 @@ def _eliminate(front: _Front, matrix: Vector) -> tuple[_FrontFactors, Vector]:
     block, swaps, info = dgetrf(matrix[:k, :k])
     if info:
         vanished = (block.diagonal() == 0).nonzero()[0]
-        block[vanished, vanished] = LEAST_PIVOT
+        block[vanished, vanished] = MIN_PIVOT
     rows = dlaswp(np.arange(k, dtype=float)[:, None], swaps).ravel().astype(np.intp)
     lower = upper = update = np.empty((0, 0))
     if border:
@@ -197,9 +208,9 @@ def _eliminate(front: _Front, matrix: Vector) -> tuple[_FrontFactors, Vector]:
 
 def subtract_product(target: Vector, left: Vector, right: Vector) -> None:
     """target -= left @ right for arrays stored by columns, in pieces between which the solve may end."""
-    width = max(int(_FLOPS_AT_ONCE / (2 * left.size)), 64)
+    width = max(int(_FLOPS_PER_INTERRUPT_CHECK / (2 * left.size)), 64)
     for first in range(0, target.shape[1], width):
         if first:
-            current().pause("factoring")
+            current_context().check_interrupt("factoring")
         columns = slice(first, first + width)
         dgemm(-1.0, left, right[:, columns], 1.0, target[:, columns], overwrite_c=True)

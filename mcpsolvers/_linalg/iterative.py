@@ -14,8 +14,10 @@ from .background import BackgroundFactors
 from .matrix import Matrix, Vector, finite
 
 _EPS = sys.float_info.epsilon
+# Bounds the memory, at so many vectors.
 _GMRES_RESTART = 50
-_CYCLES = 25
+# Outer iterations between two checks for stagnation.
+_GCROT_CYCLES = 25
 
 
 def _iteration_limit(n: int) -> int:
@@ -81,7 +83,7 @@ def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float) -> Vector | None:
     recycled: list[Any] = []
     first = size = float(np.linalg.norm(b))
     while size > rtol * first:
-        x, _ = gcrotmk(operator, b, x, rtol=rtol, atol=0.0, maxiter=_CYCLES, CU=recycled)
+        x, _ = gcrotmk(operator, b, x, rtol=rtol, atol=0.0, maxiter=_GCROT_CYCLES, CU=recycled)
         before, size = size, float(np.linalg.norm(b - operator @ x))
         if not size < 0.7 * before:
             break

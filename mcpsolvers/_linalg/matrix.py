@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .watch import current
+from .watch import current_context
 
 Vector = np.ndarray[Any, np.dtype[Any]]
-Factor = Callable[[Vector], "Vector | None"]
+Solve = Callable[[Vector], "Vector | None"]
 """Solves for one right-hand side, or for the columns of a 2-D array. None means singular."""
-Inverse = Callable[[Vector], Vector]
+UncheckedSolve = Callable[[Vector], Vector]
 """Applies triangular factors to one vector, with no check of the answer."""
 
 # Up to this order LAPACK on a full array beats any sparse solver, and needs no SciPy.
@@ -101,10 +101,10 @@ class Matrix(ABC):
         """[[A, column], [row, corner]]."""
 
     @abstractmethod
-    def factor(self) -> Factor:
+    def factor(self) -> Solve:
         """A function that solves with this matrix, for several right-hand sides."""
 
-    def regular_factor(self, signs: Vector | None = None) -> Factor:
+    def regular_factor(self, signs: Vector | None = None) -> Solve:
         """Quick, unchecked solves for single vectors, if the diagonal has been made safe to pivot on.
 
         `signs`, if given, are signs for the rows that make the matrix symmetric.
@@ -123,16 +123,18 @@ class Matrix(ABC):
         """SciPy's LinearOperator for this matrix."""
         from scipy.sparse.linalg import LinearOperator
 
-        watch = current()
+        context = current_context()
 
-        def watched(product: Inverse) -> Inverse:
+        def interruptible(product: UncheckedSolve) -> UncheckedSolve:
             def apply(v: Vector) -> Vector:
-                watch.pause("in a Krylov solve")
+                context.check_interrupt("in a Krylov solve")
                 return product(v.ravel())
 
             return apply
 
-        return LinearOperator((self.n, self.n), watched(self.matvec), watched(self.rmatvec), dtype=float)
+        return LinearOperator(
+            (self.n, self.n), interruptible(self.matvec), interruptible(self.rmatvec), dtype=float
+        )
 
     @abstractmethod
     def transposed(self) -> Matrix:
@@ -154,7 +156,7 @@ class Matrix(ABC):
         """|A| |v|; an estimate for a matrix-free operator."""
         return self.scaled(np.ones(self.n), v).row_norms(1)
 
-    def single_product(self) -> Callable[[Vector], Vector]:
+    def float32_product(self) -> Callable[[Vector], Vector]:
         """The quickest product with vectors in single precision."""
         return lambda v: self.matvec(v.astype(float)).astype(np.float32)
 

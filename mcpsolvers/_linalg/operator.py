@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import Factor, Matrix, Vector, largest
+from .matrix import Matrix, Solve, Vector, largest
 
 Product = Callable[[Vector], Vector]
 
-_PROBES = 8
+# Norms and the diagonal are estimated from so many products, which is enough for scaling.
+_RANDOM_VECTORS = 8
 
 
 class Operator(Matrix):
@@ -30,13 +31,13 @@ class Operator(Matrix):
         return self._backward(v)
 
     def _probes(self) -> Vector:
-        return np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.n))
+        return np.random.default_rng(0).choice([-1.0, 1.0], (_RANDOM_VECTORS, self.n))
 
     def diagonal(self) -> Vector:
-        return np.asarray(sum(z * self._forward(z) for z in self._probes()) / _PROBES)
+        return np.asarray(sum(z * self._forward(z) for z in self._probes()) / _RANDOM_VECTORS)
 
     def row_norms(self, order: float = math.inf) -> Vector:
-        return np.asarray(np.sqrt(sum(self._forward(z) ** 2 for z in self._probes()) / _PROBES))
+        return np.asarray(np.sqrt(sum(self._forward(z) ** 2 for z in self._probes()) / _RANDOM_VECTORS))
 
     def column_norms(self, order: float = math.inf) -> Vector:
         return self.transposed().row_norms(order)
@@ -75,9 +76,9 @@ class Operator(Matrix):
         return Operator(len(index), restricted(self._forward), restricted(self._backward))
 
     def with_rows_in(self, order: Vector) -> Operator:
-        place = order.argsort()
+        inverse = order.argsort()
         return Operator(
-            self.n, lambda v: self._forward(v).take(order), lambda v: self._backward(v.take(place))
+            self.n, lambda v: self._forward(v).take(order), lambda v: self._backward(v.take(inverse))
         )
 
     def bordered(self, column: Vector, row: Vector, corner: float) -> Operator:
@@ -88,7 +89,7 @@ class Operator(Matrix):
             self.n + 1, extended(self._forward, column, row), extended(self._backward, row, column)
         )
 
-    def factor(self) -> Factor:
+    def factor(self) -> Solve:
         from .iterative import krylov_solve
 
         def solve(rhs: Vector) -> Vector | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .matrix import Vector
-from .watch import current
+from .watch import current_context
 
 
 class Pattern:
@@ -59,16 +59,16 @@ def entry_rows(indptr: Vector) -> Vector:
     return np.arange(len(indptr) - 1, dtype=indptr.dtype).repeat(indptr[1:] - indptr[:-1])
 
 
-def inverse_of(order: Vector) -> Vector:
+def inverse_permutation(order: Vector) -> Vector:
     """The place of each index in a permutation."""
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order), dtype=order.dtype)
-    return place
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order), dtype=order.dtype)
+    return inverse
 
 
 def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
     """The pattern that holds these entries, in any order and with repeats, and the position of each."""
-    current().pause("sorting entries")
+    current_context().check_interrupt("sorting entries")
     keys = np.concatenate([rows.astype(np.int64) * n + columns, np.arange(n, dtype=np.int64) * (n + 1)])
     # A stable sort merges runs, so entries that come in order cost linear time.
     order = keys.argsort(kind="stable")
@@ -83,13 +83,13 @@ def pattern_of(n: int, rows: Vector, columns: Vector) -> tuple[Pattern, Vector]:
     return Pattern(indptr.astype(index_type), (keys % max(n, 1)).astype(index_type)), positions[: len(rows)]
 
 
-class MovedRows:
+class PermutedRows:
     """A pattern with its rows in another order. Zeros that only held the old diagonal's place are dropped."""
 
     def __init__(self, pattern: Pattern, values: Vector, rows: Vector) -> None:
         self.rows, self._dropped = rows, pattern.diagonal[values.take(pattern.diagonal) == 0]
         self._kept = np.delete(np.arange(len(values)), self._dropped)
-        new_rows = inverse_of(rows).take(pattern.rows.take(self._kept))
+        new_rows = inverse_permutation(rows).take(pattern.rows.take(self._kept))
         self.pattern, self._positions = pattern_of(pattern.n, new_rows, pattern.indices.take(self._kept))
 
     def values(self, values: Vector) -> Vector | None:

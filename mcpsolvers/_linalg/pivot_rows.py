@@ -14,12 +14,12 @@ import numpy as np
 
 from .matrix import Vector
 from .pattern import Pattern
-from .watch import current
+from .watch import current_context
 
 _GREEDY_ROUNDS = 6
 
 
-def pivot_rows(pattern: Pattern, values: Vector) -> Vector | None:
+def max_product_matching(pattern: Pattern, values: Vector) -> Vector | None:
     """The row for each column. None if every order leaves a zero on the diagonal."""
     n, present = pattern.n, values != 0
     rows, columns = pattern.rows[present].astype(np.intp), pattern.indices[present].astype(np.intp)
@@ -33,9 +33,9 @@ def pivot_rows(pattern: Pattern, values: Vector) -> Vector | None:
     if not unmatched:
         return row_of
     search = _Search(rows.searchsorted(np.arange(n + 1)), columns, costs, row_of, column_of)
-    watch = current()
+    context = current_context()
     for row in unmatched:
-        watch.pause("choosing pivots")
+        context.check_interrupt("choosing pivots")
         if not search.augment(row):
             return None
     return np.array(search.row_of)

@@ -20,7 +20,7 @@ class Size(NamedTuple):
         return cls(2 * int(counts.sum()) + len(counts), 2 * float(lengths @ lengths))
 
 
-class Prices(NamedTuple):
+class CostModel(NamedTuple):
     """Measured nanoseconds."""
 
     column: float
@@ -32,10 +32,10 @@ class Prices(NamedTuple):
         return self.column * columns + self.entry * size.entries + self.flop * size.flops + self.call
 
 
-DENSE = Prices(0, 4, 0.025)
-SUPERLU = Prices(300, 35, 0.14)
+DENSE = CostModel(0, 4, 0.025)
+SUPERLU = CostModel(300, 35, 0.14)
 # For the columns that are left to fronts. Its plan costs about as much as one of SuperLU's factorizations.
-FRONTAL = Prices(2500, 22, 0.04, 1e6)
-SIMPLICIAL = Prices(60, 10, 0.25)
+FRONTAL = CostModel(2500, 22, 0.04, 1e6)
+SIMPLICIAL = CostModel(60, 10, 0.25)
 # By whether the matrix is symmetric. The price of a call repays loading the library and its own analysis.
-SUPERNODAL = {True: Prices(1500, 10, 0.022, 1e7), False: Prices(2000, 22, 0.04, 1e7)}
+SUPERNODAL = {True: CostModel(1500, 10, 0.022, 1e7), False: CostModel(2000, 22, 0.04, 1e7)}

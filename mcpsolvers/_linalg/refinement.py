@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .matrix import Factor, Vector, largest, norm
-from .watch import current
+from .matrix import Solve, Vector, largest, norm
+from .watch import current_context
 
-_SLOW = 0.5
+# A refinement step that leaves more than this fraction of the residual makes no progress.
+_SLOW_CONTRACTION = 0.5
 
 
 class Refined(NamedTuple):
@@ -21,7 +22,7 @@ class Refined(NamedTuple):
 
 def refined(
     product: Callable[[Vector], Vector],
-    inverse: Factor,
+    inverse: Solve,
     rhs: Vector,
     weights: Vector,
     target: float,
@@ -43,9 +44,9 @@ def refined(
     if not target < first.error < math.inf:
         return first if first.error <= target else None
     basis: list[tuple[Vector, Vector]] = []
-    length, waited, watch = norm(residual), 0, current()
+    length, waited, context = norm(residual), 0, current_context()
     while len(basis) < most_steps and waited < patience and largest(residual) > target:
-        watch.pause("refining")
+        context.check_interrupt("refining")
         if (direction := inverse(residual / weights)) is None:
             break
         image = weights * product(direction)
@@ -59,7 +60,7 @@ def refined(
         gain = image.dot(residual)
         x, residual = x + gain * direction, residual - gain * image
         before, length = length, norm(residual)
-        waited = 0 if length < _SLOW * before else waited + 1
+        waited = 0 if length < _SLOW_CONTRACTION * before else waited + 1
     # Rounding makes the recurrence too hopeful.
     error = largest(weights * (rhs - product(x)))
     return Refined(x, error, len(basis)) if error < first.error else first._replace(steps=len(basis))

@@ -15,7 +15,7 @@ from scipy.sparse import csc_array
 
 from .background import in_background
 from .libraries import installed
-from .matrix import Inverse, Vector
+from .matrix import UncheckedSolve, Vector
 from .ordering import QUICK_ENTRIES
 from .pattern import Pattern
 from .prices import Size
@@ -34,7 +34,7 @@ class Simplicial:
         self.size: Size | None = None
         """Of its own factors, once it has made some."""
 
-    def factor(self, values: Vector) -> Inverse | None:
+    def factor(self, values: Vector) -> UncheckedSolve | None:
         """None if a pivot vanishes."""
         data = values.take(self._entries)
         try:
@@ -51,7 +51,7 @@ class Simplicial:
             if not pivots.all():
                 self._idle.append((solver, triangle))
                 return None
-        inverse: Inverse = partial(solver.solve)
+        inverse: UncheckedSolve = partial(solver.solve)
         weakref.finalize(inverse, self._idle.append, (solver, triangle))
         return inverse
 

@@ -11,7 +11,7 @@ from .matrix import Vector
 from .pattern import Pattern
 
 
-def single_precision(pattern: Pattern, values: Vector) -> Any:
+def float32_array(pattern: Pattern, values: Vector) -> Any:
     """A SciPy array of float32."""
     shape = (pattern.n, pattern.n)
     if "diagonals" not in pattern.analysis:

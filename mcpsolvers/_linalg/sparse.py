@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .dense import Dense
-from .matrix import DENSE_LIMIT, Entries, Factor, Matrix, Vector
-from .pattern import MovedRows, Pattern, entry_rows, pattern_of
+from .matrix import DENSE_LIMIT, Entries, Matrix, Solve, Vector
+from .pattern import Pattern, PermutedRows, entry_rows, pattern_of
 
 # Below this many entries, building a SciPy array costs more than its faster products save.
 _FEW_ENTRIES = 8000
@@ -83,9 +83,9 @@ class Sparse(Matrix):
         return Dense(array)
 
     def with_rows_in(self, order: Vector) -> Sparse:
-        moved: MovedRows | None = self.pattern.analysis.get("moved rows")
+        moved: PermutedRows | None = self.pattern.analysis.get("moved rows")
         if moved is None or moved.rows is not order or (values := moved.values(self.data)) is None:
-            moved = self.pattern.analysis["moved rows"] = MovedRows(self.pattern, self.data, order)
+            moved = self.pattern.analysis["moved rows"] = PermutedRows(self.pattern, self.data, order)
             values = moved.values(self.data)
         assert values is not None
         return Sparse(moved.pattern, values)
@@ -99,12 +99,12 @@ class Sparse(Matrix):
         layout: Layout = pattern.analysis["bordered"]
         return layout.matrix(np.concatenate([self.data, column, row, [corner]]))
 
-    def factor(self) -> Factor:
+    def factor(self) -> Solve:
         from .sparse_factor import factorize
 
         return factorize(self)
 
-    def regular_factor(self, signs: Vector | None = None) -> Factor:
+    def regular_factor(self, signs: Vector | None = None) -> Solve:
         from .sparse_factor import factorize_regular
 
         return factorize_regular(self, signs)
@@ -164,10 +164,10 @@ class Sparse(Matrix):
     def absolute_product(self, v: Vector) -> Vector:
         return self._absolute.matvec(np.abs(v))
 
-    def single_product(self) -> Any:
-        from .single import single_precision
+    def float32_product(self) -> Any:
+        from .single import float32_array
 
-        return single_precision(self.pattern, self.data).__matmul__
+        return float32_array(self.pattern, self.data).__matmul__
 
 
 class Layout:

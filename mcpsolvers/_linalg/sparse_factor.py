@@ -18,12 +18,12 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 
-from .analysis import Analysis, Band, analysis_of
+from .analysis import Band, SymbolicAnalysis, analysis_of
 from .extra import extra_of, may_use_qdldl
-from .matrix import Factor, Inverse, Matrix, Vector, finite, largest, singular
+from .matrix import Matrix, Solve, UncheckedSolve, Vector, finite, largest, singular
 from .pattern import Pattern
 from .refinement import Refined, refined
-from .watch import current, within_memory
+from .watch import current_context, within_memory
 
 _TINY, _SMALL = 160, 600
 _FULL = 0.3
@@ -55,12 +55,12 @@ class Sparse(Protocol):
     def dense(self) -> Matrix: ...
 
 
-def factorize(matrix: Sparse) -> Factor:
+def factorize(matrix: Sparse) -> Solve:
     """Solves whose residual has been checked."""
     return _by_lapack(matrix) or _Checked(matrix).solve
 
 
-def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
+def factorize_regular(matrix: Sparse, signs: Vector | None) -> Solve:
     """Unchecked solves, for a matrix that needs no row exchanges. `signs` for its rows make it symmetric."""
     if (solve := _by_qdldl(matrix, signs) or _by_lapack(matrix)) is not None:
         return solve
@@ -75,7 +75,7 @@ def factorize_regular(matrix: Sparse, signs: Vector | None) -> Factor:
     return _unscaled(inverse, rows, columns)
 
 
-def _by_qdldl(matrix: Sparse, signs: Vector | None) -> Factor | None:
+def _by_qdldl(matrix: Sparse, signs: Vector | None) -> Solve | None:
     """With no choice of pivots, scaling would change nothing."""
     if signs is None or matrix.n <= _TINY or not may_use_qdldl() or not finite(matrix.data):
         return None
@@ -94,7 +94,7 @@ def _jittered_values(matrix: Sparse, rows: Vector, columns: Vector | None = None
     return values
 
 
-def _unscaled(inverse: Inverse, rows: Vector, columns: Vector | float = 1.0) -> Factor:
+def _unscaled(inverse: UncheckedSolve, rows: Vector, columns: Vector | float = 1.0) -> Solve:
     """Solves with a matrix, from the inverse of its scaled form."""
 
     def solve(rhs: Vector) -> Vector | None:
@@ -104,7 +104,7 @@ def _unscaled(inverse: Inverse, rows: Vector, columns: Vector | float = 1.0) -> 
     return solve
 
 
-def _the_sounder(pattern: Pattern, values: Vector, by_extra: Inverse) -> Inverse:
+def _the_sounder(pattern: Pattern, values: Vector, by_extra: UncheckedSolve) -> UncheckedSolve:
     """rslab's factors, unless they fail on a known solution where SciPy's do far better.
 
     Its pivots of two rows can lose every digit of a matrix that is safe for pivots on the diagonal.
@@ -119,27 +119,27 @@ def _the_sounder(pattern: Pattern, values: Vector, by_extra: Inverse) -> Inverse
         return by_extra
     extra.trials -= 1
     other = within_memory(lambda: _by_scipy(analysis, values, risky=False))
-    current().shortage = None
+    current_context().shortage = None
     if other is None or error < 30 * largest(product(other(rhs)) - rhs):
         return by_extra
     extra.drop_supernodal()
     return other
 
 
-def _by_lapack(matrix: Sparse) -> Factor | None:
+def _by_lapack(matrix: Sparse) -> Solve | None:
     if not finite(matrix.data):
         return singular
     analysis = analysis_of(matrix.pattern)
-    if current().factorizer == "fast":
+    if current_context().factorizer == "fast":
         return None
     if (band := analysis.band) is not None:
         return within_memory(lambda: _banded(matrix, band)) or singular
-    if matrix.n <= _TINY or (analysis.is_light and analysis.entries > _FULL * matrix.n**2):
+    if matrix.n <= _TINY or (analysis.is_small and analysis.entries > _FULL * matrix.n**2):
         return matrix.dense().factor()
     return None
 
 
-def _banded(matrix: Sparse, band: Band) -> Factor:
+def _banded(matrix: Sparse, band: Band) -> Solve:
     # Partial pivoting compares rows, so they get a common scale.
     scale = 1 / np.maximum(matrix.row_norms(1), 1e-300)
     storage = np.zeros(matrix.n * band.height)
@@ -151,7 +151,7 @@ def _banded(matrix: Sparse, band: Band) -> Factor:
     def solve(rhs: Vector) -> Vector | None:
         b = _taken((rhs.T * scale).T, band.order)
         x: Vector = dgbtrs(factors, band.below, band.above, b, pivots, overwrite_b=True)[0]
-        return _taken(x, band.place) if finite(x) else None
+        return _taken(x, band.inverse) if finite(x) else None
 
     return solve
 
@@ -160,7 +160,9 @@ def _taken(values: Vector, index: Vector | None) -> Vector:
     return values if index is None else values.take(index, 0)
 
 
-def _static_inverse(pattern: Pattern, values: Vector, symmetric: bool, risky: bool = False) -> Inverse | None:
+def _static_inverse(
+    pattern: Pattern, values: Vector, symmetric: bool, risky: bool = False
+) -> UncheckedSolve | None:
     """Factors with pivots on the diagonal, by whichever code should be the quickest."""
     fast = extra_of(pattern).supernodal(values if symmetric else None)
     if fast is not None and (inverse := fast.factor(values)) is not None:
@@ -168,9 +170,9 @@ def _static_inverse(pattern: Pattern, values: Vector, symmetric: bool, risky: bo
     return _by_scipy(analysis_of(pattern), values, risky)
 
 
-def _by_scipy(analysis: Analysis, values: Vector, risky: bool) -> Inverse | None:
+def _by_scipy(analysis: SymbolicAnalysis, values: Vector, risky: bool) -> UncheckedSolve | None:
     """The pivots of a `risky` matrix may well vanish, which only our own fronts take at no cost."""
-    if (analysis.is_light or not risky) and analysis.takes_superlu():
+    if (analysis.is_small or not risky) and analysis.takes_superlu():
         inverse = analysis.static.factor(values, _STATIC)
         if not analysis.static.has_run_away:
             return inverse
@@ -197,14 +199,14 @@ class _Checked:
         self._sizes = self._scaled.column_norms()
         has_empty_line = min(norms.min(), self._sizes.min()) <= _NEGLIGIBLE
         self._ways = [] if has_empty_line else [*self._ways_to_try(), _Way.WITHOUT_EXTRA]
-        self._inverse: Inverse | None = None
+        self._inverse: UncheckedSolve | None = None
 
     def _ways_to_try(self) -> list[_Way]:
         analysis, pattern = self._analysis, self._matrix.pattern
         # Pivots on the diagonal suit a quasi-definite matrix at any size, and row exchanges would fill it.
         if pattern.quasi_definite:
             return [_Way.DIAGONAL]
-        if current().factorizer == "fast":
+        if current_context().factorizer == "fast":
             return [_Way.DIAGONAL, _Way.MATCHED, _Way.REMATCHED]
         if pattern.n <= _SMALL:
             return [_Way.RELAXED]
@@ -215,7 +217,7 @@ class _Checked:
             return others
         return [_Way.DIAGONAL, *others]
 
-    def _factor(self, way: _Way) -> Inverse | None:
+    def _factor(self, way: _Way) -> UncheckedSolve | None:
         analysis = self._analysis
         if way in (_Way.MATCHED, _Way.REMATCHED):
             return self._matched(way)
@@ -230,7 +232,7 @@ class _Checked:
             return analysis.static.factor(values, _RELAXED)
         return None if (lu := analysis.exchanging) is None or lu.has_run_away else lu.factor(values, _PARTIAL)
 
-    def _matched(self, way: _Way) -> Inverse | None:
+    def _matched(self, way: _Way) -> UncheckedSolve | None:
         values = self._scaled.data
         if way == _Way.REMATCHED:
             self._analysis.match_rows(values)
@@ -247,7 +249,7 @@ class _Checked:
             columns = [self.solve(column) for column in rhs.T]
             return None if any(x is None for x in columns) else np.array(columns).reshape(rhs.T.shape).T
         best = self._refined(self._inverse, rhs)
-        while self._ways and (best is None or best.error > _GOOD) and current().shortage is None:
+        while self._ways and (best is None or best.error > _GOOD) and current_context().shortage is None:
             way = self._ways.pop(0)
             # The last resorts cost too much for a few more digits.
             if way in (_Way.REMATCHED, _Way.WITHOUT_EXTRA) and _is_usable(best):
@@ -264,7 +266,7 @@ class _Checked:
                 self._inverse, best = inverse, other
         return best.x if best is not None and _is_usable(best) else None
 
-    def _refined(self, inverse: Inverse | None, rhs: Vector) -> Refined | None:
+    def _refined(self, inverse: UncheckedSolve | None, rhs: Vector) -> Refined | None:
         if inverse is None:
             return None
         relative = self._weights / (largest(self._weights * rhs) or 1.0)
@@ -275,7 +277,7 @@ def _is_usable(found: Refined | None) -> bool:
     return found is not None and found.error <= _USABLE
 
 
-def _shifted(analysis: Analysis, values: Vector, sizes: Vector, shift: float) -> Vector:
+def _shifted(analysis: SymbolicAnalysis, values: Vector, sizes: Vector, shift: float) -> Vector:
     """The values with a shifted diagonal. An entry that can serve as a pivot needs only the least shift."""
     values, positions = values.copy(), analysis.pattern.diagonal
     diagonal = values.take(positions)

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 
 from .background import in_background
 from .libraries import installed
-from .matrix import Inverse, Vector
+from .matrix import UncheckedSolve, Vector
 from .pattern import Pattern
 from .prices import Size
 from .watch import fits
@@ -48,7 +48,7 @@ class Supernodal:
         flops = float(2 / 3 * (sizes**3 - (sizes - pivots) ** 3).sum())
         self.size = Size(int(self._symbolic.factor_nnz) * (2 if symmetric else 1), flops)
 
-    def factor(self, values: Vector) -> Inverse | None:
+    def factor(self, values: Vector) -> UncheckedSolve | None:
         if not fits(self._bytes):
             return None
         data, interrupt = values.take(self._entries), installed("rslab").Interrupt()
@@ -58,5 +58,5 @@ class Supernodal:
             )
         except (RuntimeError, ValueError, MemoryError):
             return None
-        solve: Inverse = factors.solve
+        solve: UncheckedSolve = factors.solve
         return solve

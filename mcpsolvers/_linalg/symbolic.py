@@ -14,9 +14,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .matrix import Vector
-from .pattern import entry_rows, inverse_of
+from .pattern import entry_rows, inverse_permutation
 from .prices import Size
-from .watch import current
+from .watch import current_context
 
 
 class Tree(NamedTuple):
@@ -32,11 +32,11 @@ class Tree(NamedTuple):
 
 def elimination_tree(order: Vector, rows: Vector, columns: Vector) -> Tree:
     """The tree for pivots on the diagonal, in this order, of the symmetric closure of these entries."""
-    n, place = len(order), inverse_of(order)
-    first, second = place.take(rows), place.take(columns)
+    n, inverse = len(order), inverse_permutation(order)
+    first, second = inverse.take(rows), inverse.take(columns)
     parents = _parents(_lower_triangle(n, first, second))
     number, sizes = _postorder(parents)
-    moved = inverse_of(number[:n])
+    moved = inverse_permutation(number[:n])
     parents = number.take(parents.take(moved))
     lower = _lower_triangle(n, number.take(first), number.take(second))
     counts = _column_counts(lower, parents, sizes.take(moved))
@@ -46,12 +46,12 @@ def elimination_tree(order: Vector, rows: Vector, columns: Vector) -> Tree:
 def column_tree(order: Vector, indptr: Vector, indices: Vector) -> Tree:
     """The tree of A'A for a CSR pattern, whose counts bound L and U under any row exchanges."""
     # A row makes its columns a clique, which fills as a star from the first of them does.
-    leading = order.take(np.minimum.reduceat(inverse_of(order).take(indices), indptr[:-1]))
+    leading = order.take(np.minimum.reduceat(inverse_permutation(order).take(indices), indptr[:-1]))
     return elimination_tree(order, leading.repeat(np.diff(indptr)), indices)
 
 
 def _lower_triangle(n: int, first: Vector, second: Vector) -> csr_array:
-    current().pause("counting the fill")
+    current_context().check_interrupt("counting the fill")
     apart = first != second
     later, earlier = np.maximum(first, second)[apart], np.minimum(first, second)[apart]
     coordinates = later.astype(np.int32), earlier.astype(np.int32)
@@ -60,12 +60,12 @@ def _lower_triangle(n: int, first: Vector, second: Vector) -> csr_array:
 
 def _parents(lower: csr_array) -> Vector:
     # A spanning tree that prefers early rows joins the same parts at each step as the whole graph does.
-    current().pause("counting the fill")
+    current_context().check_interrupt("counting the fill")
     n = lower.shape[0]
     weights = entry_rows(lower.indptr).astype(float)
     forest = minimum_spanning_tree(csr_array((weights, lower.indices, lower.indptr), shape=(n, n))).tocoo()
     later, earlier = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
-    current().pause("counting the fill")
+    current_context().check_interrupt("counting the fill")
     sequence = later.argsort(kind="stable")
     parents, ancestors = [n] * n, list(range(n))
     for row, node in zip(later.take(sequence).tolist(), earlier.take(sequence).tolist(), strict=True):
@@ -78,7 +78,7 @@ def _parents(lower: csr_array) -> Vector:
 
 def _postorder(parents: Vector) -> tuple[Vector, Vector]:
     """The number of each node and of the common root n, and the size of each subtree."""
-    current().pause("counting the fill")
+    current_context().check_interrupt("counting the fill")
     n, above = len(parents), parents.tolist()
     sizes = [1] * (n + 1)
     for node, parent in enumerate(above):
@@ -95,7 +95,7 @@ def _postorder(parents: Vector) -> tuple[Vector, Vector]:
 def _column_counts(lower: csr_array, parents: Vector, sizes: Vector) -> Vector:
     """Row i of L is the union of the paths from the entries of row i up to i. Count them at each node."""
     n, rows, columns = len(parents), entry_rows(lower.indptr), lower.indices
-    current().pause("counting the fill")
+    current_context().check_interrupt("counting the fill")
     neighbours = (rows[1:] == rows[:-1]).nonzero()[0]
     # In postorder, the paths from a < b meet at the largest parent of a, ..., b - 1.
     meetings = _range_maxima(parents, columns.take(neighbours), columns.take(neighbours + 1))

@@ -14,8 +14,9 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 # Less than this is taken to fit without asking the system.
-_ALWAYS_FITS = 2**26
-_SHARE_OF_MEMORY = 0.8
+_ALWAYS_AVAILABLE_BYTES = 2**26
+# The rest is left for what the forecast omits.
+_USABLE_MEMORY_FRACTION = 0.8
 # Where the system does not say how much there is.
 _ASSUMED_MEMORY = 8 * 2**30
 
@@ -27,17 +28,19 @@ class Shortage(NamedTuple):
     available: float
 
 
-class Watch:
+class SolveContext:
     """Active within a `with` block, for that thread alone."""
 
-    def __init__(self, pause: Callable[[str], None] = lambda _: None, factorizer: str = "auto") -> None:
-        self.pause = pause
+    def __init__(
+        self, check_interrupt: Callable[[str], None] = lambda _: None, factorizer: str = "auto"
+    ) -> None:
+        self.check_interrupt = check_interrupt
         """Called between pieces of work, with the name of that work. It raises to end the solve."""
         self.factorizer = factorizer
         self.shortage: Shortage | None = None
         """Set when a factorization is refused."""
 
-    def __enter__(self) -> Watch:
+    def __enter__(self) -> SolveContext:
         self._token = _CURRENT.set(self)
         return self
 
@@ -45,21 +48,21 @@ class Watch:
         _CURRENT.reset(self._token)
 
 
-_CURRENT: ContextVar[Watch] = ContextVar("watch")
+_CURRENT: ContextVar[SolveContext] = ContextVar("watch")
 
 
-def current() -> Watch:
-    return _CURRENT.get(None) or Watch()
+def current_context() -> SolveContext:
+    return _CURRENT.get(None) or SolveContext()
 
 
 def fits(size: float) -> bool:
     """Whether so many bytes can be had."""
-    return size < _ALWAYS_FITS or size <= _SHARE_OF_MEMORY * available_memory()
+    return size < _ALWAYS_AVAILABLE_BYTES or size <= _USABLE_MEMORY_FRACTION * available_memory()
 
 
 def note_shortage(needed: float | None = None) -> None:
     """Tell the solve that factors were refused for want of memory."""
-    current().shortage = Shortage(needed, available_memory())
+    current_context().shortage = Shortage(needed, available_memory())
 
 
 def within_memory(work: Callable[[], T]) -> T | None:

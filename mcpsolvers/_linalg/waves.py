@@ -13,11 +13,16 @@ import numpy as np
 
 from .matrix import Vector
 from .symbolic import Tree
-from .watch import current
+from .watch import current_context
 
-# A longer column is cheaper in a dense front, and a thinner layer is not worth its calls.
-_LONGEST_COLUMN, _FEWEST_LEAVES, _MOST_WAVES = 12, 200, 40
-LEAST_PIVOT = 1e-30
+# A longer column is cheaper in a dense front.
+_MAX_LEAF_COLUMN_LENGTH = 12
+# A smaller level is not worth its NumPy calls.
+_MIN_LEVEL_SIZE = 200
+# Every level adds calls to every solve.
+_MAX_LEVELS = 40
+# Stands in for a pivot that vanishes. Refinement shows whether that did harm.
+MIN_PIVOT = 1e-30
 
 
 class Terms(NamedTuple):
@@ -37,23 +42,23 @@ class Terms(NamedTuple):
         return [Terms(*piece) for piece in zip(*pieces, strict=True)]
 
 
-class WaveFactors(NamedTuple):
-    wave: Wave
+class LevelFactors(NamedTuple):
+    level: Level
     pivots: Vector
     lower: Vector
     upper: Vector
 
     def forward(self, x: Vector) -> None:
-        wave = self.wave
-        np.subtract.at(x, wave.neighbours, self.lower * x[wave.span].take(wave.owners))
+        level = self.level
+        np.subtract.at(x, level.neighbours, self.lower * x[level.span].take(level.owners))
 
     def backward(self, x: Vector) -> None:
-        wave = self.wave
-        x[wave.span] -= np.bincount(wave.owners, self.upper * x.take(wave.neighbours), len(self.pivots))
-        x[wave.span] /= self.pivots
+        level = self.level
+        x[level.span] -= np.bincount(level.owners, self.upper * x.take(level.neighbours), len(self.pivots))
+        x[level.span] /= self.pivots
 
 
-class Wave:
+class Level:
     """The indices of `span`, and the edges from each of these owners to its later neighbours."""
 
     def __init__(self, span: slice, terms: Terms, n: int, pool_size: int) -> None:
@@ -80,24 +85,24 @@ class Wave:
         sources = np.arange(self.products.start, self.products.stop)
         return Terms(self.neighbours.take(self._left), self.neighbours.take(self._right), sources)
 
-    def eliminate(self, pool: Vector) -> WaveFactors:
+    def eliminate(self, pool: Vector) -> LevelFactors:
         size, edges = self.span.stop - self.span.start, len(self.owners)
         sums: Vector = np.bincount(self._slots, pool.take(self._sources), size + 2 * edges)
         pivots, upper, lower = np.split(sums, [size, size + edges])
-        pivots[np.abs(pivots) < LEAST_PIVOT] = LEAST_PIVOT
+        pivots[np.abs(pivots) < MIN_PIVOT] = MIN_PIVOT
         lower /= pivots.take(self.owners)
         np.multiply(lower.take(self._left), (-upper).take(self._right), out=pool[self.products])
-        return WaveFactors(self, pivots, lower, upper)
+        return LevelFactors(self, pivots, lower, upper)
 
 
-def layers(tree: Tree) -> tuple[list[Vector], Vector]:
+def leaf_levels(tree: Tree) -> tuple[list[Vector], Vector]:
     """The nodes of each wave, and those that are left."""
     n = len(tree.parents)
     found: list[Vector] = []
     children, left = np.bincount(tree.parents, minlength=n + 1)[:n], np.ones(n, dtype=bool)
-    while len(found) < _MOST_WAVES:
-        leaves = (left & (children == 0) & (tree.counts <= _LONGEST_COLUMN)).nonzero()[0]
-        if len(leaves) < _FEWEST_LEAVES:
+    while len(found) < _MAX_LEVELS:
+        leaves = (left & (children == 0) & (tree.counts <= _MAX_LEAF_COLUMN_LENGTH)).nonzero()[0]
+        if len(leaves) < _MIN_LEVEL_SIZE:
             break
         found.append(leaves)
         left[leaves] = False
@@ -105,22 +110,22 @@ def layers(tree: Tree) -> tuple[list[Vector], Vector]:
     return found, left.nonzero()[0]
 
 
-def plan_waves(sizes: list[int], entries: Terms, n: int) -> tuple[list[Wave], Terms]:
+def plan_levels(sizes: list[int], entries: Terms, n: int) -> tuple[list[Level], Terms]:
     """Waves of these sizes over the first indices, and the terms that they leave to the later ones."""
     count = len(sizes) + 1
-    wave_of = np.arange(count, dtype=np.int8).repeat([*sizes, n - sum(sizes)])
+    level_of = np.arange(count, dtype=np.int8).repeat([*sizes, n - sum(sizes)])
     waiting: list[list[Terms]] = [[] for _ in range(count)]
 
     def distribute(terms: Terms) -> None:
-        current().pause("planning the factors")
-        groups = wave_of.take(np.minimum(terms.rows, terms.columns))
+        current_context().check_interrupt("planning the factors")
+        groups = level_of.take(np.minimum(terms.rows, terms.columns))
         for queue, part in zip(waiting, terms.split(groups, count), strict=True):
             queue.append(part)
 
     distribute(entries)
-    waves, start, pool_size = [], 0, len(entries.rows)
+    levels, start, pool_size = [], 0, len(entries.rows)
     for size, queue in zip(sizes, waiting, strict=False):
-        waves.append(Wave(slice(start, start + size), Terms.joined(queue), n, pool_size))
-        start, pool_size = start + size, waves[-1].products.stop
-        distribute(waves[-1].new_terms())
-    return waves, Terms.joined(waiting[-1])
+        levels.append(Level(slice(start, start + size), Terms.joined(queue), n, pool_size))
+        start, pool_size = start + size, levels[-1].products.stop
+        distribute(levels[-1].new_terms())
+    return levels, Terms.joined(waiting[-1])

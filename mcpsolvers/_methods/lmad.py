@@ -45,7 +45,8 @@ _EPS = sys.float_info.epsilon
 # Section 5.1, where alpha1 = alpha2.
 SIGMA1, SIGMA2, ALPHA = 0.5, 1e-4, math.sqrt(_EPS)
 # The shortest steps tried: with another direction to fall back on, and without.
-_SHORT, _SHORTEST = 1e-3, 1e-15
+_MIN_STEP_BEFORE_FALLBACK = 1e-3
+_MIN_STEP = 1e-15
 _LARGEST_PENALTY = 1e12
 
 
@@ -181,7 +182,7 @@ class _Lmad:
     ) -> Trial | None:
         if direction is None or not self._options.search:
             # The pure Newton variant shortens a step only to stay where F is defined.
-            return self._search(point, direction, lambda _: True, _SHORTEST)
+            return self._search(point, direction, lambda _: True, _MIN_STEP)
         size, steepness = norm(direction), norm(gradient)
         descends = size >= ALPHA * steepness and direction.dot(gradient) <= -ALPHA * size * steepness
         sufficient = armijo(point, gradient, SIGMA2, reference)
@@ -190,7 +191,7 @@ class _Lmad:
             halves = trial.length == 1 and trial.merit <= SIGMA1 * point.merit
             return halves or (descends and sufficient(trial))
 
-        shortest = _SHORT if self._options.damped_steps else _SHORTEST
+        shortest = _MIN_STEP_BEFORE_FALLBACK if self._options.damped_steps else _MIN_STEP
         return self._search(point, direction, accept, shortest if descends else 1.0)
 
     def _further_steps(
@@ -208,7 +209,7 @@ class _Lmad:
             matrix = matrix.scaled(np.ones(system.n), 1.0 - held)
         accept = armijo(point, own.gradient, SIGMA2, reference)
         for direction in damped_directions(self._run, matrix, -point.value, point.merit):
-            if (trial := self._search(point, direction, accept, 10 * _SHORT)) is not None:
+            if (trial := self._search(point, direction, accept, 10 * _MIN_STEP_BEFORE_FALLBACK)) is not None:
                 return trial, "damped"
         return None, ""
 
@@ -217,7 +218,7 @@ class _Lmad:
         if not 0 < steepness < math.inf:
             return None
         return self._search(
-            point, -gradient / steepness, armijo(point, gradient, SIGMA2, point.merit), _SHORTEST
+            point, -gradient / steepness, armijo(point, gradient, SIGMA2, point.merit), _MIN_STEP
         )
 
     def _search(

@@ -40,7 +40,7 @@ def run_prepared(run: Run, name: str, method: Method, options: Options) -> Statu
     attempts = [(kind, view) for kind in kinds for view in views]
     failures = []
     for index, (kind, view) in enumerate(attempts):
-        driver.check_solved(driver.accept if index else driver.aim)
+        driver.check_solved(driver.acceptable_tol if index else driver.target_tol)
         working, point = under_scaling(view, start, kind)
         failures.append(
             run.attempt(

@@ -34,15 +34,23 @@ from .registry import Method
 from .sbdiff import RowWeighted, SbdiffOptions, descend, newton_step
 from .steps.search import Progress, Reformulation, Trial, trial_at
 
-_ESCAPE, _ETA_DECAY = 0.99, 0.999
+# These two are the paper's.
+_ESCAPE_MERIT_FRACTION = 0.99
+_ETA_DECAY = 0.999
+# A subproblem that needs more has too small a lambda.
 _SUBPROBLEM_STEPS = 20
-_LARGEST_LAMBDA = 1e12
-# The adaptive rule: the cap on the first lambda, its floor after a failure, and its factor after a full step.
-_FIRST_LAMBDA, _LEAST_RAISED, _QUICK_DECAY = 0.1, 1e-4, 0.5
-# Steps that need not descend: the allowed growth of the merit, and the halvings before lambda is raised.
-_GROWTH, _BOLD_HALVINGS = 4.0, 3
+# Relative to the merit. Beyond it no step moves x.
+_MAX_LAMBDA = 1e12
+# The adaptive rule, whose values are empirical: a large lambda makes the centres creep.
+_MAX_INITIAL_LAMBDA = 0.1
+_MIN_LAMBDA_AFTER_FAILURE = 1e-4
+_FULL_STEP_LAMBDA_FACTOR = 0.5
+# For steps that need not descend. After the halvings below, raising lambda does more good.
+_NONMONOTONE_MERIT_GROWTH = 4.0
+_NONMONOTONE_HALVINGS = 3
 # Inner steps, and escapes, that may pass without a tenth off the merit.
-_INNER_PATIENCE, _OUTER_PATIENCE = 5, 15
+_INNER_PATIENCE = 5
+_OUTER_PATIENCE = 15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +105,7 @@ def solve(run: Run, options: ProxiOptions) -> Status:
     _iterate(run, options)
     restarts = [replace(options, margin=options.margin + 1), replace(options, monotone=not options.monotone)]
     for settings in restarts[: options.restart_limit]:
-        run.driver.check_solved(run.driver.accept)
+        run.driver.check_solved(run.driver.acceptable_tol)
         # A margin changes nothing if the start is far from every bound.
         if settings.margin == options.margin or (run.system.inward(run.x0, settings.margin) != run.x0).any():
             _iterate(run, settings)
@@ -110,7 +118,7 @@ def _iterate(run: Run, options: ProxiOptions) -> None:
     weighted = RowWeighted(base, options.diagonal_scaling)
     moved = defined_start(system, system.inward(run.x0, options.margin)) if options.margin else None
     point = trial_at(weighted, *(moved or (run.x0, run.f0)))
-    carried, progress = _FIRST_LAMBDA, Progress(_OUTER_PATIENCE)
+    carried, progress = _MAX_INITIAL_LAMBDA, Progress(_OUTER_PATIENCE)
     while not progress.stalled(weighted.level(point)):
         point, _ = descend(run, weighted, point, options.halvings, _INNER_PATIENCE)
         weight = min(point.merit, carried) if options.adaptive else point.merit
@@ -130,13 +138,13 @@ def escape(
         tolerance = math.inf if options.adaptive else weight * eta / (1 + math.sqrt(centre.x.dot(centre.x)))
         solved = _solve_subproblem(run, subproblem, centre, tolerance, options)
         if solved is None:
-            weight = max(_LEAST_RAISED if options.adaptive else 0.1, 10 * weight)
-            if weight > _LARGEST_LAMBDA * max(1.0, stuck.merit):
+            weight = max(_MIN_LAMBDA_AFTER_FAILURE if options.adaptive else 0.1, 10 * weight)
+            if weight > _MAX_LAMBDA * max(1.0, stuck.merit):
                 break
             continue
         centre = trial_at(reformulation, solved.x, solved.f)
         weight, eta = weight * _lambda_factor(solved.length, options), _ETA_DECAY * eta
-        if centre.merit <= _ESCAPE * stuck.merit:
+        if centre.merit <= _ESCAPE_MERIT_FRACTION * stuck.merit:
             return centre, weight
     return None
 
@@ -144,16 +152,20 @@ def escape(
 def _lambda_factor(length: float, options: ProxiOptions) -> float:
     """After a subproblem whose last step had this length."""
     if options.adaptive and length == 1:
-        return _QUICK_DECAY
+        return _FULL_STEP_LAMBDA_FACTOR
     # A step that is cut short even under the lax test shows that lambda is too small.
-    return 1 / _QUICK_DECAY if options.adaptive and not options.monotone else options.lambda_decay
+    return 1 / _FULL_STEP_LAMBDA_FACTOR if options.adaptive and not options.monotone else options.lambda_decay
 
 
 def _solve_subproblem(
     run: Run, problem: Perturbed, centre: Trial, tolerance: float, options: ProxiOptions
 ) -> Trial | None:
     point = trial_at(problem, centre.x, centre.f)
-    search = (options.halvings, 1.0) if options.monotone else (min(options.halvings, _BOLD_HALVINGS), _GROWTH)
+    search = (
+        (options.halvings, 1.0)
+        if options.monotone
+        else (min(options.halvings, _NONMONOTONE_HALVINGS), _NONMONOTONE_MERIT_GROWTH)
+    )
     for _ in range(_SUBPROBLEM_STEPS):
         run.check_time()
         trial = newton_step(run.system, problem, point, *search)

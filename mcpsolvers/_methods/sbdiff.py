@@ -24,8 +24,12 @@ from .._reformulations.minmap import MinMap
 from .registry import Method
 from .steps.search import Progress, Reformulation, Trial, backtrack, trial_at
 
-RHO, SIGMA = 0.5, 0.01
-_STEEP, _RESCALE_EVERY = 100.0, 50
+# The paper's factor of backtracking, and its Armijo constant.
+RHO = 0.5
+SIGMA = 0.01
+# A row with a larger diagonal entry is scaled down, and the scales are renewed at the interval below.
+_STEEP_DIAGONAL = 100.0
+_RESCALE_INTERVAL = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,9 +52,9 @@ class RowWeighted:
         """The point, under new weights if they are due."""
         if not self._enabled or nit < self._due:
             return point
-        self._due = nit + _RESCALE_EVERY
+        self._due = nit + _RESCALE_INTERVAL
         diagonal = np.abs(system.jac(point.x).diagonal())
-        steep = diagonal > _STEEP
+        steep = diagonal > _STEEP_DIAGONAL
         self._weights = np.where(steep, 10 / diagonal, 1.0) if steep.any() else None
         weighted = trial_at(self, point.x, point.f)
         if 0 < weighted.merit < np.inf and 0 < point.merit < np.inf:

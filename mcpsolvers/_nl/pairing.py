@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._linalg.pattern import entry_rows
 from .matching import Graph, augmented, heaviest_edges, inverse
 from .names import Labels
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .matching import Indices
 
 # Any pairing states the same problem, so the search for a good one is cut off to keep it linear.
-_LEAST_PHASES = 2
+_MIN_MATCHING_PHASES = 2
 _SEARCH_BUDGET = 200_000  # phases times edges
 
 
@@ -106,7 +106,7 @@ def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices,
     with np.errstate(invalid="ignore"):
         errors = np.abs(bodies - np.clip(bodies, model.row_lower[constant], model.row_upper[constant]))
     # Variables are often fixed at an earlier solution, which met these rows only to the tolerance.
-    violated = ~(errors <= ACCEPTED_TOLERANCE)
+    violated = ~(errors <= ACCEPTABLE_TOLERANCE)
     if violated.any():
         raise constant_rows_differ(labels, constant[violated], errors[violated].max())
     return constant, float(errors.max())
@@ -123,5 +123,5 @@ def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:
     # Writers permute rows and columns; dominant entries find the diagonal of a discretised operator again.
     slopes = model.jacobian_values(np.clip(model.x0, model.lower, model.upper))[edges]
     weights = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
-    phases = _LEAST_PHASES + _SEARCH_BUDGET // (1 + weights.size)
+    phases = _MIN_MATCHING_PHASES + _SEARCH_BUDGET // (1 + weights.size)
     return augmented(graph, heaviest_edges(graph, weights), phases)

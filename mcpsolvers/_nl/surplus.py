@@ -28,29 +28,35 @@ if TYPE_CHECKING:
     from .._linalg.matrix import Vector
     from .matching import Indices
 
-_DAMPING = 1e-12
+# The d above, which keeps the system regular.
+_PROJECTION_DAMPING = 1e-12
 # A start is often special, with zeros that hide entries; a benchmark should still stay near.
-_NUDGE = 1e-3
-_MOST_WORK = 2e9  # rows times the square of the surplus
-_MOST_CHECKED = 200
-_CONSISTENT = 1e-6
+_START_PERTURBATION = 1e-3
+# Rows times the square of the surplus: about a second.
+_MAX_QR_FLOPS = 2e9
+# A larger system is left to the solve.
+_MAX_DENSE_CHECK_ROWS = 200
+# As the acceptable tolerance of a solve.
+_CONSISTENCY_RTOL = 1e-6
 
 
 def dependent_equations(model: Model, over: Part, equations: Indices, x: Vector) -> Indices | None:
     """Enough of `equations` to make the part `over` square, judged near x; None if they cannot be found."""
     m, n = over.rows.size, over.columns.size
-    if m * (m - n) ** 2 > _MOST_WORK:
+    if m * (m - n) ** 2 > _MAX_QR_FLOPS:
         return None
     random = np.random.default_rng(0)
     x = np.clip(x, model.lower, model.upper)
     inward = np.where(model.upper - x < x - model.lower, -1.0, 1.0)
-    x = x + inward * _NUDGE * random.random(x.size) * np.where(x == 0, 1.0, np.abs(x))
+    x = x + inward * _START_PERTURBATION * random.random(x.size) * np.where(x == 0, 1.0, np.abs(x))
     rows, columns, values = _equilibrated(_entries(model, over, np.clip(x, model.lower, model.upper)), over)
     diagonal = np.arange(m + n)
     layout = Layout(
         m + n, np.concatenate([diagonal, rows, m + columns]), np.concatenate([diagonal, m + columns, rows])
     )
-    solve = layout.matrix(np.concatenate([np.where(diagonal < m, 1.0, -_DAMPING), values, values])).factor()
+    solve = layout.matrix(
+        np.concatenate([np.where(diagonal < m, 1.0, -_PROJECTION_DAMPING), values, values])
+    ).factor()
     projections = []
     for _ in range(m - n):
         if (solution := solve(np.append(random.standard_normal(m), np.zeros(n)))) is None:
@@ -63,7 +69,7 @@ def dependent_equations(model: Model, over: Part, equations: Indices, x: Vector)
 
 def contradict(model: Model, over: Part) -> bool:
     """Whether the part is a small linear system of equations without a solution."""
-    if over.rows.size > _MOST_CHECKED or (model.partners[over.rows] >= 0).any():
+    if over.rows.size > _MAX_DENSE_CHECK_ROWS or (model.partners[over.rows] >= 0).any():
         return False
     if not model.constant_entries[np.isin(entry_rows(model.indptr), over.rows)].all():
         return False
@@ -76,7 +82,7 @@ def contradict(model: Model, over: Part) -> bool:
         return False
     step, _, rank, _ = np.linalg.lstsq(matrix, gaps, rcond=None)
     # With a lower rank the fault may lie in the units, which only a solve can tell.
-    allowed = _CONSISTENT * max(1.0, (np.abs(matrix) @ np.abs(step) + np.abs(gaps)).max())
+    allowed = _CONSISTENCY_RTOL * max(1.0, (np.abs(matrix) @ np.abs(step) + np.abs(gaps)).max())
     return bool(rank == over.columns.size and np.abs(matrix @ step - gaps).max() > allowed)
 
 

@@ -14,6 +14,7 @@ from .._core.problem import Problem
 from .._linalg.pattern import entry_rows
 from .terms import Term, TermArray, TraceError, elements, matrix_rows, node_of
 
+# The start, and points ever further from it, at which the recording is compared with F.
 _TRIAL_POINTS = 4
 
 

@@ -12,31 +12,38 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.matrix import Entries, Vector, largest
-from .._linalg.watch import current
+from .._linalg.watch import current_context
 
-_ROUNDS = 12
-_AGREEMENT = 1e-6
+# Signs and pairings spread by one neighbour in a round. A limit keeps the time linear.
+_PROPAGATION_ROUNDS = 12
+# Above the error of a Jacobian from differences.
+_SYMMETRY_RTOL = 1e-6
 # Row weights that differ by more than e to this power come from convection, not from units.
-_WIDEST_RANGE = 70.0
+_MAX_LOG_WEIGHT = 70.0
 # A pair whose product is this small beside that of its two diagonal entries may be rounding.
-_NOISE = 1e-14
-# Without exact weights, rough ones are sought if entries and images differ by this logarithm on average.
-_LOPSIDED, _SMOOTHINGS = 1.0, 30
+_NEGLIGIBLE_PRODUCT = 1e-14
+# Without exact weights, rough ones are sought if J_ij and J_ji differ by this much on average.
+_MIN_MEAN_LOG_RATIO = 1.0
+# Enough to fit near neighbours, and too few to follow convection across a grid.
+_SMOOTHING_SWEEPS = 30
 
 
-class Mirrored(NamedTuple):
+class TransposePairs(NamedTuple):
     """The nonzero entries off the diagonal whose mirror image is nonzero too, each pair twice."""
 
     rows: Vector
     columns: Vector
     values: Vector
-    images: Vector
-    share: float
+    transposed: Vector
+    fraction: float
     """Their share of all entries off the diagonal."""
 
-    def with_rows_times(self, factors: Vector) -> Mirrored:
-        values, images = self.values * factors.take(self.rows), self.images * factors.take(self.columns)
-        return self._replace(values=values, images=images)
+    def with_rows_times(self, factors: Vector) -> TransposePairs:
+        values, transposed = (
+            self.values * factors.take(self.rows),
+            self.transposed * factors.take(self.columns),
+        )
+        return self._replace(values=values, transposed=transposed)
 
 
 class Symmetry(NamedTuple):
@@ -47,8 +54,8 @@ class Symmetry(NamedTuple):
     is_exact: bool
 
 
-def mirrored(entries: Entries, n: int) -> Mirrored:
-    current().pause("scaling")
+def transpose_pairs(entries: Entries, n: int) -> TransposePairs:
+    current_context().check_interrupt("scaling")
     apart = entries.rows != entries.columns
     rows, columns, values = (array[apart] for array in entries)
     rows, columns = rows.astype(np.intp), columns.astype(np.intp)
@@ -58,46 +65,52 @@ def mirrored(entries: Entries, n: int) -> Mirrored:
     wanted = (columns.astype(np.int64) * n + rows).take(by_column)
     found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     paired = keys.take(found) == wanted
-    own, images = found[paired], by_column[paired]
-    share = len(own) / len(keys) if len(keys) else 1.0
-    return Mirrored(rows.take(own), columns.take(own), values.take(own), values.take(images), share)
+    own, transposed = found[paired], by_column[paired]
+    fraction = len(own) / len(keys) if len(keys) else 1.0
+    return TransposePairs(
+        rows.take(own), columns.take(own), values.take(own), values.take(transposed), fraction
+    )
 
 
-def symmetry(pairs: Mirrored, diagonal: Vector) -> Symmetry:
+def symmetry(pairs: TransposePairs, diagonal: Vector) -> Symmetry:
     """Solve w_i J_ij = w_j J_ji on a spanning forest, and see whether the other pairs agree."""
     n, corners = len(diagonal), diagonal.take(pairs.rows) * diagonal.take(pairs.columns)
-    once = (pairs.rows > pairs.columns) & (np.abs(pairs.values * pairs.images) > _NOISE * np.abs(corners))
-    first, second, ratios = pairs.rows[once], pairs.columns[once], pairs.images[once] / pairs.values[once]
+    once = (pairs.rows > pairs.columns) & (
+        np.abs(pairs.values * pairs.transposed) > _NEGLIGIBLE_PRODUCT * np.abs(corners)
+    )
+    first, second, ratios = pairs.rows[once], pairs.columns[once], pairs.transposed[once] / pairs.values[once]
     # The logarithm of a ratio and its count of sign changes both add along a path.
     steps = np.log(np.abs(ratios)) + 1j * (ratios < 0)
     levels = _potentials(first, second, steps, n)
-    misfit = levels.take(first) - levels.take(second) - steps
-    signs = None if (misfit.imag % 2).any() else 1 - 2 * (levels.imag % 2)
-    if largest(misfit.real) <= _AGREEMENT and largest(levels.real) <= _WIDEST_RANGE:
-        return Symmetry(signs, np.exp(levels.real), signs is not None and pairs.share == 1)
+    residual = levels.take(first) - levels.take(second) - steps
+    signs = None if (residual.imag % 2).any() else 1 - 2 * (levels.imag % 2)
+    if largest(residual.real) <= _SYMMETRY_RTOL and largest(levels.real) <= _MAX_LOG_WEIGHT:
+        return Symmetry(signs, np.exp(levels.real), signs is not None and pairs.fraction == 1)
     return Symmetry(signs, np.exp(_rough_levels(first, second, steps.real, n)), False)
 
 
 def _rough_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
     """Levels that fit the steps among near neighbours, if that explains most of them, and else zeros."""
     levels, before = np.zeros(n), float(np.abs(steps).mean())
-    if before < _LOPSIDED:
+    if before < _MIN_MEAN_LOG_RATIO:
         return levels
     degrees = np.maximum(np.bincount(first, minlength=n) + np.bincount(second, minlength=n), 1)
-    velocity, misfit = np.zeros(n), steps
-    for _ in range(_SMOOTHINGS):
-        current().pause("scaling")
-        velocity = 0.7 * velocity + (np.bincount(first, misfit, n) - np.bincount(second, misfit, n)) / degrees
+    velocity, residual = np.zeros(n), steps
+    for _ in range(_SMOOTHING_SWEEPS):
+        current_context().check_interrupt("scaling")
+        velocity = (
+            0.7 * velocity + (np.bincount(first, residual, n) - np.bincount(second, residual, n)) / degrees
+        )
         levels = levels + velocity
-        misfit = steps - levels.take(first) + levels.take(second)
-    return levels if np.abs(misfit).mean() < 0.5 * before else np.zeros(n)
+        residual = steps - levels.take(first) + levels.take(second)
+    return levels if np.abs(residual).mean() < 0.5 * before else np.zeros(n)
 
 
 def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
     """Levels with level[first] - level[second] = step on a spanning forest, by merging trees in rounds."""
     roots, levels = np.arange(n), np.zeros(n, dtype=complex)
     while len(first):
-        current().pause("scaling")
+        current_context().check_interrupt("scaling")
         later, earlier = np.maximum(first, second), np.minimum(first, second)
         # Each root hangs from its earliest neighbour, which keeps the number of rounds logarithmic.
         parents, offsets = np.arange(n), np.zeros(n, dtype=complex)
@@ -114,13 +127,13 @@ def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
     return levels
 
 
-def equation_signs(pairs: Mirrored, diagonal: Vector, free: Vector) -> Vector:
+def equation_signs(pairs: TransposePairs, diagonal: Vector, free: Vector) -> Vector:
     """Signs for the rows of free variables that make the diagonal positive, or else the coupling skew."""
     signs = np.where(free, np.sign(diagonal), 1.0)
     open_pairs = signs.take(pairs.rows) == 0
     rows, columns = pairs.rows[open_pairs], pairs.columns[open_pairs]
-    products = np.sign(pairs.values[open_pairs] * pairs.images[open_pairs])
-    for _ in range(_ROUNDS):
+    products = np.sign(pairs.values[open_pairs] * pairs.transposed[open_pairs])
+    for _ in range(_PROPAGATION_ROUNDS):
         votes = np.sign(np.bincount(rows, products * signs.take(columns), len(signs))) * (signs == 0)
         if not votes.any():
             break
@@ -137,8 +150,8 @@ def equation_order(entries: Entries, free: Vector) -> Vector:
     n, random = len(free), np.random.default_rng(0)
     marks = random.integers(1, 2**30, n).astype(float)
     row_of, row_marks, column_marks = np.where(free, -1, np.arange(n)), marks * ~free, marks * ~free
-    for _ in range(_ROUNDS):
-        current().pause("scaling")
+    for _ in range(_PROPAGATION_ROUNDS):
+        current_context().check_interrupt("scaling")
         row_sums = np.bincount(entries.rows, column_marks.take(entries.columns), n) * (row_marks == 0)
         column_sums = np.bincount(entries.columns, row_marks.take(entries.rows), n) * (column_marks == 0)
         rows, columns = _only_ones(row_sums), _only_ones(column_sums)

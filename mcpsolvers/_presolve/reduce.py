@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._core.system import System
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector, largest
@@ -27,13 +27,16 @@ from .reduction import Definitions, Restricted, Structure, Substituted
 Start = tuple[Vector, Vector]
 
 # A chain of rows could take one round for each variable. A limit keeps the time linear.
-_ROUNDS = 4
+_MAX_ROUNDS = 4
 # A constant row this small may be rounding, and then says nothing about its variable.
-_NEGLIGIBLE = 1e-9
-_LEAST_PIVOT = 1e-6
+_NEGLIGIBLE_CONSTANT = 1e-9
+# Eliminating by a smaller pivot would magnify errors a millionfold.
+_MIN_RELATIVE_PIVOT = 1e-6
 # Terms of F above this size leave too much rounding in a constant that is read from F.
 _LARGE_TERM = 1e6
-_LARGE, _LEAST_SHARE = 1000, 0.02
+# Above this order a round must remove the fraction below, to repay rebuilding the system.
+_LARGE_ORDER = 1000
+_MIN_REMOVED_FRACTION = 0.02
 
 
 class Presolved(NamedTuple):
@@ -50,7 +53,7 @@ def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> Presolved
     structure = _structure(user, x) if thorough else None
     values = None if structure is None else structure.values(x)
     size, slope = largest(x), 0.0
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         if structure is None or values is None or not system.n:
             break
         slope = max(slope, largest(values))
@@ -75,7 +78,7 @@ def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> Presolved
 
 def _worthwhile(removed: int, n: int) -> bool:
     """Rebuilding a large system for a handful of variables costs more than it saves."""
-    return removed > (0 if n <= _LARGE else _LEAST_SHARE * n)
+    return removed > (0 if n <= _LARGE_ORDER else _MIN_REMOVED_FRACTION * n)
 
 
 def _anchor(system: System, x: Vector, f: Vector) -> Start:
@@ -140,12 +143,14 @@ class _Finder:
         root = np.where(constant, np.where(f > 0, -np.inf, np.inf), x - f / slope)
         value = system.project(root)
         # With a negative slope, a bound may be a second solution.
-        forced = alone & np.where(constant, np.abs(f) > _NEGLIGIBLE + rounding, (slope > 0) | self._equation)
+        forced = alone & np.where(
+            constant, np.abs(f) > _NEGLIGIBLE_CONSTANT + rounding, (slope > 0) | self._equation
+        )
         impossible = forced & (np.isinf(value) | (self._equation & (value != root)))
         value = np.where(np.isinf(value) | (constant & (impossible | ~forced)), self._x, value)
-        missed = impossible & (np.abs(f + slope * (value - x)) > ACCEPTED_TOLERANCE + rounding)
+        missed = impossible & (np.abs(f + slope * (value - x)) > ACCEPTABLE_TOLERANCE + rounding)
         self.contradiction = bool(missed.any())
-        unused = constant & (self._column_others == 0) & (forced | (np.abs(f) <= _NEGLIGIBLE))
+        unused = constant & (self._column_others == 0) & (forced | (np.abs(f) <= _NEGLIGIBLE_CONSTANT))
         settled = (forced & ~(impossible & constant)) | missed | unused
         found.keep[settled], found.offset[settled] = False, value[settled]
 
@@ -159,9 +164,9 @@ class _Finder:
         ends = offset + slope * system.lower[source], offset + slope * system.upper[source]
         implied = (np.minimum(*ends) >= system.lower) & (np.maximum(*ends) <= system.upper)
         alias = candidates & self._linear_row & (self._row_others == 1) & implied
-        alias &= np.abs(slope) * _LEAST_PIVOT <= 1
+        alias &= np.abs(slope) * _MIN_RELATIVE_PIVOT <= 1
         auxiliary = candidates & ~alias & self._free & self._linear_column & (self._column_others <= 1)
-        auxiliary &= np.abs(diagonal) >= _LEAST_PIVOT * np.bincount(columns, np.abs(values), n)
+        auxiliary &= np.abs(diagonal) >= _MIN_RELATIVE_PIVOT * np.bincount(columns, np.abs(values), n)
         # A definition may use only variables that stay, and an auxiliary's row also those with a value.
         defined = alias | auxiliary
         blocked = np.zeros(n, dtype=bool)

@@ -15,14 +15,18 @@ import numpy as np
 
 from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
-from .._linalg.watch import current
+from .._linalg.watch import current_context
 
+# The w above. A value of F says less about units than a derivative does.
 _VALUE_WEIGHT = 0.1
 # Terms this many powers of two below the fit are rounding or a vanishing factor, not a unit.
-_OUTLIER = 10.0
-_FIT_ITERATIONS, _FIT_TOLERANCE = 40, 1e-2
-_SWEEPS = 3
-_DENSE_LIMIT = 1500
+_OUTLIER_OCTAVES = 10.0
+# Scales are rounded to powers of two, so a rough fit will do.
+_FIT_ITERATIONS = 40
+_FIT_TOLERANCE = 1e-2
+# Each halves the logarithm of the imbalance that the fit leaves.
+_BALANCING_SWEEPS = 3
+_MAX_DENSE_FIT_ORDER = 1500
 
 
 class Scaled(System):
@@ -84,7 +88,7 @@ def scaled(system: System, x: Vector, f: Vector, kind: str) -> tuple[System, tup
 
 def is_too_full(jac: Matrix) -> bool:
     """Whether listing the entries of a dense matrix and fitting scales to them would outlast many solves."""
-    return not jac.has_pattern and jac.n > _DENSE_LIMIT
+    return not jac.has_pattern and jac.n > _MAX_DENSE_FIT_ORDER
 
 
 def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
@@ -101,11 +105,11 @@ def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vecto
     weights = np.concatenate([np.ones(len(rows)), np.full(len(valued), _VALUE_WEIGHT), np.ones(len(sized))])
     weights[len(rows) + len(valued) :][x[sized] == 0] = _VALUE_WEIGHT
     scales = _fit(first, second, logs, weights, np.zeros(2 * n + 1))
-    misfit = np.abs(logs + scales[first] + scales[second])
-    if misfit.max(initial=0) > _OUTLIER / 2:
-        scales = _fit(first, second, logs, weights / (1 + (2 * misfit / _OUTLIER) ** 4), scales)
+    residual = np.abs(logs + scales[first] + scales[second])
+    if residual.max(initial=0) > _OUTLIER_OCTAVES / 2:
+        scales = _fit(first, second, logs, weights / (1 + (2 * residual / _OUTLIER_OCTAVES) ** 4), scales)
     by_row, by_column = np.exp2(scales[:n]), np.exp2(scales[n:-1])
-    for _ in range(_SWEEPS):
+    for _ in range(_BALANCING_SWEEPS):
         balanced = jac.scaled(by_row, by_column)
         for scale, norms in ((by_row, balanced.row_norms()), (by_column, balanced.column_norms())):
             scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
@@ -123,9 +127,9 @@ def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector
     diagonal = np.maximum(gathered(weights), 1e-12)
     residual = -gathered(weights * (logs + z[first] + z[second]))
     direction, previous = np.zeros(len(z)), 1.0
-    watch = current()
+    context = current_context()
     for _ in range(_FIT_ITERATIONS):
-        watch.pause("scaling")
+        context.check_interrupt("scaling")
         correction = residual / diagonal
         size = float(residual @ correction)
         if size < _FIT_TOLERANCE * len(z):

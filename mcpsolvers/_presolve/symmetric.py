@@ -15,22 +15,23 @@ import numpy as np
 
 from .._core.system import System, View
 from .._linalg.matrix import Entries, Matrix, Vector, norm
-from .._linalg.pattern import inverse_of
-from .._linalg.watch import current
-from .mirror import equation_order, equation_signs, mirrored, symmetry
+from .._linalg.pattern import inverse_permutation
+from .._linalg.watch import current_context
+from .mirror import equation_order, equation_signs, symmetry, transpose_pairs
 from .scaling import Scaled, is_too_full, reciprocal_power
 
-_SWEEPS = 6
+# Each halves the logarithm of the imbalance.
+_RUIZ_SWEEPS = 6
 # Where the right-hand sides are zero, the boxes tell the size of x. They are usually generous.
-_SHARE_OF_BOX = 1e-3
+_BOX_FRACTION = 1e-3
 
 
 class Symmetric(Scaled):
     def __init__(
-        self, inner: System, rows: Vector, columns: Vector, signs: Vector | None, is_mirrored: bool
+        self, inner: System, rows: Vector, columns: Vector, signs: Vector | None, is_symmetrizable: bool
     ) -> None:
         super().__init__(inner, rows, columns)
-        self.is_mirrored = is_mirrored
+        self.is_symmetrizable = is_symmetrizable
         """Whether each entry of the Jacobian equals its mirror image, apart from the `signs` of the rows."""
         self.signs = signs
         """For the conditions of a program, 1 for each primal variable and -1 for each multiplier."""
@@ -41,7 +42,7 @@ class Reordered(View):
 
     def __init__(self, inner: System, order: Vector) -> None:
         super().__init__(inner)
-        self._order, self._place = order, inverse_of(order)
+        self._order, self._place = order, inverse_permutation(order)
         self._last: tuple[Matrix, Matrix] | None = None
 
     def fun(self, x: Vector) -> Vector | None:
@@ -65,15 +66,15 @@ def symmetric(system: System, x: Vector, f: Vector) -> tuple[Symmetric, tuple[Ve
         scales = reciprocal_power(np.sqrt(jac.row_norms()))
         view = Symmetric(system, scales, scales, None, False)
         return view, view.point(x, f)
-    pairs, free = mirrored(entries, n), ~(system.has_lower | system.has_upper)
-    if pairs.share < 1 and np.count_nonzero(free) > 1:
+    pairs, free = transpose_pairs(entries, n), ~(system.has_lower | system.has_upper)
+    if pairs.fraction < 1 and np.count_nonzero(free) > 1:
         order = equation_order(entries, free)
         moved = _with_rows_in(order, entries)
-        if (other := mirrored(moved, n)).share > pairs.share:
+        if (other := transpose_pairs(moved, n)).fraction > pairs.fraction:
             system, entries, pairs = Reordered(system, order), moved, other
             f, jac = f.take(order), system.jac(x)
     flips = equation_signs(pairs, jac.diagonal(), free)
-    signs, weights, is_mirrored = symmetry(pairs.with_rows_times(flips), jac.diagonal())
+    signs, weights, is_symmetrizable = symmetry(pairs.with_rows_times(flips), jac.diagonal())
     if signs is not None and signs.min() > 0:
         signs = None
     rows = flips * weights
@@ -83,7 +84,7 @@ def symmetric(system: System, x: Vector, f: Vector) -> tuple[Symmetric, tuple[Ve
         scales *= _between_sides(data * rows * scales, (system.upper - system.lower) / scales, signs) ** signs
     scales = reciprocal_power(1 / scales)
     size = reciprocal_power(np.array(norm(data * rows * scales) / math.sqrt(n)))
-    view = Symmetric(system, rows * scales * size, scales / size, signs, is_mirrored)
+    view = Symmetric(system, rows * scales * size, scales / size, signs, is_symmetrizable)
     return view, view.point(x, f)
 
 
@@ -94,7 +95,7 @@ def _constant_terms(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector
 
 
 def _with_rows_in(order: Vector, entries: Entries) -> Entries:
-    rows = inverse_of(order).take(entries.rows)
+    rows = inverse_permutation(order).take(entries.rows)
     by_row = rows.argsort(kind="stable")
     return Entries(rows.take(by_row), entries.columns.take(by_row), entries.values.take(by_row))
 
@@ -102,8 +103,8 @@ def _with_rows_in(order: Vector, entries: Entries) -> Entries:
 def _equilibrated(entries: Entries, row_weights: Vector) -> Vector:
     rows, columns = entries.rows.astype(np.intp), entries.columns.astype(np.intp)
     sizes, scales = np.abs(entries.values * row_weights.take(rows)), np.ones(len(row_weights))
-    for _ in range(_SWEEPS):
-        current().pause("scaling")
+    for _ in range(_RUIZ_SWEEPS):
+        current_context().check_interrupt("scaling")
         balanced, greatest = sizes * scales.take(rows) * scales.take(columns), np.zeros(len(scales))
         np.maximum.at(greatest, rows, balanced)
         np.maximum.at(greatest, columns, balanced)
@@ -117,7 +118,7 @@ def _between_sides(f: Vector, widths: Vector, signs: Vector) -> float:
     def size(side: Vector) -> float:
         boxes = widths[side & np.isfinite(widths)]
         boxed = float(np.percentile(boxes, 25)) * math.sqrt(len(boxes)) if len(boxes) else 0.0
-        return max(norm(f[~side]), _SHARE_OF_BOX * boxed)
+        return max(norm(f[~side]), _BOX_FRACTION * boxed)
 
     primal, dual = size(signs > 0), size(signs < 0)
     return math.sqrt(primal / dual) if primal and dual else 1.0

@@ -20,7 +20,7 @@ from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
 
 # A bound this far away is as good as none, and the fourth power of the distance is finite.
-_FAR = 1e50
+_FAR_BOUND = 1e50
 
 
 class _Shares(NamedTuple):
@@ -42,9 +42,9 @@ class ExactPenalty:
         self._fixed = system.lower == system.upper
 
     def _shares(self, x: Vector) -> _Shares:
-        a, b = np.minimum(x - self._lower, _FAR), np.minimum(self._upper - x, _FAR)
+        a, b = np.minimum(x - self._lower, _FAR_BOUND), np.minimum(self._upper - x, _FAR_BOUND)
         # The two bounds of a fixed variable have dependent gradients, so they count as one equality.
-        b[self._fixed] = _FAR
+        b[self._fixed] = _FAR_BOUND
         a_squared, b_squared = a * a, b * b
         cross = self._zeta_squared * a_squared * b_squared
         total = a_squared + b_squared + cross
@@ -52,8 +52,8 @@ class ExactPenalty:
 
     def _pieces(self, shares: _Shares, f: Vector, c: float) -> tuple[Vector, Vector, Vector]:
         """Where each bound's term is on, and the weight that F keeps. At a tie the term is off."""
-        low = ((c * shares.a < shares.lower * f) & (shares.a < _FAR)) | self._fixed
-        high = (c * shares.b < -shares.upper * f) & (shares.b < _FAR)
+        low = ((c * shares.a < shares.lower * f) & (shares.a < _FAR_BOUND)) | self._fixed
+        high = (c * shares.b < -shares.upper * f) & (shares.b < _FAR_BOUND)
         # Adding up the shares that remain avoids subtracting a large F from itself.
         return low, high, shares.rest + shares.lower * ~low + shares.upper * ~high
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 
+# Stands in for an infinite bound. Its square is finite.
 _FAR_BOUND = 1e150
 
 

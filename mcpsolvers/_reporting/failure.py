@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.boundary import Point
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._core.outcome import Outcome, reason
 from .._core.rounding import is_in_noise
 from .._core.status import Status
@@ -22,7 +22,8 @@ from .text import printable
 from .undefined import why_undefined
 
 _NAMED_PAIRS = 3
-_RUNAWAY_FACTOR = 1e8
+# A variable this many times larger than the whole start is reported as diverging.
+_DIVERGENCE_RATIO = 1e8
 # Above this size, dense differences take most of a solve's time.
 _MANY_VARIABLES = 300
 _ABSOLUTE = "The option verdict=absolute accepts any point within the tolerance."
@@ -66,7 +67,7 @@ def _out_of_memory(shortage: Shortage) -> str:
 
 def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:
     """The pairs at the best point. Under a strict `tol` the worst still count as violated."""
-    tolerance = ACCEPTED_TOLERANCE if outcome.residual > ACCEPTED_TOLERANCE else 0.1 * outcome.residual
+    tolerance = ACCEPTABLE_TOLERANCE if outcome.residual > ACCEPTABLE_TOLERANCE else 0.1 * outcome.residual
     return Pairs(user, outcome.x, outcome.fun, tolerance)
 
 
@@ -138,8 +139,8 @@ def _blocked_equation(user: UserSystem, pairs: Pairs) -> Iterator[str]:
 def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str]:
     x, names, i = outcome.x, pairs.names, int(pairs.errors.argmax())
     start = outcome.history[0].residual if outcome.history else 0.0
-    small = outcome.residual <= min(1e-2, max(ACCEPTED_TOLERANCE, 1e3 * sys.float_info.epsilon * start))
-    noisy = is_in_noise(user, Point(x, outcome.fun, outcome.residual), start, ACCEPTED_TOLERANCE)
+    small = outcome.residual <= min(1e-2, max(ACCEPTABLE_TOLERANCE, 1e3 * sys.float_info.epsilon * start))
+    noisy = is_in_noise(user, Point(x, outcome.fun, outcome.residual), start, ACCEPTABLE_TOLERANCE)
     if small or noisy or (outcome.warnings and outcome.status == Status.STALLED):
         yield (
             f"Rounding in {names.row(i)} may allow no more: "
@@ -148,7 +149,7 @@ def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterato
         return
     held = _held_in_row(user, pairs, i)
     limits = f"{names.row(i)} depends on {names.variables(held)}, held at a bound" if len(held) else ""
-    if largest(x) > _RUNAWAY_FACTOR * max(1.0, largest(user.x0)):
+    if largest(x) > _DIVERGENCE_RATIO * max(1.0, largest(user.x0)):
         j = int(np.abs(x).argmax())
         cause = f", and {limits}" if limits else ""
         yield f"{names.variable(j)} ran off to {x[j]:.1e}{cause}: look for a wrong sign or a wrong bound."

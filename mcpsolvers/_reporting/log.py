@@ -20,9 +20,10 @@ from .pairs import Pairs
 from .table import text_table
 from .text import aligned, emit, paragraph
 
+# The log shows an iteration at least this often, and a sign of life from within a long one.
 PROGRESS_SECONDS = 3.0
 _SILENT_SECONDS = 5.0
-_UNTHINNED = 100
+_ITERATIONS_SHOWN_IN_FULL = 100
 _SHOWN_PAIRS = 5
 _SHOWN_STAGES = 16
 _LINE = "{:>5}  {:<20} {:>8} {:>8} {:>9} {:>7} {:>7}  {:<13} {}"
@@ -80,9 +81,9 @@ class Log:
     def _notable(self, iteration: Iteration) -> bool:
         """After the first hundred: a new stage, a tenfold gain, and ever fewer round numbers."""
         last, nit = self._printed, iteration.nit
-        if last is None or nit <= _UNTHINNED:
+        if last is None or nit <= _ITERATIONS_SHOWN_IN_FULL:
             return True
-        if nit == _UNTHINNED + 1:
+        if nit == _ITERATIONS_SHOWN_IN_FULL + 1:
             self._say("       (from here on, only some iterations are shown)")
         stride = 10 if nit <= 200 else 10 ** len(str(nit)) // 20
         return nit % stride == 0 or iteration.stage != last.stage or iteration.residual < 0.1 * last.residual
@@ -117,7 +118,7 @@ class Log:
         # The message names the stage that worked and the options that go straight there.
         yield outcome.message
         yield from self._work(outcome)
-        if Pairs(self._user, outcome.x, outcome.fun, self._driver.accept).binding().any():
+        if Pairs(self._user, outcome.x, outcome.fun, self._driver.acceptable_tol).binding().any():
             yield (
                 "F need not be zero where a variable is at a bound. For rows that must be zero even there,\n"
                 'pass options={"equations": mask}; in AMPL, Pyomo and solve_vi, state them as equality\n'
@@ -125,7 +126,7 @@ class Log:
             )
 
     def _failure(self, outcome: Outcome) -> Iterator[str]:
-        if not math.isfinite(outcome.residual) or self._driver.watch.shortage is not None:
+        if not math.isfinite(outcome.residual) or self._driver.context.shortage is not None:
             yield paragraph(outcome.message)
             yield from self._work(outcome)
             return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector
 from .names import Names
@@ -19,7 +19,9 @@ _CONDITIONS = ("F >= 0", "F = 0", "F <= 0", "", "F = 0", "")
 class Pairs:
     """x and F, in which NaN marks a row that is undefined."""
 
-    def __init__(self, user: UserSystem, x: Vector, f: Vector, tolerance: float = ACCEPTED_TOLERANCE) -> None:
+    def __init__(
+        self, user: UserSystem, x: Vector, f: Vector, tolerance: float = ACCEPTABLE_TOLERANCE
+    ) -> None:
         self.x, self.f, self.tolerance = x, f, tolerance
         self.lower, self.upper, self.equations = user.lower, user.upper, user.equations
         self.names = Names(user.problem)

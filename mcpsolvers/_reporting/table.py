@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._core.inputs import as_vector, require_finite
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
@@ -50,7 +50,7 @@ def pair_table(problem: Problem, x: Any) -> PairTable:
     point = point_of(user, x)
     # A solve with a loose `tol` is not marked as violated.
     solved = is_result(x) and x.success
-    tolerance = max(ACCEPTED_TOLERANCE, getattr(x, "residual", 0.0)) if solved else ACCEPTED_TOLERANCE
+    tolerance = max(ACCEPTABLE_TOLERANCE, getattr(x, "residual", 0.0)) if solved else ACCEPTABLE_TOLERANCE
     return PairTable(Pairs(user, point, evaluate(user, point).f, tolerance))
 
 

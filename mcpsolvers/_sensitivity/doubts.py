@@ -13,10 +13,11 @@ from .._reporting.names import Names
 from .implicit import SolutionPoint
 
 # The relative errors that pass, in a Jacobian that the user wrote and in one from differences.
-_GIVEN, _DIFFERENCED = 1e-4, 1e-3
+_GIVEN_JACOBIAN_RTOL = 1e-4
+_DIFFERENCED_JACOBIAN_RTOL = 1e-3
 
 
-def jacobian_doubts(point: SolutionPoint) -> list[str]:
+def jacobian_warnings(point: SolutionPoint) -> list[str]:
     system, problem = point.system, point.system.problem
     if system.structure is not None or not point.free.any():
         return []
@@ -29,31 +30,34 @@ def jacobian_doubts(point: SolutionPoint) -> list[str]:
     v = random_direction(x, box, np.random.default_rng(0))
     check = SlopeCheck(system.fun, x, f, matrix.absolute_product(x), point.precision)
     wrong = check.wrong_rows(
-        v, matrix.matvec(v), matrix.absolute_product(v), _GIVEN if given else _DIFFERENCED
+        v,
+        matrix.matvec(v),
+        matrix.absolute_product(v),
+        _GIVEN_JACOBIAN_RTOL if given else _DIFFERENCED_JACOBIAN_RTOL,
     )
     if given:
-        return _doubts(point, wrong, "jac disagrees with differences of F", "diagnose finds the entries.")
+        return _cautions(point, wrong, "jac disagrees with differences of F", "diagnose finds the entries.")
     if problem.jac == "cs":
         cause = 'F may not be analytic, as jac="cs" needs.'
     elif problem.jac_sparsity is not None:
         cause = "An entry may be missing from jac_sparsity."
     else:
         cause = "F may be noisy or very steep; pass jac."
-    return _doubts(point, wrong, "Differences of F disagree with one another", cause)
+    return _cautions(point, wrong, "Differences of F disagree with one another", cause)
 
 
-def forcing_doubts(point: SolutionPoint, values: Function, p: Vector, forcing: Any) -> list[str]:
+def forcing_warnings(point: SolutionPoint, values: Function, p: Vector, forcing: Any) -> list[str]:
     """`forcing` holds the user's `jac_p`, and should be the Jacobian of `values` at p."""
     if (centre := values(p)) is None:
         return []
     unbounded = np.full(len(p), np.inf)
     v = random_direction(p, (-unbounded, unbounded), np.random.default_rng(0))
     check = SlopeCheck(values, p, centre, point.term_sizes() + abs(forcing) @ np.abs(p), point.precision)
-    wrong = check.wrong_rows(v, forcing @ v, abs(forcing) @ np.abs(v), _GIVEN)
-    return _doubts(point, wrong, "jac_p disagrees with differences of F", "Correct it, or leave it out.")
+    wrong = check.wrong_rows(v, forcing @ v, abs(forcing) @ np.abs(v), _GIVEN_JACOBIAN_RTOL)
+    return _cautions(point, wrong, "jac_p disagrees with differences of F", "Correct it, or leave it out.")
 
 
-def _doubts(point: SolutionPoint, wrong: Vector, fault: str, advice: str) -> list[str]:
+def _cautions(point: SolutionPoint, wrong: Vector, fault: str, advice: str) -> list[str]:
     # The row of a variable at a bound does not enter the derivatives.
     if not len(rows := (wrong & point.free).nonzero()[0]):
         return []

@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 
 from .._linalg.iterative import krylov_solve
-from .._linalg.matrix import Factor, Matrix, Vector, singular
+from .._linalg.matrix import Matrix, Solve, Vector, singular
 
-_EXACT_RTOL, _LOOSEST_RTOL = 1e-10, 1e-3
-# A solve counts if its relative residual is this small, or is at most this multiple of its aim.
-_ACCURATE, _SLACK = 1e-6, 10
+# For Krylov solves. With differenced products the tolerance follows their error, up to the loosest.
+_EXACT_RTOL = 1e-10
+_LOOSEST_RTOL = 1e-3
+# A solve counts if its relative residual is this small, or is within the factor below of its tolerance.
+_ACCEPTABLE_RESIDUAL = 1e-6
+_ACCEPTABLE_RTOL_FACTOR = 10
 
 
-def balanced_factor(block: Matrix, precision: float | None) -> Factor:
+def balanced_factor(block: Matrix, precision: float | None) -> Solve:
     """`precision` is that of F if the block comes from its differences, and otherwise None."""
     norms = block.row_norms()
     if not norms.all():
@@ -32,7 +35,7 @@ def balanced_factor(block: Matrix, precision: float | None) -> Factor:
 
 def _converged_solve(block: Matrix, rtol: float, rhs: Vector) -> Vector | None:
     """An unfinished solution may do for a Newton step, but would be a wrong derivative."""
-    columns, allowed = [], max(_ACCURATE, _SLACK * rtol)
+    columns, allowed = [], max(_ACCEPTABLE_RESIDUAL, _ACCEPTABLE_RTOL_FACTOR * rtol)
     for column in rhs.reshape(block.n, -1).T:
         x = krylov_solve(block, column, "gmres", rtol)
         if x is None or np.linalg.norm(block.matvec(x) - column) > allowed * np.linalg.norm(column):

@@ -107,11 +107,11 @@ class Forcing:
         column = self._difference(k, step)
         while (
             step < 1e-2 * self._step
-            and (faint := np.abs(step * column) <= self._resolved * self._sizes).any()
+            and (unresolved := np.abs(step * column) <= self._resolved * self._sizes).any()
         ):
             step = min(max(1e3 * step, 1e-9 * self._step), self._step)
             longer = self._difference(k, step)
-            column = np.where(faint & np.isfinite(longer), longer, column)
+            column = np.where(unresolved & np.isfinite(longer), longer, column)
         if self._step > 1e-2 * _LONGEST_STEP:
             # In single precision even that step leaves few digits. A longer one counts if it agrees.
             noise = 4 * self._point.precision * self._sizes / step

@@ -13,7 +13,7 @@ from scipy.sparse import csc_array, issparse
 from .._api.solve import check_tolerance
 from .._core.labels import Labels
 from .._core.parametric import ParametricProblem
-from .doubts import forcing_doubts, jacobian_doubts
+from .doubts import forcing_warnings, jacobian_warnings
 from .flat import Flat
 from .forcing import Forcing
 from .implicit import Sensitivity, SolutionPoint
@@ -102,9 +102,9 @@ def differentiate(
         kinks = near_kink(point, differences.relative_changes())
         # A fixed variable with F = 0 is degenerate only if a parameter pulls its bounds apart.
         point.degenerate = kinks & point.paired & (~point.fixed | differences.parted)
-        faults = jacobian_doubts(point)
+        faults = jacobian_warnings(point)
         if jac_p is not None and not rough:
-            faults += forcing_doubts(point, differences.values_at, flat.values, forcing)
+            faults += forcing_warnings(point, differences.values_at, flat.values, forcing)
     result = Sensitivity(point, forcing, flat, rough, faults)
     if not result.success:
         warnings.warn(result.message, OptimizeWarning, stacklevel=3)

@@ -17,21 +17,22 @@ import numpy as np
 
 from .._core.differences import differences_for
 from .._core.differences.directional import typical_sizes
-from .._core.driver import ACCEPTED_TOLERANCE
+from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._core.inputs import label
 from .._core.jacobian import MatrixReader
 from .._core.labels import Labels
 from .._core.problem import Problem
 from .._core.user_system import UserSystem
-from .._linalg.matrix import Factor, Matrix, Vector, largest
+from .._linalg.matrix import Matrix, Solve, Vector, largest
 from .._reporting.names import Names, grouped
 from .factors import balanced_factor
 from .flat import Flat
 
 # The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
-_DOUBT = 1e-2
+_MAX_DERIVATIVE_ERROR = 1e-2
 # The error of a Jacobian's entry, and the residual that cannot be helped, in roundings of F.
-_ENTRY_ROUNDINGS, _RESIDUAL_ROUNDINGS = 45, 8
+_ENTRY_ROUNDINGS = 45
+_RESIDUAL_ROUNDINGS = 8
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -40,7 +41,7 @@ class SolutionPoint:
 
     def __init__(self, problem: Problem, tol: float | None) -> None:
         system = self.system = UserSystem(problem)
-        self.tol = ACCEPTED_TOLERANCE if tol is None else tol
+        self.tol = ACCEPTABLE_TOLERANCE if tol is None else tol
         x = self.x = system.project(system.x0)
         if (f := system.fun(x)) is None:
             raise ValueError("x is not a solution: F is undefined there")
@@ -61,7 +62,7 @@ class SolutionPoint:
         self.distance = np.minimum(x - system.lower, system.upper - x)
         self.degenerate = np.zeros(system.n, dtype=bool)
         block = self._block = self.jac.submatrix(self.free) if self.free.any() else None
-        self.solve: Factor = np.copy if block is None else self._factor(block)
+        self.solve: Solve = np.copy if block is None else self._factor(block)
         onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
         self.newton_step = onto - x
         correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
@@ -69,7 +70,7 @@ class SolutionPoint:
         self.singular = block is not None and (correction is None or not self._is_regular(block))
 
     @cached_property
-    def solve_transposed(self) -> Factor:
+    def solve_transposed(self) -> Solve:
         return np.copy if self._block is None else self._factor(self._block.transposed())
 
     @cached_property
@@ -81,7 +82,7 @@ class SolutionPoint:
         terms = u * self.jac.matvec(v)
         return bool(abs(terms.sum() - self.jac.rmatvec(u) @ v) <= 1e-12 * np.abs(terms).sum())
 
-    def _factor(self, block: Matrix) -> Factor:
+    def _factor(self, block: Matrix) -> Solve:
         return balanced_factor(block, None if self._differences is None else self.precision)
 
     def _precision(self, f: Vector) -> float:
@@ -139,7 +140,7 @@ class SolutionPoint:
                 return False
             growth.append(largest(image))
             v = image / (growth[-1] or 1.0)
-        return growth[-1] * growth[-2] < _DOUBT**2
+        return growth[-1] * growth[-2] < _MAX_DERIVATIVE_ERROR**2
 
     def term_sizes(self) -> Vector:
         """About how large the terms of each F are, which sets its rounding error."""
@@ -178,9 +179,9 @@ class Sensitivity:
         self._point, self._forcing, self._shape, self._rough = point, forcing, flat.shape, rough
         self._keys = flat.keys
         self.singular, self.degenerate, self.active_mask = point.singular, point.degenerate, point.mask
-        doubts = faults + _doubts(point, [flat.name(k) for k in rough])
-        self.success, self.warnings = not doubts, doubts
-        self.message = " ".join(doubts) or "The solution is differentiable."
+        cautions = faults + _cautions(point, [flat.name(k) for k in rough])
+        self.success, self.warnings = not cautions, cautions
+        self.message = " ".join(cautions) or "The solution is differentiable."
 
     def __repr__(self) -> str:
         return f"<Sensitivity: {self.message}>"
@@ -215,7 +216,7 @@ class Sensitivity:
             array.shape[:-1] + self._shape
         )
 
-    def _through(self, solve: Factor, rhs: Vector) -> Vector:
+    def _through(self, solve: Solve, rhs: Vector) -> Vector:
         """Overwrite the free rows of `rhs` with the negated solution for them."""
         free = self._point.free
         solved = None if self.singular or not rhs.size else solve(rhs[free])
@@ -223,23 +224,25 @@ class Sensitivity:
         return rhs
 
 
-def _doubts(point: SolutionPoint, rough: list[str]) -> list[str]:
-    doubts = []
+def _cautions(point: SolutionPoint, rough: list[str]) -> list[str]:
+    cautions = []
     if point.singular:
-        doubts.append(
+        cautions.append(
             "The system on the active set is singular, or too nearly so for the accuracy of x and the "
             "Jacobian, so the derivatives are NaN. The solution may not be isolated (prices without a "
             "numeraire, tied costs), or may be at a fold."
         )
         if not point.jac.has_entries:
-            doubts.append("Or GMRES did not converge on products with the Jacobian: pass it as a sparse jac.")
+            cautions.append(
+                "Or GMRES did not converge on products with the Jacobian: pass it as a sparse jac."
+            )
     if point.degenerate.any():
         pairs = Names(point.system.problem).variables(point.degenerate.nonzero()[0])
-        doubts.append(
+        cautions.append(
             f"Degenerate at {pairs}: the variable is at a bound and F is zero, so the solution may "
             "have a kink. The derivatives hold only for changes that keep the active set."
         )
     if rough:
         listed = grouped(rough.__getitem__, range(len(rough)))
-        doubts.append(f"F or a bound has no derivative with respect to {listed}, so those are NaN.")
-    return doubts
+        cautions.append(f"F or a bound has no derivative with respect to {listed}, so those are NaN.")
+    return cautions

@@ -15,11 +15,11 @@ from .._linalg.matrix import Vector
 from .implicit import SolutionPoint
 
 # A generous bound on the rounding of F, relative to its terms.
-_ROUNDING = 1e-12
+_RELATIVE_ROUNDING = 1e-12
 # In single precision there are too few digits to be as generous.
 _FEWEST_ROUNDINGS = 10
-# The share of `tol` below which a slack counts as zero, even where the terms that can be seen are tiny.
-_FLOOR = 1e-6
+# The fraction of `tol` below which a slack counts as zero, even where the visible terms are tiny.
+_ZERO_SLACK_FRACTION = 1e-6
 
 
 def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
@@ -33,9 +33,10 @@ def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
     reach = _reach(point, np.max(np.abs(changes), axis=0) + point.jac.absolute_product(known))
     slack = np.where(point.free, point.distance, np.abs(point.f))
     resolved = (
-        slack > 2 * _remaining_error(point) + max(_ROUNDING, _FEWEST_ROUNDINGS * point.precision) * reach
+        slack
+        > 2 * _remaining_error(point) + max(_RELATIVE_ROUNDING, _FEWEST_ROUNDINGS * point.precision) * reach
     )
-    unseen = (small & (reach == 0)) | (size <= _FLOOR * point.tol)
+    unseen = (small & (reach == 0)) | (size <= _ZERO_SLACK_FRACTION * point.tol)
     return np.asarray((unseen | ~resolved) & np.isfinite(slack))
 
 

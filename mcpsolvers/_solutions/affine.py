@@ -10,8 +10,9 @@ from .._core.system import System
 from .._linalg.matrix import Vector
 from .landscape import sizes_at
 
-_AGREEMENT = 1e-11
-_RADII = (0.03, 0.3, 1.0, 3.0, 30.0)
+# F is affine if it matches M x + q to rounding, at each of the distances below.
+_AFFINE_RTOL = 1e-11
+_AFFINE_TEST_RADII = (0.03, 0.3, 1.0, 3.0, 30.0)
 
 
 class Affine(NamedTuple):
@@ -24,7 +25,7 @@ class Affine(NamedTuple):
     def agrees(self, x: Vector, f: Vector | None) -> bool:
         """Whether F, which is f at x, has this form there."""
         terms = np.abs(self.M) @ sizes_at(x) + self.q_terms
-        return f is not None and bool((np.abs(self.M @ x + self.q - f) <= _AGREEMENT * terms).all())
+        return f is not None and bool((np.abs(self.M @ x + self.q - f) <= _AFFINE_RTOL * terms).all())
 
 
 def affine_form(system: System, x: Vector, random: np.random.Generator) -> Affine | None:
@@ -37,7 +38,7 @@ def affine_form(system: System, x: Vector, random: np.random.Generator) -> Affin
     if M is None:
         return None
     form = Affine(M, f - M @ base, np.abs(f) + np.abs(M) @ np.abs(base))
-    for radius in () if system.linear else _RADII:
+    for radius in () if system.linear else _AFFINE_TEST_RADII:
         offset = radius * sizes_at(x) * random.standard_normal(system.n)
         for point in (system.project(x + offset), system.project(x - offset)):
             if not form.agrees(point, system.fun(point)):

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._core.outcome import Outcome
 from .._linalg.matrix import Vector
-from .landscape import Landscape, Settled, distance
+from .landscape import Settled, SolutionSet, distance
 
 # Two approximations of one isolated solution are never further apart.
-_NEAR = 1e-2
+_DUPLICATE_DISTANCE = 1e-2
 # How many of the nearest solutions a path is sought to.
-_NEIGHBOURS = 3
-_SHORT_BRIDGE = 0.5
+_NEIGHBOURS_TRIED = 3
+_SHORT_PATH_LENGTH = 0.5
 
 
 @dataclass(eq=False)
@@ -29,30 +29,32 @@ class Found:
 
 
 class Collection:
-    def __init__(self, landscape: Landscape, found: list[Found]) -> None:
-        self._landscape, self.found = landscape, found
+    def __init__(self, solution_set: SolutionSet, found: list[Found]) -> None:
+        self._solution_set, self.found = solution_set, found
 
     @property
     def points(self) -> Vector:
         """One row for each solution."""
-        return np.array([entry.points[0] for entry in self.found]).reshape(-1, self._landscape.system.n)
+        return np.array([entry.points[0] for entry in self.found]).reshape(-1, self._solution_set.system.n)
 
     def add(self, point: Settled, confirm: Callable[[Vector], Outcome | None]) -> bool:
         """Add a point if it is new and `confirm` accepts it, and say whether it was."""
-        landscape, x = self._landscape, point.x
+        solution_set, x = self._solution_set, point.x
         gaps = distance(self.points, x)
         order = np.argsort(gaps)
         singles = [self.found[k] for k in order if self.found[k].isolated]
-        for entry in singles[:_NEIGHBOURS]:
-            if distance(entry.points[0], x) < _NEAR and landscape.coincide(entry.points[0], x):
+        for entry in singles[:_NEIGHBOURS_TRIED]:
+            if distance(entry.points[0], x) < _DUPLICATE_DISTANCE and solution_set.coincide(
+                entry.points[0], x
+            ):
                 return False
         continua = [entry for entry in self.found if not entry.isolated]
         if self._attach(x[None], continua) or (outcome := confirm(x)) is None:
             return False
-        neighbour, points = landscape.neighbour(point), x[None]
+        neighbour, points = solution_set.neighbour(point), x[None]
         if neighbour is not None:
             # A continuum that bends may lead to a known one by another way than the straight line.
-            points = landscape.trail(x, neighbour) if continua else np.array([x, neighbour])
+            points = solution_set.trail(x, neighbour) if continua else np.array([x, neighbour])
             # The end of a continuum may also have passed for isolated.
             if self._attach(points, list(self.found)):
                 return False
@@ -78,13 +80,13 @@ class Collection:
         bridges = [(entry, *_closest(points, entry.points)) for entry in entries]
         bridges.sort(key=lambda bridge: float(distance(bridge[1], bridge[2])))
         joined: list[Found] = []
-        for entry, a, b in bridges[:_NEIGHBOURS]:
+        for entry, a, b in bridges[:_NEIGHBOURS_TRIED]:
             # Once the points have a home, a long bridge can wait until more of both sides is known.
-            if joined and distance(a, b) > _SHORT_BRIDGE:
+            if joined and distance(a, b) > _SHORT_PATH_LENGTH:
                 break
             # The nearest point may be an awkward one, such as prices close to zero.
             ends = [b] if joined or np.array_equal(b, entry.points[0]) else [b, entry.points[0]]
-            if any(self._landscape.are_joined(a, end) for end in ends):
+            if any(self._solution_set.are_joined(a, end) for end in ends):
                 joined.append(entry)
         return joined
 

@@ -18,15 +18,18 @@ import numpy as np
 from .._linalg.matrix import Vector, largest, norm
 from .._methods.steps.search import Progress, first_accepted
 from .._reformulations.plain_fischer import nested_phi
-from .landscape import Landscape, Local, sizes_at
+from .landscape import Local, SolutionSet, sizes_at
 
-_STEPS, _PATIENCE, _TRIALS = 60, 10, 8
+# Another start is cheaper than perseverance with this one.
+_MAX_NEWTON_STEPS = 60
+_PROGRESS_WINDOW = 10
+_LINE_SEARCH_TRIALS = 8
 # From this relative residual, settling takes over.
-_CLOSE = 1e-7
+_CONVERGED_RESIDUAL = 1e-7
 # The longest step, relative to the point.
-_STRIDE = 3.0
+_MAX_RELATIVE_STEP = 3.0
 # A step may multiply the merit by this much: the way to another solution leads over a hill.
-_GROWTH = 3.0
+_MAX_MERIT_GROWTH = 3.0
 
 
 class Poles:
@@ -47,30 +50,30 @@ class Poles:
         return float(-2 * (((x - self._known) * self._metric) @ step / (squares * (1 + squares))).sum())
 
 
-def descend(landscape: Landscape, x: Vector, poles: Poles) -> Vector | None:
+def descend(solution_set: SolutionSet, x: Vector, poles: Poles) -> Vector | None:
     """A point close to a solution, or None if the iteration from x finds none."""
-    if (f := landscape.system.fun(x)) is None:
+    if (f := solution_set.system.fun(x)) is None:
         return None
     # On the way in from afar the relative residual stays the same, and only the point's size shows progress.
-    progress, approach = Progress(_PATIENCE), Progress(_PATIENCE, 0.5)
+    progress, approach = Progress(_PROGRESS_WINDOW), Progress(_PROGRESS_WINDOW, 0.5)
     best, least = x, np.inf
-    for _ in range(_STEPS):
-        here = landscape.local(x, f)
+    for _ in range(_MAX_NEWTON_STEPS):
+        here = solution_set.local(x, f)
         error = largest(here.residual)
-        if error <= _CLOSE:
+        if error <= _CONVERGED_RESIDUAL:
             return x
         if error < least:
             best, least = x, error
         stalled = progress.stalled(error), approach.stalled(largest(here.sizes))
-        if all(stalled) or (reached := _step(landscape, here, poles)) is None:
+        if all(stalled) or (reached := _step(solution_set, here, poles)) is None:
             break
         x, f = reached
     # Near a multiple root, or with noise in F, the last steps are slow and a differenced slope may vanish.
-    return best if least <= 1e3 * _CLOSE else None
+    return best if least <= 1e3 * _CONVERGED_RESIDUAL else None
 
 
-def _step(landscape: Landscape, here: Local, poles: Poles) -> tuple[Vector, Vector] | None:
-    system = landscape.system
+def _step(solution_set: SolutionSet, here: Local, poles: Poles) -> tuple[Vector, Vector] | None:
+    system = solution_set.system
     upper = here.upper if system.capped else None
     phi = nested_phi(np.zeros(system.n), here.f, here.lower, upper)
     size = norm(phi.value)
@@ -84,8 +87,8 @@ def _step(landscape: Landscape, here: Local, poles: Poles) -> tuple[Vector, Vect
     direction = direction / ((1 - poles.log_slope(here.x, here.sizes * direction)) or 1.0)
     if not 0 < (stride := largest(direction)) < np.inf:
         return None
-    step = here.sizes * direction * min(1.0, _STRIDE / stride)
-    allowed = np.log(_GROWTH * size) + poles.log(here.x)
+    step = here.sizes * direction * min(1.0, _MAX_RELATIVE_STEP / stride)
+    allowed = np.log(_MAX_MERIT_GROWTH * size) + poles.log(here.x)
 
     def attempt(length: float) -> tuple[Vector, Vector] | None:
         x = system.project(here.x + length * step)
@@ -94,4 +97,4 @@ def _step(landscape: Landscape, here: Local, poles: Poles) -> tuple[Vector, Vect
         value = nested_phi((x - here.x) / here.sizes, here.weights * f, here.lower, upper).value
         return (x, f) if np.log(norm(value)) + poles.log(x) < allowed else None
 
-    return first_accepted(attempt, _TRIALS)
+    return first_accepted(attempt, _LINE_SEARCH_TRIALS)

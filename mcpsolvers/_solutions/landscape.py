@@ -24,15 +24,21 @@ ON_SET = 1e-9
 # Enough for the linear convergence to a root of multiplicity five.
 _SETTLING_STEPS = 100
 # Points closer than this are one, whatever lies between them.
-_IDENTICAL = 1e-10
-# The size of a push, and the share of it that must remain if the solution is not isolated.
-_PUSH, _REMAINS = 1e-2, 0.1
+_IDENTICAL_DISTANCE = 1e-10
+# A solution is not isolated if the fraction below remains of such a perturbation after settling.
+_PERTURBATION_SIZE = 1e-2
+_REMAINING_FRACTION = 0.1
 # A chord lies in the set if it is this short and an inner point is this near the set.
-_CHORD, _SAG = 0.1, 1e-3
+_MAX_CHORD_LENGTH = 0.1
+_MAX_CHORD_DEVIATION = 1e-3
 # Not a half, so that evenly spaced solutions do not pass for a line.
-_INNER = 0.447
-_DISTANT, _TRACE = 4.0, 1e-12
-_BISECTIONS, _TRAIL_STEPS = 600, 80
+_CHORD_SPLIT = 0.447
+# A larger variable is drawn in towards the origin.
+_DISTANT_SIZE = 4.0
+_NEGLIGIBLE_FRACTION = 1e-12
+# These bound the work of following a set of solutions.
+_MAX_BISECTIONS = 600
+_MAX_PATH_STEPS = 80
 
 
 class Local(NamedTuple):
@@ -82,12 +88,14 @@ def _doublings(a: Vector, b: Vector) -> list[Vector]:
     points = []
     for end, other in ((a, b), (b, a)):
         shares = np.abs(end / (other - end))
-        decades = np.unique(np.log10(shares[(shares > _TRACE) & (shares < 0.3)]).round())
-        points += [end + way * (other - end) for decade in 10**decades for way in (decade, _INNER * decade)]
+        decades = np.unique(np.log10(shares[(shares > _NEGLIGIBLE_FRACTION) & (shares < 0.3)]).round())
+        points += [
+            end + way * (other - end) for decade in 10**decades for way in (decade, _CHORD_SPLIT * decade)
+        ]
     return points
 
 
-class Landscape:
+class SolutionSet:
     """A system in the variables' units. Its `equations` rows must have been freed."""
 
     def __init__(
@@ -138,7 +146,7 @@ class Landscape:
 
     def _assessed(self, here: Local) -> Settled:
         gaps = np.minimum(-here.lower, here.upper)
-        degenerate = bool((self.movable & (gaps + np.abs(here.f) < _PUSH)).any())
+        degenerate = bool((self.movable & (gaps + np.abs(here.f) < _PERTURBATION_SIZE)).any())
         return Settled(here.x, max(largest(here.residual), 1e-3 * self._misfit(here)), degenerate)
 
     def _misfit(self, here: Local) -> float:
@@ -154,10 +162,10 @@ class Landscape:
         """
         system = self.system
         while True:
-            nearer = system.project(np.where(np.abs(x) > _DISTANT, _INNER * x, x))
-            if distance(nearer, x) < _CHORD or (f := system.fun(nearer)) is None:
+            nearer = system.project(np.where(np.abs(x) > _DISTANT_SIZE, _CHORD_SPLIT * x, x))
+            if distance(nearer, x) < _MAX_CHORD_LENGTH or (f := system.fun(nearer)) is None:
                 return x
-            if largest(system.residual(nearer, f / self.usual_terms)) > _TRACE:
+            if largest(system.residual(nearer, f / self.usual_terms)) > _NEGLIGIBLE_FRACTION:
                 return x
             x = nearer
 
@@ -167,7 +175,7 @@ class Landscape:
         Several are tried, since around a multiple root the noise in F can draw one back by chance.
         """
         gap = float(distance(a, b))
-        return gap <= _IDENTICAL or any(
+        return gap <= _IDENTICAL_DISTANCE or any(
             distance(self.settle(end + way * (other - end)).x, end) > 0.2 * way * gap
             for way in (0.1, 0.07, 0.04)
             for end, other in ((a, b), (b, a))
@@ -178,10 +186,13 @@ class Landscape:
         sizes = sizes_at(point.x)
         # At a corner of a continuum, only some directions lead along it.
         for _ in range(6 if point.degenerate and self.system.n <= 100 else 1):
-            push = _PUSH * sizes * self.random.standard_normal(self.system.n)
+            push = _PERTURBATION_SIZE * sizes * self.random.standard_normal(self.system.n)
             for start in (point.x + push, point.x - push):
                 other = self._on_set(start)
-                moved = other is not None and norm((other - point.x) / sizes) > _REMAINS * _PUSH
+                moved = (
+                    other is not None
+                    and norm((other - point.x) / sizes) > _REMAINING_FRACTION * _PERTURBATION_SIZE
+                )
                 if other is not None and moved and self.are_joined(point.x, other):
                     return other
         return None
@@ -191,9 +202,13 @@ class Landscape:
         points = [x, neighbour]
         behind: Vector | None
         for behind, here in ((x, neighbour), (neighbour, x)):
-            length = _CHORD
-            for _ in range(_TRAIL_STEPS):
-                if length < _SAG or behind is None or distance(here, behind) < _IDENTICAL:
+            length = _MAX_CHORD_LENGTH
+            for _ in range(_MAX_PATH_STEPS):
+                if (
+                    length < _MAX_CHORD_DEVIATION
+                    or behind is None
+                    or distance(here, behind) < _IDENTICAL_DISTANCE
+                ):
                     break
                 ahead = self._on_set(here + (here - behind) * length / distance(here, behind))
                 if (
@@ -202,7 +217,7 @@ class Landscape:
                     and self.are_joined(here, ahead)
                 ):
                     points.append(ahead)
-                    behind, here, length = here, ahead, min(2 * length, 2 * _CHORD)
+                    behind, here, length = here, ahead, min(2 * length, 2 * _MAX_CHORD_LENGTH)
                 else:
                     # A shorter step, along a secant that is nearer to the tangent.
                     length, behind = length / 3, self._on_set(here + (behind - here) / 3)
@@ -212,17 +227,17 @@ class Landscape:
         """Whether a path of solutions was found from a to b, by cutting chords until they lie in the set."""
         whole = float(distance(a, b))
         chords = [(a, b)]
-        for _ in range(_BISECTIONS):
+        for _ in range(_MAX_BISECTIONS):
             a, b = chords.pop()
-            length, inner = float(distance(a, b)), a + _INNER * (b - a)
-            if length > max(_SAG * min(whole, _CHORD), _IDENTICAL):
+            length, inner = float(distance(a, b)), a + _CHORD_SPLIT * (b - a)
+            if length > max(_MAX_CHORD_DEVIATION * min(whole, _MAX_CHORD_LENGTH), _IDENTICAL_DISTANCE):
                 if (middle := self._on_set(inner)) is None:
                     return False
                 sizes = np.maximum(sizes_at(a), np.abs(b))
                 if max(norm((middle - a) / sizes), norm((middle - b) / sizes)) > 0.95 * norm((a - b) / sizes):
                     return False
-                is_long = length > min(_CHORD, 0.6 * whole)
-                sags = distance(middle, inner) > min(_SAG, 0.02 * length)
+                is_long = length > min(_MAX_CHORD_LENGTH, 0.6 * whole)
+                sags = distance(middle, inner) > min(_MAX_CHORD_DEVIATION, 0.02 * length)
                 if is_long or sags or any(map(self._is_off_set, _doublings(a, b))):
                     chords += [(a, middle), (middle, b)]
             elif any(map(self._is_off_set, [inner, *_doublings(a, b)])):
@@ -234,7 +249,7 @@ class Landscape:
     def _is_off_set(self, x: Vector) -> bool:
         """Judged by F, not by distance: rays of prices come close, but F between them stays large."""
         f = self.system.fun(x)
-        return f is None or self._misfit(self.local(x, f)) > _SAG
+        return f is None or self._misfit(self.local(x, f)) > _MAX_CHORD_DEVIATION
 
     def _on_set(self, x: Vector) -> Vector | None:
         point = self.settle(x, 1e-3 * ON_SET)

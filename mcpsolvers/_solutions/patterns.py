@@ -23,10 +23,11 @@ from .affine import Affine
 from .landscape import sizes_at
 from .stacks import ROUNDING, solve_stack
 
-LOOSE, LOWER, UPPER = 0, 1, 2
-_SHARP = 1e-5
+INACTIVE, LOWER, UPPER = 0, 1, 2
+# A solution with a larger error bound must be refined by a solve.
+_ACCURATE_RTOL = 1e-5
 # Numbers in one stack of matrices.
-_STACK = 400_000
+_STACK_ENTRIES = 400_000
 
 
 class Candidate(NamedTuple):
@@ -41,9 +42,9 @@ class Candidate(NamedTuple):
     """The rounding in each slack. The rows are the lower bounds, the upper bounds, then the signs of F."""
 
     @property
-    def is_sharp(self) -> bool:
+    def is_accurate(self) -> bool:
         """Whether x is known well enough to tell it from other solutions."""
-        return bool((self.margin[: len(self.x)] <= _SHARP * sizes_at(self.x)).all())
+        return bool((self.margin[: len(self.x)] <= _ACCURATE_RTOL * sizes_at(self.x)).all())
 
     @property
     def is_strict(self) -> bool:
@@ -60,7 +61,9 @@ class Screened(NamedTuple):
 def _choices(system: System) -> list[list[int]]:
     """The states open to each variable of a system whose `equations` rows have been freed."""
     return [
-        [LOWER] if lower == upper else [LOOSE] + [LOWER] * (lower > -math.inf) + [UPPER] * (upper < math.inf)
+        [LOWER]
+        if lower == upper
+        else [INACTIVE] + [LOWER] * (lower > -math.inf) + [UPPER] * (upper < math.inf)
         for lower, upper in zip(system.lower.tolist(), system.upper.tolist(), strict=True)
     ]
 
@@ -74,14 +77,14 @@ def pattern_count(system: System) -> float:
 def screen(system: System, form: Affine) -> Iterator[Screened]:
     """The patterns that are not ruled out, in batches that each take a moment."""
     options = _choices(system)
-    total, batch = math.prod(map(len, options)), max(1, _STACK // system.n**2)
+    total, batch = math.prod(map(len, options)), max(1, _STACK_ENTRIES // system.n**2)
     for first in range(0, total, batch):
         numbers = np.arange(first, min(first + batch, total))
         patterns = np.empty((len(numbers), system.n), dtype=np.int8)
         for j, states in enumerate(options):
             numbers, digit = np.divmod(numbers, len(states))
             patterns[:, j] = np.take(states, digit)
-        orders = np.count_nonzero(patterns == LOOSE, axis=1)
+        orders = np.count_nonzero(patterns == INACTIVE, axis=1)
         for order in np.unique(orders):
             yield _screen(system, form, patterns[orders == order], int(order))
 
@@ -90,7 +93,7 @@ def _screen(system: System, form: Affine, patterns: Vector, order: int) -> Scree
     """The candidates among patterns that all have `order` loose variables."""
     M, q = form.M, form.q
     each = np.arange(len(patterns))[:, None]
-    loose = np.nonzero(patterns == LOOSE)[1].reshape(len(patterns), order)
+    loose = np.nonzero(patterns == INACTIVE)[1].reshape(len(patterns), order)
     x = np.where(patterns == LOWER, system.lower, np.where(patterns == UPPER, system.upper, 0.0))
     rhs = -(x @ M.T + q)[each, loose]
     rhs_terms = (np.abs(x) @ np.abs(M.T) + form.q_terms)[each, loose]
@@ -101,7 +104,7 @@ def _screen(system: System, form: Affine, patterns: Vector, order: int) -> Scree
     patterns, x, error, null = patterns[kept], x[kept], error[kept], null[kept]
 
     sign = ((patterns == LOWER) * 1.0 - (patterns == UPPER)) * (system.lower < system.upper)
-    is_loose = patterns == LOOSE
+    is_loose = patterns == INACTIVE
     slack = np.hstack([x - system.floor, system.ceiling - x, sign * (x @ M.T + q)])
     slack[~np.hstack([is_loose, is_loose, sign != 0])] = np.inf
     error += ROUNDING * np.abs(x)

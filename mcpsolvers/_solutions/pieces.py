@@ -14,10 +14,11 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._linalg.matrix import Vector, largest
-from .patterns import LOOSE, Candidate
+from .patterns import INACTIVE, Candidate
 
 # In a polyhedron's scale: what a linear program can tell from zero, and the least extent of a continuum.
-_RESOLUTION, _EXTENT = 1e-9, 1e-7
+_LP_RESOLUTION = 1e-9
+_MIN_CONTINUUM_EXTENT = 1e-7
 _HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
 
 
@@ -50,7 +51,7 @@ class _Polyhedron:
             slopes[rows] / lengths[rows, None],
         )
         self._blur = (
-            _RESOLUTION + largest(margin[rows] / lengths[rows] * (offsets <= self.scale)) / self.scale
+            _LP_RESOLUTION + largest(margin[rows] / lengths[rows] * (offsets <= self.scale)) / self.scale
         )
 
     def centre(self) -> tuple[Vector, bool] | None:
@@ -70,7 +71,9 @@ class _Polyhedron:
             bounds = [(None, None)] * dimension + [(None, 1.0)]
             best = _minimiser(np.append(np.zeros(dimension), -1.0), rows, self._offsets, bounds)
             t, depth = best[:-1], best[-1]
-        return None if depth < -self._blur else (self.scale * t, depth > max(_EXTENT, self._blur))
+        return (
+            None if depth < -self._blur else (self.scale * t, depth > max(_MIN_CONTINUUM_EXTENT, self._blur))
+        )
 
     def extends_from(self, t: Vector) -> bool:
         """Whether a polyhedron without room inside has other points than t."""
@@ -80,7 +83,8 @@ class _Polyhedron:
         offsets = np.maximum(self._offsets + self._slopes @ t / self.scale, 0.0)
         direction = np.random.default_rng(0).standard_normal(dimension)
         return any(
-            largest(_minimiser(cost, -self._slopes, offsets, (-1.0, 1.0))) > max(_EXTENT, 1e2 * self._blur)
+            largest(_minimiser(cost, -self._slopes, offsets, (-1.0, 1.0)))
+            > max(_MIN_CONTINUUM_EXTENT, 1e2 * self._blur)
             for cost in (direction, -direction)
         )
 
@@ -108,7 +112,7 @@ def _touches(piece: Piece, row: int) -> bool:
     """Whether an inequality of the piece holds with equality somewhere in it."""
     _, _, _, slack, slopes, margin = piece.candidate
     travel = np.abs(slack[row]) + np.abs(piece.slack[row] - slack[row])
-    if piece.slack[row] <= margin[row] + _RESOLUTION * travel * slopes[row].any():
+    if piece.slack[row] <= margin[row] + _LP_RESOLUTION * travel * slopes[row].any():
         return True
     if not piece.extended:
         return False
@@ -130,9 +134,9 @@ def connected_sets(pieces: list[Piece], check_time: Callable[[], None]) -> list[
     for k, piece in enumerate(pieces):
         check_time()
         pattern = piece.candidate.pattern
-        for j in np.flatnonzero(pattern != LOOSE).tolist():
+        for j in np.flatnonzero(pattern != INACTIVE).tolist():
             loosened = pattern.copy()
-            loosened[j] = LOOSE
+            loosened[j] = INACTIVE
             other = index.get(loosened.tobytes())
             if other is None or leader(other) == leader(k):
                 continue

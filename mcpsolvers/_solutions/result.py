@@ -13,10 +13,10 @@ from .._linalg.matrix import Vector
 from .._reporting.names import counted
 from .._reporting.text import aligned, number, paragraph, printable
 
-# Values that agree to this share of their size do not differ.
-_AGREEMENT = 1e-7
-# A value below this share of its variable's unit is rounding.
-_ZERO = 1e-12
+# Values that agree to this fraction of their size do not differ.
+_EQUAL_RTOL = 1e-7
+# A value below this fraction of its variable's unit is rounding.
+_ZERO_FRACTION = 1e-12
 _ISOLATED = {True: "yes", False: "no", None: "untested"}
 
 
@@ -87,9 +87,9 @@ class Solutions(list[OptimizeResult]):
         if len(self) < 2:
             return lines[0]
         x, shown = self.x, self[:max_solutions]
-        x[np.abs(x) < _ZERO * self._units] = 0.0
-        spread = np.ptp(x, axis=0) / np.maximum(np.abs(x).max(axis=0), _ZERO * self._units)
-        differing = np.flatnonzero(spread > min(_AGREEMENT, 0.5 * spread.max()))
+        x[np.abs(x) < _ZERO_FRACTION * self._units] = 0.0
+        spread = np.ptp(x, axis=0) / np.maximum(np.abs(x).max(axis=0), _ZERO_FRACTION * self._units)
+        differing = np.flatnonzero(spread > min(_EQUAL_RTOL, 0.5 * spread.max()))
         listed = np.sort(differing[np.argsort(-spread[differing], kind="stable")[:max_rows]])
         rows = [["solution", *map(str, range(len(shown)))]]
         for j in listed:

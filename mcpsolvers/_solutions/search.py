@@ -17,7 +17,7 @@ from .affine import Affine, affine_form
 from .budget import Budget, Ending, Stopped
 from .collection import Collection, Found
 from .deflation import Poles, descend
-from .landscape import ON_SET, Landscape, Settled, distance
+from .landscape import ON_SET, Settled, SolutionSet, distance
 from .options import SearchOptions
 from .patterns import pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
@@ -25,20 +25,24 @@ from .solves import Solves
 from .starts import draw_start, opening_starts
 from .units import differenced_in, variable_units
 
-# Fruitless starts before the search ends: for a model up to the size _SMALL, and for the largest.
-_PATIENCE, _LEAST_PATIENCE, _SMALL = 150, 20, 100
+# The search ends after so many starts that find nothing new. Above the order below, it gets fewer.
+_FRUITLESS_STARTS = 150
+_MIN_FRUITLESS_STARTS = 20
+_SMALL_ORDER = 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
-_ROUNDS = 24
+_MAX_ROUNDS = 24
 # Every so many starts go to the default method, which reaches solutions that Newton's method does not.
-_ORDINARY_TURN = 10
-# Many poles make a rugged landscape, so a start has only the nearest, and every so many have none.
-_POLES, _PLAIN_TURN = 20, 4
-# A point with a larger relative residual is not worth a verdict.
-_PROMISING = 1e-5
+_DEFAULT_METHOD_INTERVAL = 10
+# Many poles make the merit rugged, so a start has only the nearest, and every so many have none.
+_MAX_POLES = 20
+_UNDEFLATED_INTERVAL = 4
+# A point with a larger relative residual is not worth the acceptance test.
+_CANDIDATE_RESIDUAL = 1e-5
 # Up to this one, it may only have been held up by its differences.
-_UNFINISHED = 1e-3
-_WILD = 1e8
-_LONG_ENUMERATION = 500
+_UNFINISHED_RESIDUAL = 1e-3
+# A start at which F is this many times its usual terms is of no use.
+_OVERFLOW_RATIO = 1e8
+_MANY_PATTERNS = 500
 
 
 class Search:
@@ -55,7 +59,7 @@ class Search:
         self._users: list[UserSystem] = []
         self._user = self._watched(problem)
         self._solves = Solves(self._user, tol, options, self._budget)
-        self._central: Landscape | None = None
+        self._central: SolutionSet | None = None
         self.units: Vector = np.ones(self._user.n)
 
     @property
@@ -79,11 +83,13 @@ class Search:
             return Ending.UNDEFINED
         self.units = variable_units(user, *start)
         system, x0 = self._system_in_units(), start[0] / self.units
-        self._landscape = Landscape(system, x0, start[1], self._random, self._budget.check_time)
-        self._collection = Collection(self._landscape, self.found)
+        self._solution_set = SolutionSet(system, x0, start[1], self._random, self._budget.check_time)
+        self._collection = Collection(self._solution_set, self.found)
         patience = options.starts
         if patience is None:
-            patience = max(_LEAST_PATIENCE, _PATIENCE * _SMALL // max(user.n, _SMALL))
+            patience = max(
+                _MIN_FRUITLESS_STARTS, _FRUITLESS_STARTS * _SMALL_ORDER // max(user.n, _SMALL_ORDER)
+            )
 
         linear, small = system.linear or options.linear, pattern_count(system) <= options.patterns
         form = affine_form(system, x0, self._random) if small else None
@@ -117,9 +123,9 @@ class Search:
 
     def _enumerate(self, form: Affine) -> bool:
         """Collect the solutions of the linear form, and say whether every pattern was decided."""
-        system, check_time = self._landscape.system, self._budget.check_time
+        system, check_time = self._solution_set.system, self._budget.check_time
         self._budget.activity = "enumeration"
-        if pattern_count(system) > _LONG_ENUMERATION:
+        if pattern_count(system) > _MANY_PATTERNS:
             # So that a search that is cut short has a solution to show.
             self._solves.brief(self._user.x0)
         decided = True
@@ -132,7 +138,7 @@ class Search:
                     check_time()
                     if (piece := piece_of(candidate)) is None:
                         continue
-                    if not candidate.is_sharp:
+                    if not candidate.is_accurate:
                         decided = False
                     elif candidate.is_strict:
                         decided &= self._accept([piece])
@@ -170,7 +176,7 @@ class Search:
             return settled._replace(**{name: getattr(outcome, name) for name in work})
 
         x = outcome.x / self.units
-        if self._landscape.retreat(x) is x:
+        if self._solution_set.retreat(x) is x:
             added = self._collection.add(self._settled(x), confirm)
         else:
             added = self._is_added(x, None)
@@ -179,9 +185,9 @@ class Search:
 
     def _explore(self, x0: Vector, patience: int, enumerated: Affine | None = None) -> Ending:
         """Try starts until they stop paying. Solutions at which F has the `enumerated` form are known."""
-        system, collection = self._landscape.system, self._collection
+        system, collection = self._solution_set.system, self._collection
         start, last_find, waiting = x0, 0, opening_starts(system, collection.points)
-        for count in range(1, _ROUNDS * patience + 1):
+        for count in range(1, _MAX_ROUNDS * patience + 1):
             self._budget.activity = f"start {count}"
             self._budget.check_time()
             x = self._run_from(start, count)
@@ -195,41 +201,41 @@ class Search:
             if count - last_find >= max(patience, last_find):
                 break
             start = waiting.pop(0) if waiting else draw_start(system, self._random, x0, collection.points)
-        return Ending.ENDLESS if last_find > (_ROUNDS - 1) * patience else Ending.EXHAUSTED
+        return Ending.ENDLESS if last_find > (_MAX_ROUNDS - 1) * patience else Ending.EXHAUSTED
 
     def _run_from(self, start: Vector, count: int) -> Vector | None:
-        if count % _ORDINARY_TURN == 0 and not self._is_wild(start):
+        if count % _DEFAULT_METHOD_INTERVAL == 0 and not self._overflows(start):
             outcome = self._solves.brief(self.units * start)
             return outcome.x / self.units if outcome.success else None
         known = self._collection.points
-        nearest = np.argsort(distance(known, start))[: 0 if count % _PLAIN_TURN == 0 else _POLES]
+        nearest = np.argsort(distance(known, start))[: 0 if count % _UNDEFLATED_INTERVAL == 0 else _MAX_POLES]
         # Neighbours are found by passing close to the known solutions, and a distant branch by keeping away.
-        radius = 1.0 if count < _PLAIN_TURN else min(1.0, 10 ** self._random.uniform(-1.8, 0.3))
-        return descend(self._landscape, start, Poles(known[nearest], radius))
+        radius = 1.0 if count < _UNDEFLATED_INTERVAL else min(1.0, 10 ** self._random.uniform(-1.8, 0.3))
+        return descend(self._solution_set, start, Poles(known[nearest], radius))
 
-    def _is_wild(self, start: Vector) -> bool:
+    def _overflows(self, start: Vector) -> bool:
         """Whether F is undefined or so vast at a start that a brief solve from there would be wasted."""
-        f = self._landscape.system.fun(start)
-        return f is None or largest(f / self._landscape.usual_terms) > _WILD
+        f = self._solution_set.system.fun(start)
+        return f is None or largest(f / self._solution_set.usual_terms) > _OVERFLOW_RATIO
 
     def _settled(self, x: Vector) -> Settled:
         """Near a multiple root one-sided differences are mostly noise, and central ones get further."""
-        point, problem = self._landscape.settle(x), self._user.problem
-        if not (ON_SET < point.error < _UNFINISHED and problem.jac == "2-point"):
+        point, problem = self._solution_set.settle(x), self._user.problem
+        if not (ON_SET < point.error < _UNFINISHED_RESIDUAL and problem.jac == "2-point"):
             return point
         if self._central is None:
             central = differenced_in(self.units, self._user)
             central.jac = "3-point"
-            self._central = copy.copy(self._landscape)
+            self._central = copy.copy(self._solution_set)
             self._central.system = self._watched(central).freed()
         return min(point, self._central.settle(point.x), key=lambda settled: settled.error)
 
     def _is_added(self, x: Vector, enumerated: Affine | None) -> bool:
         point = self._settled(x)
-        if (nearer := self._landscape.retreat(point.x)) is not point.x:
+        if (nearer := self._solution_set.retreat(point.x)) is not point.x:
             point = self._settled(nearer)
-        if point.error > _PROMISING:
+        if point.error > _CANDIDATE_RESIDUAL:
             return False
-        if enumerated is not None and enumerated.agrees(point.x, self._landscape.system.fun(point.x)):
+        if enumerated is not None and enumerated.agrees(point.x, self._solution_set.system.fun(point.x)):
             return False
         return self._collection.add(point, lambda x: self._solves.confirm(x, self.units, "deflation"))

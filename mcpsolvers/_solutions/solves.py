@@ -18,8 +18,8 @@ from .._methods.steps.active_set import vertex
 from .budget import Budget
 from .landscape import distance
 
-# A solution that the verdict reaches by moving a point further than this is another one.
-_DRIFT = 1e-4
+# A solution that the acceptance test reaches by moving a point further than this is another one.
+_MAX_REPAIR_DISTANCE = 1e-4
 _BRIEF_ITERATIONS = 100
 
 
@@ -48,7 +48,7 @@ class Solves:
             outcome = self._solve(start, name, recipe, None)
             if not outcome.success:
                 break
-            if (outcome.nit or start is x) and distance(outcome.x / units, y) <= _DRIFT:
+            if (outcome.nit or start is x) and distance(outcome.x / units, y) <= _MAX_REPAIR_DISTANCE:
                 return outcome
         return None
 

@@ -11,8 +11,8 @@ from .._linalg.matrix import Vector
 
 # The relative rounding of the data and of a small solve, with room to spare.
 ROUNDING = 200 * sys.float_info.epsilon
-# A singular value below this share of the largest is zero.
-_SINGULAR = 1e-14
+# A singular value below this fraction of the largest is zero.
+_RANK_RTOL = 1e-14
 
 
 class Solved(NamedTuple):
@@ -40,7 +40,7 @@ def solve_stack(A: Vector, rhs: Vector, rhs_terms: Vector) -> Solved:
     regular &= np.abs(inverse).max(axis=(1, 2), initial=0.0) < 1e8
     if not regular.all():
         left, values, right = np.linalg.svd(A[~regular])
-        zero = (values <= _SINGULAR * values[:, :1])[:, None, :]
+        zero = (values <= _RANK_RTOL * values[:, :1])[:, None, :]
         right = right.transpose(0, 2, 1)
         inverse[~regular] = np.where(zero, 0.0, right / values[:, None, :]) @ left.transpose(0, 2, 1)
         null[~regular], left_null[~regular] = right * zero, left * zero
@@ -52,7 +52,7 @@ def solve_stack(A: Vector, rhs: Vector, rhs_terms: Vector) -> Solved:
     # A decomposition spreads its rounding over all entries, even those that should be zero.
     condition = np.maximum(np.abs(inverse).max(axis=(1, 2), initial=0.0), 1.0)[:, None]
     spread = ~regular[:, None] * noise.max(axis=1, initial=0.0, keepdims=True)
-    misfit = np.abs(_times(left_null.transpose(0, 2, 1), rhs))
+    inconsistency = np.abs(_times(left_null.transpose(0, 2, 1), rhs))
     null[np.abs(null) <= np.minimum(ROUNDING * condition, 1e-9)[:, :, None]] = 0.0
     error = _times(np.abs(inverse), 2 * residual + noise) + condition * spread
     # A long chain of ratios has a tiny singular value too, but rounding cannot make it singular.
@@ -60,7 +60,7 @@ def solve_stack(A: Vector, rhs: Vector, rhs_terms: Vector) -> Solved:
     singular, vectors = A[~regular], null[~regular]
     image, terms = np.abs(singular @ vectors).sum(axis=2), (np.abs(singular) @ np.abs(vectors)).sum(axis=2)
     unclear[~regular] = (image > 1e-4 * terms).any(axis=1)
-    consistent = (misfit <= 10 * spread).all(axis=1)
+    consistent = (inconsistency <= 10 * spread).all(axis=1)
     return Solved(columns * x, columns * error, columns[:, :, None] * null, consistent, unclear)
 
 

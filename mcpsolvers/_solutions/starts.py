@@ -9,11 +9,12 @@ from .._linalg.matrix import Vector
 from .landscape import sizes_at
 
 # A box wider than this many sizes only stands for no bound.
-_WIDE = 1e3
+_WIDE_BOX_RATIO = 1e3
 # A smaller value is a zero.
-_TRACE = 1e-9
-_LARGE = 100
-_DISTANT = 1e5
+_ZERO_SIZE = 1e-9
+# Small problems also get starts very far out, where an asymptotic branch may lie.
+_MAX_DISTANT_START_ORDER = 100
+_DISTANT_START = 1e5
 
 
 def opening_starts(system: System, known: Vector) -> list[Vector]:
@@ -23,7 +24,11 @@ def opening_starts(system: System, known: Vector) -> list[Vector]:
     Newton's method comes in to the outermost solution, which may be of another order of magnitude.
     """
     multiples = [factor * x for x in known[:1] for factor in (1.2, 3.0)]
-    distant = [np.full(system.n, level) for level in (_DISTANT, -_DISTANT) if system.n <= _LARGE]
+    distant = [
+        np.full(system.n, level)
+        for level in (_DISTANT_START, -_DISTANT_START)
+        if system.n <= _MAX_DISTANT_START_ORDER
+    ]
     return [system.project(x) for x in multiples + distant]
 
 
@@ -35,9 +40,9 @@ def draw_start(system: System, random: np.random.Generator, x0: Vector, known: V
     if random.random() < 0.5:
         # The start, and so the units, may be far larger than the solutions.
         seen = np.abs(known).max(axis=0, initial=0.0)
-        sizes = np.where(seen > _TRACE, seen, sizes)
+        sizes = np.where(seen > _ZERO_SIZE, seen, sizes)
     # In a large model, which is often a discretised function, noise is of less use than a change of level.
-    kind = random.random() if system.n <= _LARGE else random.random() ** 0.3
+    kind = random.random() if system.n <= _MAX_DISTANT_START_ORDER else random.random() ** 0.3
     if kind < 0.4:
         x = _scattered(system, random, anchor, sizes)
     elif kind < 0.55:
@@ -78,8 +83,10 @@ def _scattered(system: System, random: np.random.Generator, anchor: Vector, size
     x = centre + offset
     x = np.where(x < floor, 2 * floor - x, np.where(x > ceiling, 2 * ceiling - x, x))
     if random.random() < 0.7:
-        x = np.where(ceiling - floor < _WIDE * sizes, floor + random.random(n) * (ceiling - floor), x)
+        x = np.where(
+            ceiling - floor < _WIDE_BOX_RATIO * sizes, floor + random.random(n) * (ceiling - floor), x
+        )
     bound = np.where(random.random(n) < 0.5, system.lower, system.upper)
     bound = np.where(np.isfinite(bound), bound, np.where(system.has_lower, system.lower, system.upper))
-    pinned = (random.random(n) < random.uniform(-0.4, 0.8)) & (np.abs(bound - x) < _WIDE * sizes)
+    pinned = (random.random(n) < random.uniform(-0.4, 0.8)) & (np.abs(bound - x) < _WIDE_BOX_RATIO * sizes)
     return np.where(pinned, bound, x)

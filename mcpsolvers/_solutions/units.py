@@ -15,9 +15,10 @@ from .._core.user_system import UserSystem
 from .._linalg.matrix import Matrix, Vector
 from .._presolve.scaling import reciprocal_power
 
-# A start below this share of the variable's reach is a zero with rounding or a guard against division.
-_NEGLIGIBLE = 1e-9
-_ROUNDS = 8
+# A start below this fraction of the variable's reach is a zero with rounding, or a guard against division.
+_NEGLIGIBLE_START = 1e-9
+# Units spread by one row in a round.
+_PROPAGATION_ROUNDS = 8
 
 
 def variable_units(user: UserSystem, x: Vector, f: Vector) -> Vector:
@@ -26,11 +27,11 @@ def variable_units(user: UserSystem, x: Vector, f: Vector) -> Vector:
     terms = np.abs(f) + jac.absolute_product(x)
     width = np.where(user.upper > user.lower, user.upper - user.lower, np.inf)
     reach = _reach(jac, terms)
-    unknown = np.abs(x) <= _NEGLIGIBLE * np.nan_to_num(reach)
+    unknown = np.abs(x) <= _NEGLIGIBLE_START * np.nan_to_num(reach)
     units = np.minimum(np.where(unknown, np.nan_to_num(reach, nan=1.0), np.abs(x)), width)
     # Slopes at the start mislead where F is flat or steep there, so they are taken again one unit away.
     direction = np.random.default_rng(0).uniform(0.5, 1.0, user.n) * np.where(x < user.upper, 1, -1)
-    for _ in range(_ROUNDS if unknown.any() else 0):
+    for _ in range(_PROPAGATION_ROUNDS if unknown.any() else 0):
         away = user.project(x + unknown * units * direction)
         if (there := user.fun(away)) is None:
             units = np.where(unknown, units / 64, units)

@@ -21,7 +21,7 @@ from .._methods.registry import get_method
 from .parameters import fields, listed
 from .progress_bar import ProgressBar
 from .scenario import Bundle, Record, Solver
-from .waves import coordinates, nearest, waves
+from .waves import coordinates, nearest, rounds
 from .workers import Workers, open_workers
 
 
@@ -122,24 +122,24 @@ class _Run:
         if not (warm_start and count):
             # The first scenario finds the pattern for all, and the last adds what a zero parameter hid.
             scouts = np.unique([0, count - 1])[:count] if finds_sparsity else np.zeros(0, dtype=int)
-            for wave in (*scouts[:, None], np.setdiff1d(np.arange(count), scouts)):
-                self._solve_wave(wave, [None] * len(wave))
+            for members in (*scouts[:, None], np.setdiff1d(np.arange(count), scouts)):
+                self._solve_round(members, [None] * len(members))
             return
         points = coordinates(self.params)
-        for wave in waves(count):
-            starts: list[Vector | None] = [None] * len(wave)
+        for members in rounds(count):
+            starts: list[Vector | None] = [None] * len(members)
             if self._solved.any():
-                starts = [self.records[k]["x"] for k in nearest(points, self._solved.nonzero()[0], wave)]
-            self._solve_wave(wave, starts)
+                starts = [self.records[k]["x"] for k in nearest(points, self._solved.nonzero()[0], members)]
+            self._solve_round(members, starts)
 
-    def _solve_wave(self, wave: Vector, starts: Sequence[Vector | None]) -> None:
-        size = 1 + int(len(wave) / self.pool.most_tasks)
-        cases = [(self.params[k], start) for k, start in zip(wave, starts, strict=True)]
+    def _solve_round(self, members: Vector, starts: Sequence[Vector | None]) -> None:
+        size = 1 + int(len(members) / self.pool.most_tasks)
+        cases = [(self.params[k], start) for k, start in zip(members, starts, strict=True)]
 
         found: deque[Sparsity] = deque(maxlen=1)
 
         def receive(position: int, value: list[Record] | Exception) -> None:
-            scenarios = wave[position * size : (position + 1) * size].tolist()
+            scenarios = members[position * size : (position + 1) * size].tolist()
             if isinstance(value, Exception):
                 reason = "its worker failed with"
                 value = [self.solver.unsolved(Status.ERROR, reason, value) for _ in scenarios]
@@ -149,7 +149,7 @@ class _Run:
                 self.records[k], self._solved[k] = record, record["success"]
                 self.progress.advance(record["success"])
 
-        parts = (self.pool.pack(cases[k : k + size]) for k in range(0, len(wave), size))
+        parts = (self.pool.pack(cases[k : k + size]) for k in range(0, len(members), size))
         self.pool.run([Bundle(self._packed, part) for part in parts], receive)
         # Only between waves, so that what a scenario starts from does not depend on the workers.
         if found:

@@ -6,7 +6,7 @@ import math
 import sys
 from time import perf_counter
 
-_WIDTH = 30
+_BAR_WIDTH = 30
 _REDRAW_SECONDS = 0.2
 
 
@@ -31,8 +31,8 @@ class ProgressBar:
             return
         self._drawn = perf_counter()
         done, total, seconds = self._done, self._total, self._drawn - self._began
-        bar = "#" * (_WIDTH * done // max(total, 1))
-        line = f"[{bar:.<{_WIDTH}}] {done}/{total}, {self._failed} failed, {seconds:.0f} s"
+        bar = "#" * (_BAR_WIDTH * done // max(total, 1))
+        line = f"[{bar:.<{_BAR_WIDTH}}] {done}/{total}, {self._failed} failed, {seconds:.0f} s"
         if done and not end:
             line += f", about {seconds * (total - done) / done:.0f} s left"
         print("\r" + line.ljust(self._length), end=end, file=sys.stderr, flush=True)

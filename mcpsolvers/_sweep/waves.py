@@ -16,15 +16,16 @@ import numpy as np
 from .._linalg.matrix import Vector
 from .parameters import fields
 
-_LONGEST_WALK = 32
+# The first scenarios are solved one after another, while the other workers wait.
+_MAX_SERIAL_SCENARIOS = 32
 # In more dimensions the search slows down, and no scenario is near another anyway.
-_DIMENSIONS = 8
+_MAX_DIMENSIONS = 8
 
 
-def waves(count: int) -> Iterator[Vector]:
+def rounds(count: int) -> Iterator[Vector]:
     """The scenarios' numbers, in groups that can be solved at the same time."""
     stride = 1
-    while stride < max(math.sqrt(count), count / _LONGEST_WALK):
+    while stride < max(math.sqrt(count), count / _MAX_SERIAL_SCENARIOS):
         stride *= 2
     yield from np.arange(0, count, stride)[:, None]
     while stride > 1:
@@ -42,17 +43,17 @@ def coordinates(params: list[Any]) -> Vector:
             ranks = np.unique(np.array(values), return_inverse=True)[1]
             if ranks.any():
                 axes.append(ranks / ranks.max())
-        if len(axes) == _DIMENSIONS:
+        if len(axes) == _MAX_DIMENSIONS:
             break
     return np.column_stack(axes or [np.arange(len(params), dtype=float)])
 
 
-def nearest(points: Vector, solved: Vector, wave: Vector) -> Vector:
+def nearest(points: Vector, solved: Vector, members: Vector) -> Vector:
     """For each scenario of a wave the nearest solved one; of two as near, the earlier in the input."""
     from scipy.spatial import KDTree
 
     if len(solved) == 1:
-        return solved.repeat(len(wave))
-    distances, found = KDTree(points[solved]).query(points[wave], k=2)
+        return solved.repeat(len(members))
+    distances, found = KDTree(points[solved]).query(points[members], k=2)
     tied = distances[:, 1] <= distances[:, 0] * (1 + 1e-6)
     return np.asarray(solved[np.where(tied, found.min(axis=1), found[:, 0])])

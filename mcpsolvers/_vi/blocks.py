@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from .._core.differences import (
-    ColumnGroups,
+    ColumnColouring,
+    DetectingDifferences,
     Differences,
-    SearchingDifferences,
     SparsityNote,
     differences_for,
     is_searched,
@@ -93,7 +93,7 @@ class Nonlinear:
             raise ValueError(f"{label} cannot be evaluated at x0 or at any point tried near it")
         self._x0, self.size = start[0], len(start[1])
         self._differences: Differences | None = None
-        self._searching: SearchingDifferences | None = None
+        self._searching: DetectingDifferences | None = None
         if not callable(jac := constraint.jac):
             if not isinstance(jac, str) or jac not in DIFFERENCES:
                 raise ValueError(f"jac of {label} must be a callable or one of {DIFFERENCES}, not {jac!r}")
@@ -102,12 +102,12 @@ class Nonlinear:
             self._differences = Differences(self.value, scheme, box.lower, box.upper, self._given_grouping())
             self._differences.allow_for(self.precision)
             if is_searched(min(self._n, self.size), constraint.finite_diff_jac_sparsity):
-                self._searching = SearchingDifferences(
+                self._searching = DetectingDifferences(
                     self.value, scheme, self._sides, self._note, exact=True
                 )
                 self._searching.allow_for(self.precision)
 
-    def _given_grouping(self) -> ColumnGroups | None:
+    def _given_grouping(self) -> ColumnColouring | None:
         pattern, what = (
             self._constraint.finite_diff_jac_sparsity,
             f"finite_diff_jac_sparsity of {self._label}",
@@ -115,7 +115,7 @@ class Nonlinear:
         if pattern is None:
             return None
         # This Jacobian enters the verdict, so no row of it may rest on a probe.
-        return ColumnGroups(as_matrix(pattern, (self.size, self._n), what), spare_dense_rows=False)
+        return ColumnColouring(as_matrix(pattern, (self.size, self._n), what), spare_dense_rows=False)
 
     def value(self, x: Vector) -> Vector | None:
         if (result := _guarded(self._constraint.fun, x)) is None:
@@ -197,7 +197,7 @@ class Nonlinear:
         return hessian if is_operator(hessian) else _compact(hessian)
 
     @cached_property
-    def _hessian_grouping(self) -> ColumnGroups | None:
+    def _hessian_grouping(self) -> ColumnColouring | None:
         """Two variables can meet in a Hessian only if one row depends on both."""
         if self._n <= DENSE_LIMIT:
             return None
@@ -209,7 +209,7 @@ class Nonlinear:
         pattern = sparse.csr_array(abs(probes[0]) + abs(probes[1]) != 0)
         if np.square(np.diff(pattern.indptr), dtype=float).sum() > _DENSE_PATTERN * self._n:
             return None
-        return ColumnGroups(pattern.T @ pattern, spare_dense_rows=False)
+        return ColumnColouring(pattern.T @ pattern, spare_dense_rows=False)
 
 
 class _OnBox(View):

@@ -26,10 +26,11 @@ from .._methods.steps.search import Progress
 from .kkt import Kkt
 from .penalty import Estimate, PenaltyEquation
 
-_BISECTIONS = 30
-# A search ends once the slope has fallen to this share of its size at the start.
-_SLOPE_SHARE = 0.1
-_STALL_GROWTH = 10.0
+_MAX_BISECTIONS = 30
+# A search ends once the slope has fallen to this fraction of its size at the start.
+_SLOPE_DECREASE = 0.1
+# A stall suggests that the penalty is not yet exact.
+_PENALTY_INCREASE = 10.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +59,7 @@ def solve(kkt: Kkt, run: Run, options: ExactPenaltyOptions) -> Status:
     newton = _Newton(run, equation, options, radius=max(1.0, largest(x0)))
     for _ in range(options.stalls + 1):
         at = newton.iterate(newton.leap(at))
-        newton.c *= _STALL_GROWTH
+        newton.c *= _PENALTY_INCREASE
     return Status.STALLED
 
 
@@ -124,7 +125,7 @@ class _Newton:
         """The full step, or a bisection for the root of the slope. An undefined point counts as too far."""
         slope = float(direction.dot(point.value))
         short, far, length, found = 0.0, 1.0, 1.0, None
-        for _ in range(_BISECTIONS):
+        for _ in range(_MAX_BISECTIONS):
             at = self._equation.estimate(point.at.x + length * direction)
             trial = None if at is None else self._trial(at, length)
             if trial is not None and trial.size <= (1 - 0.5 * length) * least:
@@ -132,7 +133,7 @@ class _Newton:
             if not slope < 0:
                 return None
             ahead = math.inf if trial is None else float(direction.dot(trial.value))
-            if abs(ahead) <= -_SLOPE_SHARE * slope or (ahead <= 0 and length == 1):
+            if abs(ahead) <= -_SLOPE_DECREASE * slope or (ahead <= 0 and length == 1):
                 return trial
             if ahead <= 0:
                 short, found = length, trial

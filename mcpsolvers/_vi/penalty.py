@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.jacobian import MatrixReader, is_operator
-from .._linalg.matrix import DENSE_LIMIT, Factor, Vector, finite, largest
+from .._linalg.matrix import DENSE_LIMIT, Solve, Vector, finite, largest
 from .._linalg.operator import Operator
 from .._methods.lmad import PenaltyOptions
 from .arrays import scale_rows, stack
@@ -29,6 +29,7 @@ Shifted = Callable[[float], "Vector | None"]
 
 # Keeps the estimate defined where the gradients of active constraints are dependent.
 _RIDGE = 1e-13
+# About the cube root of the machine epsilon, as suits central differences.
 _DIFFERENCE_STEP = 1e-5
 
 
@@ -41,7 +42,7 @@ class Estimate(NamedTuple):
     g: Vector
     rows: Any
     multipliers: Vector
-    factor: Factor
+    factor: Solve
 
 
 class PenaltyEquation:

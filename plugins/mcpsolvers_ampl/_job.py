@@ -11,11 +11,11 @@ import numpy as np
 import nlio
 from mcpsolvers import __version__
 from mcpsolvers._frontend import (
-    DOOR_OPTIONS,
     DRIVER_KEYWORDS,
     INTERRUPTED,
     NOT_SQUARE,
     PATH_EQUIVALENTS,
+    SOLVER_OPTIONS,
     Log,
     ModelError,
     Settings,
@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     from ._command import Command
 
 # Bits of the option wantsol; Command has already read the first.
-_PRINT_X, _PRINT_F, _NO_MESSAGE = 2, 4, 8
+_PRINT_X = 2
+_PRINT_F = 4
+_NO_MESSAGE = 8
 
 
 class _Answer(NamedTuple):
@@ -73,12 +75,12 @@ class Job:
         if name is None:
             raise Failure(f"unknown option {key!r}; -= lists the options")
         values = {name: default for name, default, _ in describe_options(settings.options_class)}
-        values |= {name: getattr(settings, name, None) for name in DOOR_OPTIONS} | settings.options
+        values |= {name: getattr(settings, name, None) for name in SOLVER_OPTIONS} | settings.options
         values |= {"output": settings.outlev, "cumulative_iteration_limit": values.get("maxiter")}
         return values.get(name, "(no effect)")
 
     def list_options(self) -> None:
-        entries = dict(DOOR_OPTIONS)
+        entries = dict(SOLVER_OPTIONS)
         for name, default, doc in describe_options(self._settings.options_class):
             if name != "equations":
                 entries[name] = f"{doc} Default {default}."

@@ -21,12 +21,13 @@ if TYPE_CHECKING:
 
     from ._translation import Translation
 
-_TOLERANCE = 1e-6
-_SHOWN = 3
+# As in the solve itself.
+_ACCEPTABLE_TOLERANCE = 1e-6
+_SHOWN_CONDITIONS = 3
 # Evaluating all of a large model in Pyomo would take longer than compiling and solving it.
 _CHECKED_OPERATIONS = 2000
 # Two evaluators add a row's terms in different orders; this is relative to the terms' size.
-_ROUNDING = 1e-12
+_RELATIVE_ROUNDING = 1e-12
 
 
 def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
@@ -43,21 +44,21 @@ def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
     rows = np.array(sorted(checked))
     errors = np.array([checked[row] for row in rows.tolist()])
     # NaN passes: a term such as 0 * log(x) is rightly dropped, though Pyomo cannot evaluate it.
-    excess = errors - max(_TOLERANCE, 2 * outcome.residual)
+    excess = errors - max(_ACCEPTABLE_TOLERANCE, 2 * outcome.residual)
     if (excess > 0).any():
         x = outcome.x[: len(model.x0)]
         with np.errstate(all="ignore"):
             terms = np.nan_to_num(np.abs(model.jacobian_values(x) * x[model.indices]))
-        excess -= _ROUNDING * np.bincount(entry_rows(model.indptr), terms, len(model.partners))[rows]
-    if not (unmet := excess > 0).any():
+        excess -= _RELATIVE_ROUNDING * np.bincount(entry_rows(model.indptr), terms, len(model.partners))[rows]
+    if not (violated := excess > 0).any():
         return outcome
     message = (
         f"Not solved: the point solves the model as it was compiled, but the model's own expressions miss "
-        f"{listed(translation.labels.rows, rows[unmet])} by up to {errors[unmet].max():.2g}. Either rounding "
+        f"{listed(translation.labels.rows, rows[violated])} by up to {errors[violated].max():.2g}. Either rounding "
         "decides there, as at the jump of an Expr_if, or the translation is at fault."
     )
     return outcome._replace(
-        success=False, status=Status.ERROR, message=message, residual=float(errors[unmet].max())
+        success=False, status=Status.ERROR, message=message, residual=float(errors[violated].max())
     )
 
 
@@ -105,7 +106,7 @@ def _declared_bound_warnings(instance: Instance, outcome: Outcome) -> list[str]:
     x, f = outcome.x[columns], outcome.fun[columns]
     lower, upper = instance.inputs.source_lower[sources[rows]], instance.inputs.source_upper[sources[rows]]
     as_written = np.minimum(np.maximum(f, x - upper), x - lower)
-    held = np.sort(columns[np.abs(as_written) > max(_TOLERANCE, outcome.residual)])
+    held = np.sort(columns[np.abs(as_written) > max(_ACCEPTABLE_TOLERANCE, outcome.residual)])
     if not held.size:
         return []
     return [
@@ -123,11 +124,11 @@ def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
     is_derived = instance.blueprint.ownership.multipliers[instance.compiled.rows] >= 0
     stated = np.isin(problem.rows, np.flatnonzero((instance.preferred >= 0) & ~is_derived))
     bounded = np.isfinite(lower) | np.isfinite(upper)
-    unmet = np.flatnonzero(stated & bounded & (np.abs(outcome.fun) > _TOLERANCE))
-    if not unmet.size:
+    violated = np.flatnonzero(stated & bounded & (np.abs(outcome.fun) > _ACCEPTABLE_TOLERANCE))
+    if not violated.size:
         return []
     return [
-        f"The form complements(f == 0, x) of {listed(problem.row_names or (), unmet)} forces equality even "
+        f"The form complements(f == 0, x) of {listed(problem.row_names or (), violated)} forces equality even "
         "when x is at a bound. If the bound should release the equation, as in a GAMS MCP, write "
         "complements(inequality(lower, x, upper), f)."
     ]
@@ -138,18 +139,18 @@ def _released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     if not (released := translation.released()):
         return []
     values = translation.point(outcome.x)
-    unmet = []
+    violated = []
     for source in released:
         error = f = value_at(source.body, values)
         if isinstance(source, Pair):
             x, lower, upper = map(constant_value, (source.partner, source.lower, source.upper))
             error = min(max(f, x - upper), x - lower)
-        if not (isfinite(f) and abs(error) <= _TOLERANCE):
-            unmet.append((source, f))
-    if not unmet:
+        if not (isfinite(f) and abs(error) <= _ACCEPTABLE_TOLERANCE):
+            violated.append((source, f))
+    if not violated:
         return []
-    shown = ", ".join(f"{name_of(source)} (F = {f:.6g})" for source, f in unmet[:_SHOWN])
+    shown = ", ".join(f"{name_of(source)} (F = {f:.6g})" for source, f in violated[:_SHOWN_CONDITIONS])
     return [
         f"A fixed variable releases its condition, and the solution does not meet "
-        f"{counted(len(unmet), 'such condition')}: {shown}{', ...' if len(unmet) > _SHOWN else '.'}"
+        f"{counted(len(violated), 'such condition')}: {shown}{', ...' if len(violated) > _SHOWN_CONDITIONS else '.'}"
     ]

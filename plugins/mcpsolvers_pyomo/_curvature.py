@@ -20,10 +20,13 @@ from ._assembly import EVERYBODY, Instance
 if TYPE_CHECKING:
     from ._assembly import Array
 
-_ACTIVE = 1e-7
-_NEGATIVE = -1e-6  # after scaling H to entries of at most 1
-_LARGEST_DENSE = 400
-_MOST_ROUNDS = 8
+# A constraint with a smaller multiplier is only weakly active.
+_MIN_ACTIVE_MULTIPLIER = 1e-7
+# After scaling H to entries of at most 1. Less may be the error of the solution.
+_NEGATIVE_CURVATURE = -1e-6
+# Above this, Lanczos's method takes the place of a dense eigenvalue problem.
+_MAX_DENSE_ORDER = 400
+_MAX_ROUNDS = 8
 
 
 class _Entries(NamedTuple):
@@ -63,7 +66,9 @@ class _Point:
             entry_rows(model.indptr), model.indices, np.where(np.isfinite(slopes), slopes, 0)
         )
         self._side = self._side_of_bounds()
-        is_held = (self._side != 0) & (np.abs(self._f) > _ACTIVE) | (model.lower == model.upper)
+        is_held = (self._side != 0) & (np.abs(self._f) > _MIN_ACTIVE_MULTIPLIER) | (
+            model.lower == model.upper
+        )
         self._owners = np.where(is_held, -1, ownership.variables[variables])
         self._bound = ownership.sources[sources]
         self._multipliers = instance.columns[ownership.multipliers[sources]]
@@ -73,17 +78,17 @@ class _Point:
         # A dominant diagonal settles most agents, and all whose problem is linear or separable and convex.
         is_diagonal = hessian.rows == hessian.columns
         margins = np.bincount(hessian.rows, np.where(is_diagonal, hessian.values, -np.abs(hessian.values)))
-        doubtful = np.unique(self._owners[np.flatnonzero(margins < 0)]).tolist()
-        if not doubtful:
+        suspects = np.unique(self._owners[np.flatnonzero(margins < 0)]).tolist()
+        if not suspects:
             return []
         normals, is_weak = self._limits()
-        hessians, walls = (_by_agent(entries, self._owners, doubtful) for entries in (hessian, normals))
-        return [agent for k, agent in enumerate(doubtful) if _can_improve(hessians[k], walls[k], is_weak)]
+        hessians, walls = (_by_agent(entries, self._owners, suspects) for entries in (hessian, normals))
+        return [agent for k, agent in enumerate(suspects) if _can_improve(hessians[k], walls[k], is_weak)]
 
     def _side_of_bounds(self) -> Array:
         """1 at a lower bound, -1 at an upper bound, and otherwise 0."""
         model, x = self._instance.model, self._x
-        near = _ACTIVE * np.maximum(1.0, np.abs(x))
+        near = _MIN_ACTIVE_MULTIPLIER * np.maximum(1.0, np.abs(x))
         return np.where(x - model.lower <= near, 1, np.where(model.upper - x <= near, -1, 0))
 
     def _hessian(self) -> _Entries:
@@ -91,7 +96,10 @@ class _Point:
         entries = self._jacobian._replace(rows=partners[self._jacobian.rows])
         is_own = (owners[entries.rows] >= 0) & (owners[entries.rows] == owners[entries.columns])
         # A multiplier that should be zero leaves a trace of its constraint's curvature.
-        is_visible = np.abs(entries.values) * np.maximum(1.0, np.abs(self._x[entries.columns])) > _ACTIVE
+        is_visible = (
+            np.abs(entries.values) * np.maximum(1.0, np.abs(self._x[entries.columns]))
+            > _MIN_ACTIVE_MULTIPLIER
+        )
         return entries.where(is_own & is_visible)
 
     def _limits(self) -> tuple[_Entries, Array]:
@@ -101,7 +109,7 @@ class _Point:
         is_pair = model.partners >= 0
         # In a pair, F must have the sign of the side of y's bound. Without a bound the row is an equation.
         signs = np.where(is_pair, np.isfinite(model.lower[y]) * 1.0 - np.isfinite(model.upper[y]), 0.0)
-        is_active = (y >= 0) & (np.abs(self._f[y]) <= _ACTIVE)
+        is_active = (y >= 0) & (np.abs(self._f[y]) <= _MIN_ACTIVE_MULTIPLIER)
         # A range is an equation with a slack, whose bounds are the constraint's.
         sources, slacks, slopes = self._instance.blueprint.definitions
         row_of = np.full(len(self._instance.blueprint.kinds), -1)
@@ -122,7 +130,7 @@ class _Point:
             np.concatenate([normals.values * np.where(signs < 0, -1, 1)[normals.rows], side[at_bound]]),
         )
         return entries, np.concatenate(
-            [(signs != 0) & (np.abs(x[y]) <= _ACTIVE), np.ones(len(x), dtype=bool)]
+            [(signs != 0) & (np.abs(x[y]) <= _MIN_ACTIVE_MULTIPLIER), np.ones(len(x), dtype=bool)]
         )
 
 
@@ -149,16 +157,16 @@ def _can_improve(hessian: _Entries, normals: _Entries, is_weak: Array) -> bool:
     for kept_tight in waiting:  # grows while it is read
         direction = _downward_direction(curvature, walls[np.flatnonzero(kept_tight)])
         for slopes in () if direction is None else (walls @ direction, -(walls @ direction)):
-            crossed = ~kept_tight & (slopes < -_ACTIVE)
+            crossed = ~kept_tight & (slopes < -_MIN_ACTIVE_MULTIPLIER)
             if not crossed.any():
                 return True
-            if len(waiting) < _MOST_ROUNDS:
+            if len(waiting) < _MAX_ROUNDS:
                 waiting.append(kept_tight | crossed)
     return False
 
 
 def _matrix(entries: _Entries, m: int, n: int) -> Any:
-    if n > _LARGEST_DENSE:
+    if n > _MAX_DENSE_ORDER:
         from scipy.sparse import csr_array
 
         return csr_array((entries.values, (entries.rows, entries.columns)), shape=(m, n))
@@ -179,4 +187,4 @@ def _downward_direction(curvature: Any, walls: Any) -> Array | None:
         return None
     else:
         direction = found
-    return direction if direction @ (curvature @ direction) < _NEGATIVE else None
+    return direction if direction @ (curvature @ direction) < _NEGATIVE_CURVATURE else None

@@ -36,11 +36,11 @@ class ModelSolutions(Solutions):
                 self.complete = False
                 self._warn(f"one of these points is left out. {outcome.message}")
                 continue
-            for doubt in solution_warnings(translation, outcome):
+            for caution in solution_warnings(translation, outcome):
                 result.update(
-                    warnings=[*result.warnings, doubt], message=f"{result.message} Warning: {doubt}"
+                    warnings=[*result.warnings, caution], message=f"{result.message} Warning: {caution}"
                 )
-                self._warn(f"solution {len(self)}: {doubt}")
+                self._warn(f"solution {len(self)}: {caution}")
             self.append(result)
 
     def _warn(self, text: str) -> None:

@@ -9,13 +9,13 @@ from typing import Any
 import pyomo.version
 from pyomo.opt import OptSolver
 
-_OLDEST = (6, 7, 3)
+_OLDEST_PYOMO = (6, 7, 3)
 
 
 def require_recent_pyomo() -> None:
     """Call this before importing a module that needs the names of a recent Pyomo."""
-    if (found := tuple(pyomo.version.version_info[:3])) < _OLDEST:
-        needed, present = (".".join(map(str, version)) for version in (_OLDEST, found))
+    if (found := tuple(pyomo.version.version_info[:3])) < _OLDEST_PYOMO:
+        needed, present = (".".join(map(str, version)) for version in (_OLDEST_PYOMO, found))
         raise ImportError(
             f"mcpsolvers needs Pyomo {needed} or later, but this is Pyomo {present}; "
             "run: python -m pip install --upgrade pyomo"

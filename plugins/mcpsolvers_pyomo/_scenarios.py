@@ -68,9 +68,9 @@ class ModelSolver(Solver):
         instance = assemble(blueprint, inputs)
         apply_settings(instance.problem, self._settings)
         outcome = solve_logged(instance.problem, self._settings, Log(self._settings, None, 0), False)
-        doubts = compiled_warnings(instance, outcome) if outcome.success else []
+        cautions = compiled_warnings(instance, outcome) if outcome.success else []
         record = outcome._replace(
-            message=" Warning: ".join([outcome.message, *doubts]), warnings=[*outcome.warnings, *doubts]
+            message=" Warning: ".join([outcome.message, *cautions]), warnings=[*outcome.warnings, *cautions]
         )._asdict()
         del record["history"], record["stages"]
         # A variable that is in no row of this scenario keeps the model's value.

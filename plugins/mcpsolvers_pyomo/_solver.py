@@ -176,8 +176,8 @@ class MCPSolver(InProcessSolver):
         results.solver.message = " ".join([message, *warnings, *problem.notices])
         results.solver.time = times[2] - times[1]
         # Few read the message of an optimal result, so its warnings are logged too.
-        doubts = outcome.warnings if outcome.success else []
-        for warning in settings.notices + doubts + model_notices(model, translation) + warnings:
+        cautions = outcome.warnings if outcome.success else []
+        for warning in settings.notices + cautions + model_notices(model, translation) + warnings:
             _logger.warning("%s: %s", self.type, warning)
         if report_timing:
             steps = zip(("presolve", "solver", "postsolve"), times, [*times[1:], perf_counter()], strict=True)

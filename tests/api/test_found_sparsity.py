@@ -7,7 +7,7 @@ from hypothesis import given, settings, strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from mcpsolvers import Problem, diagnose, root_mcp, sensitivity, solve_vi, sweep
-from mcpsolvers._core.differences import SearchingDifferences, SparsityNote
+from mcpsolvers._core.differences import DetectingDifferences, SparsityNote
 from support.small_models import Recorded, assert_solves, unwrapped
 
 N = 3000
@@ -27,7 +27,7 @@ def cubic_chain(n):
 
 
 def searching(fun, lower, upper, scheme="2-point"):
-    return SearchingDifferences(fun, scheme, (lower, upper), SparsityNote(), exact=True)
+    return DetectingDifferences(fun, scheme, (lower, upper), SparsityNote(), exact=True)
 
 
 @settings(max_examples=20)
@@ -138,7 +138,7 @@ def test_kinks_do_not_set_off_a_search_at_every_jacobian():
         return x + np.abs(x - np.roll(x, 1))
 
     recorded = Recorded(fun)
-    differences = SearchingDifferences(
+    differences = DetectingDifferences(
         recorded, "2-point", (np.zeros(N), np.full(N, 9.0)), SparsityNote(), exact=False
     )
     for _ in range(40):

@@ -7,7 +7,7 @@ from scipy import sparse
 from mcpsolvers import Problem
 from mcpsolvers._core import verdict
 from mcpsolvers._core.boundary import evaluated
-from mcpsolvers._core.record import Record
+from mcpsolvers._core.record import Incumbent
 from mcpsolvers._core.user_system import UserSystem
 
 N = 999
@@ -20,24 +20,24 @@ class String:
     def __init__(self, monkeypatch):
         matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
         self.user = UserSystem(Problem(lambda x: matrix @ x - LOAD, np.zeros(N), jac=lambda x: matrix))
-        self.record = Record(self.user, 1e-8, 1e-6, absolute=False, check_time=lambda: None)
-        self.record.begin(evaluated(self.user, self.user.x0))
+        self.incumbent = Incumbent(self.user, 1e-8, 1e-6, absolute=False, check_time=lambda: None)
+        self.incumbent.begin(evaluated(self.user, self.user.x0))
         self.user.jac(self.user.x0)  # as every method does; the quick look uses the latest Jacobian
         self.checked = []
-        real = verdict.run_off_row
+        real = verdict.diverged_row
 
-        def run_off_row(user, point, *rest):
+        def diverged_row(user, point, *rest):
             self.checked.append(point.residual)
             return real(user, point, *rest)
 
-        monkeypatch.setattr(verdict, "run_off_row", run_off_row)
+        monkeypatch.setattr(verdict, "run_off_row", diverged_row)
 
     def offer(self, error):
         """The solution, but for an error in the rows of its middle."""
         nodes = np.arange(1.0, N + 1)
         x = LOAD / 2 * nodes * (N + 1 - nodes)
         x[N // 2] += error / 2
-        return self.record.offer(self.user, x, error)
+        return self.incumbent.offer(self.user, x, error)
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def string(monkeypatch):
 
 def test_a_converging_method_pays_no_factorization_on_its_way(string):
     assert [string.offer(error) for error in (4e-7, 5e-8, 1e-9)] == [False, False, True]
-    assert string.record.last_word(closely=True).residual == pytest.approx(1e-9, rel=1e-3)
+    assert string.incumbent.finish(closely=True).residual == pytest.approx(1e-9, rel=1e-3)
     assert not string.checked
 
 
@@ -56,14 +56,14 @@ def test_a_converging_method_pays_no_factorization_on_its_way(string):
     [
         lambda string: string.offer(1.0),
         lambda string: string.offer(6e-8),
-        lambda string: string.record.reached(1e-6),
-        lambda string: string.record.end_stage(),
-        lambda string: string.record.settle(),
+        lambda string: string.incumbent.reached(1e-6),
+        lambda string: string.incumbent.end_stage(),
+        lambda string: string.incumbent.settle(),
     ],
 )
 def test_an_acceptable_point_is_checked_and_kept_once_nothing_better_comes(string, ending):
     string.offer(5e-8)
-    assert not string.record.has_solution()
+    assert not string.incumbent.has_solution()
     ending(string)
     assert string.checked == [pytest.approx(5e-8, rel=1e-3)]
-    assert string.record.best.residual == string.checked[0]
+    assert string.incumbent.best.residual == string.checked[0]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mcpsolvers import Problem, Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
 from mcpsolvers._core.boundary import evaluated
-from mcpsolvers._core.rounding import run_off_row
+from mcpsolvers._core.rounding import diverged_row
 from mcpsolvers._core.user_system import UserSystem
 
 FREE, POSITIVE = (None, None), (0, None)
@@ -235,4 +235,4 @@ def test_slopes_that_ran_off_with_the_variables_do_not_excuse_them():
     user = UserSystem(Problem(fun, [0.1, 0.1, 0.1], jac=jac))
     far = evaluated(user, np.array([-3.21217198e14, -8.42e-17, 3.21217198e14 + 0.0625]))
     with np.errstate(all="ignore"):
-        assert run_off_row(user, far, user.x0, 1e-6) is not None
+        assert diverged_row(user, far, user.x0, 1e-6) is not None

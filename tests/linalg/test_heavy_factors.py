@@ -18,12 +18,12 @@ from mcpsolvers._linalg.analysis import analysis_of
 from mcpsolvers._linalg.blocked import blocked_lu
 from mcpsolvers._linalg.extra import extra_of
 from mcpsolvers._linalg.pattern import pattern_of
-from mcpsolvers._linalg.pivot_rows import pivot_rows
+from mcpsolvers._linalg.pivot_rows import max_product_matching
 from mcpsolvers._linalg.refinement import refined
 from mcpsolvers._linalg.simplicial import Simplicial
 from mcpsolvers._linalg.sparse import Sparse
 from mcpsolvers._linalg.supernodal import Supernodal
-from mcpsolvers._linalg.watch import Watch
+from mcpsolvers._linalg.watch import SolveContext
 
 SEEDS = st.integers(0, 10**6)
 needs_fast = pytest.mark.skipif(
@@ -95,7 +95,7 @@ def test_fronts_solve_without_refinement(build):
 def test_either_factorizer_solves_a_saddle_point_system(factorizer, symmetric, rslab_alone):
     array, signs = saddle()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
-    with Watch(factorizer=factorizer):
+    with SolveContext(factorizer=factorizer):
         assert_allclose(
             matrix.regular_factor(signs if symmetric else None)(array @ expected), expected, atol=1e-6
         )
@@ -107,7 +107,7 @@ def test_wrong_factors_from_the_extra_never_give_a_wrong_solve(monkeypatch):
     array, rhs = dominant(2000, 2, 0), np.ones(2000)
     noise = np.random.default_rng(0)
     monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
-    with Watch(factorizer="fast"):
+    with SolveContext(factorizer="fast"):
         assert_allclose(array @ matrix_of(array).solve(rhs), rhs, atol=1e-8)
 
 
@@ -136,7 +136,7 @@ def test_fronts_take_over_when_superlu_runs_away(monkeypatch):
     array = sparse.kronsum(*[dominant(45, 1, 0)] * 2, format="csr") + dominant(2025, 0.05, 1)
     matrix, rhs = matrix_of(array), np.ones(2025)
     monkeypatch.setattr(type(analysis_of(matrix.pattern)), "prices", (0.0, 1.0))
-    with Watch(factorizer="scipy"):
+    with SolveContext(factorizer="scipy"):
         assert_allclose(array @ matrix.regular_factor()(rhs), rhs, atol=1e-8)
     assert analysis_of(matrix.pattern).static.has_run_away
 
@@ -156,7 +156,7 @@ def test_the_pivot_rows_give_the_largest_product_of_powers_of_two(seed, n):
     matrix = matrix_of(present * 2.0**exponents)
     gains = np.where(present, exponents, -(10**6))
     best = gains[linear_sum_assignment(gains, maximize=True)].sum()
-    assert gains[pivot_rows(matrix.pattern, matrix.data), np.arange(n)].sum() == best
+    assert gains[max_product_matching(matrix.pattern, matrix.data), np.arange(n)].sum() == best
 
 
 def test_refinement_mends_factors_that_are_wrong_in_a_few_directions():
@@ -181,7 +181,7 @@ def test_scipy_takes_over_a_pattern_on_which_the_extra_is_unsound(monkeypatch, r
     array, signs = saddle()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
     monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: 3 * v)
-    with Watch(factorizer="fast"):
+    with SolveContext(factorizer="fast"):
         assert_allclose(matrix.regular_factor(signs)(array @ expected), expected, atol=1e-6)
         assert extra_of(matrix.pattern).supernodal(None) is None
 
@@ -245,7 +245,7 @@ def test_a_pivot_that_vanishes_does_not_leave_the_factors_of_an_earlier_matrix()
 def test_the_envelope_bounds_the_fill_in_its_order(seed, n, per_row):
     array = dominant(n, per_row, seed)
     analysis = analysis_of(matrix_of(array + array.T).pattern)
-    order = analysis._crowded_last(analysis._level_order)
+    order = analysis._dense_lines_last(analysis._level_order)
     entries = (array + array.T).toarray()[np.ix_(order, order)] != 0
     enveloped = np.tril(entries.cumsum(axis=1) > 0, -1)
     filled = eliminated(entries)

@@ -9,7 +9,7 @@ from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._linalg.iterative import incomplete_inverse, krylov_solve, recycling_solve
 from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.pattern import pattern_of
-from mcpsolvers._linalg.single import single_precision
+from mcpsolvers._linalg.single import float32_array
 from mcpsolvers._linalg.sparse import Layout, Sparse
 
 N = 200
@@ -112,7 +112,7 @@ def test_recycling_solver_solves_or_gives_up(matrix, array, rng):
 def test_single_precision_keeps_the_entries(form, array, rng):
     if form == "dia":
         array = sum(np.diag(rng.normal(size=N - abs(k)), k) for k in (-20, 0, 1))
-    single = single_precision(sparse_of(array).pattern, sparse_of(array).data)
+    single = float32_array(sparse_of(array).pattern, sparse_of(array).data)
     assert single.format == form
     assert_array_equal(single.toarray(), array.astype(np.float32))
 

@@ -23,13 +23,13 @@ SCIPY = {"factorizer": "scipy"}
 @pytest.fixture
 def by_fronts(monkeypatch):
     """A modest problem, factored as a huge one would be."""
-    monkeypatch.setattr(analysis.Analysis, "takes_superlu", lambda self: False)
+    monkeypatch.setattr(analysis.SymbolicAnalysis, "takes_superlu", lambda self: False)
     return problems.transport(700)
 
 
 def on_factoring(monkeypatch, action):
-    original = frontal.Frontal.factor
-    monkeypatch.setattr(frontal.Frontal, "factor", lambda *given: action() or original(*given))
+    original = frontal.Multifrontal.factor
+    monkeypatch.setattr(frontal.Multifrontal, "factor", lambda *given: action() or original(*given))
 
 
 def test_the_time_limit_ends_a_factorization(by_fronts, monkeypatch):
@@ -46,7 +46,7 @@ def test_ctrl_c_ends_the_wait_for_compiled_code_and_cancels_it():
         raise KeyboardInterrupt
 
     cancelled = threading.Event()
-    with watch.Watch(interrupt), pytest.raises(KeyboardInterrupt):
+    with watch.SolveContext(interrupt), pytest.raises(KeyboardInterrupt):
         in_background(cancelled.wait, "factoring", cancelled.set)
     assert cancelled.is_set()
 

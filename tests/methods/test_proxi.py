@@ -10,7 +10,7 @@ from mcpsolvers import Problem, Status, problems, solve
 from mcpsolvers._core.driver import Driver, Run
 from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
-from mcpsolvers._linalg.watch import Watch
+from mcpsolvers._linalg.watch import SolveContext
 from mcpsolvers._methods import proxi
 from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
 from mcpsolvers._methods.steps.search import trial_at
@@ -69,7 +69,7 @@ def test_the_centres_of_table_1():
     first = np.array([brentq(lambda x: value(np.array([x]), problem.fun(np.array([x])))[0], 0.5, 1)])
     stuck = trial_at(minimum, first, user.fun(first))._replace(merit=0.5 * 0.01**2)
     options = ProxiOptions(**PAPER, lambda_decay=1, eta=1e-9)
-    driver = Driver(user, options, None, [], Watch())
+    driver = Driver(user, options, None, [], SolveContext())
     better, _ = escape(Run(driver, user, first, stuck.f, "proxi"), minimum, stuck, 1.1, options)
     np.testing.assert_allclose([*first, *(record.x[0] for record in centres(driver))], TABLE_1, atol=1e-4)
     assert better.merit == pytest.approx(0.00002, abs=5e-6)

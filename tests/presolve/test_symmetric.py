@@ -45,7 +45,7 @@ def scaled_matrix(matrix, q):
 def test_a_rewritten_program_becomes_monotone_and_symmetric_again(seed):
     random = np.random.default_rng(seed)
     view, scaled = scaled_matrix(*rewritten(random, *program(random)))
-    assert view.is_mirrored
+    assert view.is_symmetrizable
     assert_allclose(view.signs[:, None] * scaled, (view.signs[:, None] * scaled).T, atol=1e-12)
     assert np.linalg.eigvalsh(scaled + scaled.T).min() > -1e-12
     assert 0.1 < np.abs(scaled).max() < 10
@@ -79,4 +79,4 @@ def test_rows_in_other_units_are_found_in_a_matrix_that_is_only_nearly_symmetric
     factors = 10 ** random.uniform(-4, 4, len(q))
     view, scaled = scaled_matrix(factors[:, None] * matrix, factors * q)
     ratios = np.abs(scaled / np.where(scaled == 0, 1, scaled).T)[scaled != 0]
-    assert not view.is_mirrored and ratios.max() < 2
+    assert not view.is_symmetrizable and ratios.max() < 2

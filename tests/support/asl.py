@@ -11,7 +11,7 @@ import numpy as np
 INCLUDE = Path(os.environ.get("MCPSOLVERS_ASL_INCLUDE", "/usr/include/ampl-netlib-solvers"))
 
 
-class Verdict(NamedTuple):
+class AcceptanceTest(NamedTuple):
     """A .sol as the ASL reads it. `residual` is the worst violation of a bound, row or pair, or inf.
 
     The ASL's reader does not reach the code of an answer without a point, and gives -1.
@@ -50,7 +50,7 @@ class Oracle:
         """Read the .sol beside a .nl file and judge its point."""
         head, x, duals, message = self.run("sol", nl_path).decode().split("\n", 3)
         x, duals = (np.array(line.split(), float) if line else None for line in (x, duals))
-        return Verdict(int(head.split()[0]), x, float(head.split()[1]), duals, message.rstrip("\n"))
+        return AcceptanceTest(int(head.split()[0]), x, float(head.split()[1]), duals, message.rstrip("\n"))
 
     def evaluate(self, nl_path, points=()):
         """Read a .nl file and evaluate its rows and their Jacobian (CSR) at each point."""

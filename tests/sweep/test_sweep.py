@@ -18,7 +18,7 @@ from hypothesis import given, strategies as st
 from scipy.optimize import OptimizeWarning
 
 from mcpsolvers import Status, sweep
-from mcpsolvers._sweep.waves import waves
+from mcpsolvers._sweep.waves import rounds
 from support import scenarios
 from support.scenarios import crashing, held, many_roots, root
 
@@ -48,7 +48,7 @@ def wait_for(path):
 
 @given(st.integers(0, 5000))
 def test_waves_hold_every_scenario_once(count):
-    assert sorted(k for wave in waves(count) for k in wave) == list(range(count))
+    assert sorted(k for members in rounds(count) for k in members) == list(range(count))
 
 
 @given(st.lists(st.floats(-9, 9).filter(lambda p: abs(p) > 0.01), max_size=12))

@@ -6,15 +6,15 @@ from typing import Any
 
 from ..._linalg.matrix import DENSE_LIMIT
 from .directional import Box, Function
-from .groups import ColumnGroups
+from .groups import ColumnColouring
 from .quotients import Differences
-from .searching import SearchingDifferences
+from .searching import DetectingDifferences
 from .sparsity import Sparsity, SparsityNote
 
 __all__ = [
-    "ColumnGroups",
+    "ColumnColouring",
+    "DetectingDifferences",
     "Differences",
-    "SearchingDifferences",
     "Sparsity",
     "SparsityNote",
     "differences_for",
@@ -32,5 +32,5 @@ def differences_for(
 ) -> Differences:
     """Differences on the given pattern, or if there is none and F is large, on one that they find."""
     if is_searched(len(box[0]), pattern):
-        return SearchingDifferences(fun, scheme, box, note or SparsityNote(), exact=exact)
+        return DetectingDifferences(fun, scheme, box, note or SparsityNote(), exact=exact)
     return Differences(fun, scheme, *box, pattern)

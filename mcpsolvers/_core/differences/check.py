@@ -14,7 +14,8 @@ import numpy as np
 from ..._linalg.matrix import Vector
 from .directional import Box, Function, typical_sizes
 
-_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
+# Relative steps. Comparing successive ones shows the error of the differences themselves.
+_CHECK_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)
 # For a second opinion, where F may vary on a far smaller scale than that of the direction.
 _SHORT_STEPS = (1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
 
@@ -35,18 +36,21 @@ class SlopeCheck:
 
     def compare(self, v: Vector, claimed: Vector, reach: Vector, tolerance: float) -> Comparison:
         """`claimed` is J v and `reach` is |J| |v|. A relative error of `tolerance` passes."""
-        slopes, doubt, previous = claimed, np.full(len(claimed), np.inf), None
+        slopes, uncertainty, previous = claimed, np.full(len(claimed), np.inf), None
         bend = np.zeros(len(claimed))
-        for step in _STEPS:
+        for step in _CHECK_STEPS:
             if (sides := self._sides(step * v)) is None:
                 continue
             central = (sides[0] - sides[1]) / (2 * step)
             if previous is not None:
                 error = 10 * np.abs(central - previous) + self._rounding / step
-                slopes, doubt = np.where(error < doubt, central, slopes), np.minimum(error, doubt)
+                slopes, uncertainty = (
+                    np.where(error < uncertainty, central, slopes),
+                    np.minimum(error, uncertainty),
+                )
             # At a kink the two one-sided slopes stay apart however short the step.
             previous, bend = central, np.abs(sides[0] - 2 * self._f + sides[1]) / step
-        allowed = doubt + bend + tolerance * (np.abs(slopes) + reach) + sys.float_info.min
+        allowed = uncertainty + bend + tolerance * (np.abs(slopes) + reach) + sys.float_info.min
         return Comparison(slopes, np.abs(claimed - slopes) / allowed)
 
     def wrong_rows(self, v: Vector, claimed: Vector, reach: Vector, tolerance: float) -> Vector:
@@ -65,7 +69,7 @@ class SlopeCheck:
 def random_direction(x: Vector, box: Box, random: np.random.Generator) -> Vector:
     """One along which every step of a check stays in the box."""
     room = np.minimum(x - box[0], box[1] - x)
-    size = np.minimum(np.maximum(np.abs(x), 1e-2), 0.5 * room / _STEPS[0])
+    size = np.minimum(np.maximum(np.abs(x), 1e-2), 0.5 * room / _CHECK_STEPS[0])
     return np.asarray(size * random.uniform(0.5, 1, len(x)) * random.choice([-1, 1], len(x)))
 
 

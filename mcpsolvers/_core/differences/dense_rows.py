@@ -24,11 +24,14 @@ import numpy as np
 from ..._linalg.matrix import Vector
 from ..._linalg.pattern import entry_rows
 from .directional import Directional
-from .groups import ColumnGroups
+from .groups import ColumnColouring
 
-_REMEMBERED_POINTS = 4
-_MOST_COLUMNS = 64
-_DUST = 1e-8
+# Earlier iterates that serve as secant directions, at two evaluations of F each.
+_SECANT_POINTS = 4
+# Dense columns that serve as guesses, at the same cost.
+_MAX_DENSE_COLUMNS = 64
+# A term below this fraction of its row's mean is round-off from guesses that cancel.
+_NEGLIGIBLE_TERM = 1e-8
 
 
 class Site(NamedTuple):
@@ -55,16 +58,16 @@ class DenseRows:
     the patience is halved, so that a poor estimate can slow a solve but not end it.
     """
 
-    def __init__(self, groups: ColumnGroups, patience: int) -> None:
+    def __init__(self, groups: ColumnColouring, patience: int) -> None:
         self._rows, self._patience, self._unconfirmed = groups.dense_rows, patience, 0
         self._guessed_wrong = False
         self._block = groups.array[self._rows, :]
         self._block.data[:] = 0.0
         self._lengths = np.diff(self._block.indptr)
-        self._points: deque[Vector] = deque(maxlen=min(patience, _REMEMBERED_POINTS))
+        self._points: deque[Vector] = deque(maxlen=min(patience, _SECANT_POINTS))
         n = groups.array.shape[1]
         counts = np.bincount(groups.array.indices[~groups.in_dense_row], minlength=n)
-        longest = np.argsort(-counts, kind="stable")[:_MOST_COLUMNS]
+        longest = np.argsort(-counts, kind="stable")[:_MAX_DENSE_COLUMNS]
         self._columns = longest[counts[longest] > math.sqrt(n)]
 
     def values(self, site: Site, rest: Any) -> Vector:
@@ -72,21 +75,21 @@ class DenseRows:
         probes = site.steps * np.random.default_rng(0).uniform(0, 1, (2, len(site.x))) ** 3
         changes = [site.change(probe)[self._rows] for probe in probes]
 
-        def doubtful(block: Any) -> Vector:
+        def mismatched(block: Any) -> Vector:
             # The probes move many variables at once, so one wrong entry shows as about one step's worth.
             slack = site.accuracy * (abs(block) @ np.abs(site.steps)) / self._lengths
             slack += 4 * site.rounding * (abs(block) @ np.abs(site.x) + np.abs(site.f[self._rows]))
             agree = [np.abs(block @ p - c) <= slack for p, c in zip(probes, changes, strict=True)]
             return np.asarray(~np.all(agree, axis=0))
 
-        block, open_rows = self._block.copy(), doubtful(self._block)
+        block, open_rows = self._block.copy(), mismatched(self._block)
         guesses = [partial(self._equal, probes[0], changes[0])]
         if self._patience or not self._guessed_wrong:
             guesses.append(partial(self._corrected, site, rest))
         for guess in guesses:
             if open_rows.any():
                 np.copyto(block.data, guess().data, where=open_rows.repeat(self._lengths))
-                open_rows = doubtful(block)
+                open_rows = mismatched(block)
         self._unconfirmed = self._unconfirmed + 1 if open_rows.any() else 0
         if self._unconfirmed > self._patience or not np.isfinite(block.data).all():
             self._difference_in_full(block, open_rows, site)
@@ -129,7 +132,7 @@ class DenseRows:
             entries += (unexplained @ np.linalg.pinv(part @ part.T, 1e-10, hermitian=True)) @ part
             # Guesses that cancel leave dust, which would make a variable seem to be in use.
             terms = np.abs(entries * along.steps[columns])
-            entries[terms < _DUST * terms.mean(axis=1, keepdims=True)] = 0.0
+            entries[terms < _NEGLIGIBLE_TERM * terms.mean(axis=1, keepdims=True)] = 0.0
             block.data[places] = entries
         return block
 

@@ -11,7 +11,7 @@ from ..._linalg.matrix import Vector
 from ..._linalg.pattern import entry_rows
 
 
-class ColumnGroups:
+class ColumnColouring:
     """A sparsity pattern, its dense rows, and groups of columns that share none of the other rows.
 
     One dense row would put every column in a group of its own. `spare_dense_rows` leaves such rows out of

@@ -16,9 +16,12 @@ from .directional import Function, typical_sizes
 
 LEAKY_PRECISION = 1e-13
 """The relative error that is assumed of an F that leaks."""
-_LEAST_COUNTED = 100 * LEAKY_PRECISION
-_SAMPLE_SPACING = 64
-_LEAST_LEAKS = 8
+# In such an F, a smaller change is taken for rounding.
+_MIN_RELATIVE_CHANGE = 100 * LEAKY_PRECISION
+# Leaks are sought by moving one variable in so many, which leaves most rows alone.
+_LEAK_SAMPLE_SPACING = 64
+# Fewer rows with a tiny change may just have tiny coefficients.
+_MIN_LEAKING_ROWS = 8
 
 
 class Mixtures:
@@ -52,9 +55,9 @@ class Mixtures:
     def leaks(self) -> bool:
         """Whether a sample of the variables changes many rows by mere rounding, beside those in earnest."""
         movable = np.random.default_rng(0).permutation(self.moves.nonzero()[0])
-        sizes = np.abs(self.change(movable[::_SAMPLE_SPACING]))
+        sizes = np.abs(self.change(movable[::_LEAK_SAMPLE_SPACING]))
         earnest = np.count_nonzero(~(sizes <= self._rounding()))
-        return bool(np.count_nonzero(sizes) - earnest > max(_LEAST_LEAKS, earnest / 8))
+        return bool(np.count_nonzero(sizes) - earnest > max(_MIN_LEAKING_ROWS, earnest / 8))
 
     def pass_over_leaks(self) -> None:
         self._negligible = self._rounding()
@@ -64,4 +67,6 @@ class Mixtures:
         half = np.random.default_rng(0).random(len(self.base)) < 0.5
         response = sum(np.abs(np.nan_to_num(self.change(part.nonzero()[0]))) for part in (half, ~half))
         reach = largest(self.moves / typical_sizes(self.base)) or 1.0
-        return np.asarray(_LEAST_COUNTED * response / reach + 4 * sys.float_info.epsilon * np.abs(self.f))
+        return np.asarray(
+            _MIN_RELATIVE_CHANGE * response / reach + 4 * sys.float_info.epsilon * np.abs(self.f)
+        )

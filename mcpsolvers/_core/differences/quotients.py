@@ -12,25 +12,27 @@ from ..._linalg.matrix import Vector
 from ..jacobian import as_array
 from .dense_rows import DenseRows, Site
 from .directional import Directional, Function, typical_sizes
-from .groups import ColumnGroups
+from .groups import ColumnColouring
 
 _EPS = sys.float_info.epsilon
 # The step that balances rounding and truncation is this power of the precision.
 _STEP_POWER = {"2-point": 1 / 2, "3-point": 1 / 3}
+# Nothing is subtracted, so the step can be small enough to leave no truncation error.
 _COMPLEX_STEP = 1e-20
+# A relative change in F below this has under three correct digits.
 _RESOLUTION = 1e3 * _EPS
 
 
 class Differences:
     """The m by n Jacobian of `fun`, which returns None where it is undefined.
 
-    For the scheme "cs" it must take complex points. `sparsity` is None, a square pattern or `ColumnGroups`.
+    For the scheme "cs" it must take complex points. `sparsity` is None, a square pattern or `ColumnColouring`.
     """
 
     def __init__(self, fun: Function, scheme: str, lower: Vector, upper: Vector, sparsity: Any) -> None:
         self._fun, self._scheme, self._box = fun, scheme, (lower, upper)
-        if sparsity is not None and not isinstance(sparsity, ColumnGroups):
-            sparsity = ColumnGroups(
+        if sparsity is not None and not isinstance(sparsity, ColumnColouring):
+            sparsity = ColumnColouring(
                 as_array(sparsity, (len(lower), len(lower)), "jac_sparsity"), spare_dense_rows=True
             )
         self._use(sparsity, patience=0)
@@ -39,7 +41,7 @@ class Differences:
         # The least change that counts, relative to F. It is 0 for rows that have proved constant.
         self._resolution: Vector | float = 0.0 if scheme == "cs" else _RESOLUTION
 
-    def _use(self, groups: ColumnGroups | None, patience: int) -> None:
+    def _use(self, groups: ColumnColouring | None, patience: int) -> None:
         self._groups = groups
         self._dense_rows = DenseRows(groups, patience) if groups and len(groups.dense_rows) else None
 
@@ -147,7 +149,7 @@ class Differences:
         further = self._at(x, columns, 2 * steps)
         return np.asarray(ahead - f if further is None else 2 * (ahead - f) - 0.5 * (further - f))
 
-    def _grouped(self, groups: ColumnGroups, x: Vector, f: Vector, steps: Vector) -> Any:
+    def _grouped(self, groups: ColumnColouring, x: Vector, f: Vector, steps: Vector) -> Any:
         array = groups.array.copy()
         array.data[:] = 0.0
         divisors = np.where(steps == 0, np.inf, steps)

@@ -25,13 +25,18 @@ from ..._linalg.pattern import entry_rows
 from .groups import classes, greedy_colours, marked
 from .mixtures import Mixtures
 
-_PARTS = 4
-_CENSUS_ROUNDS = 16
-_LEAST_SPACING = 12
-_MOST_LONG_ROWS = 64
+# Quarters cost as many evaluations as halves, in half the rounds.
+_PARTS_PER_BLOCK = 4
+# A short row is very unlikely to change under so many random moves in a row.
+_SAMPLING_ROUNDS = 16
+# A random move takes at most one variable in so many, or it would change short rows too.
+_MIN_SAMPLE_SPACING = 12
+# With more, the Jacobian counts as dense.
+_MAX_LONG_ROWS = 64
 # The blocks in which the extent of a long row is found.
 _LONG_ROW_BLOCKS = 32
-_MOST_ENTRIES = 30_000_000
+# A larger pattern would take gigabytes during the search.
+_MAX_PATTERN_ENTRIES = 30_000_000
 
 
 class Dependence(NamedTuple):
@@ -44,7 +49,7 @@ class Dependence(NamedTuple):
 def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:
     """What the rows of the mask `wanted` depend on. None if they are too dense for that to pay."""
     random = np.random.default_rng(0)
-    long_rows = _census(mixtures, wanted, random)
+    long_rows = _find_long_rows(mixtures, wanted, random)
     if long_rows is None:
         return None
     pattern = _short_rows(mixtures, wanted & ~long_rows, random)
@@ -59,13 +64,13 @@ def dependence(mixtures: Mixtures, wanted: Vector) -> Dependence | None:
     return Dependence(pattern + _extents(mixtures, long_rows) if long_rows.any() else pattern, long_rows)
 
 
-def _census(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Vector | None:
+def _find_long_rows(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> Vector | None:
     """The long rows, if they are few."""
     n = mixtures.shape[1]
-    widest = max(n / 50, _LEAST_SPACING)
+    widest = max(n / 50, _MIN_SAMPLE_SPACING)
     for spacing in sorted({min(math.sqrt(n), widest), widest}):
         long_rows = _always_moved(mixtures, wanted, spacing, random)
-        if np.count_nonzero(long_rows) <= min(math.sqrt(n), _MOST_LONG_ROWS):
+        if np.count_nonzero(long_rows) <= min(math.sqrt(n), _MAX_LONG_ROWS):
             return long_rows
     return None
 
@@ -73,7 +78,7 @@ def _census(mixtures: Mixtures, wanted: Vector, random: np.random.Generator) -> 
 def _always_moved(mixtures: Mixtures, wanted: Vector, spacing: float, random: np.random.Generator) -> Vector:
     """The rows that change whenever one variable in `spacing` moves: those of over about 3 times as many."""
     moved = wanted.copy()
-    for _ in range(_CENSUS_ROUNDS):
+    for _ in range(_SAMPLING_ROUNDS):
         if moved.any():
             moved &= mixtures.changed((random.random(mixtures.shape[1]) * spacing < 1).nonzero()[0])
     return moved
@@ -94,14 +99,17 @@ def _short_rows(mixtures: Mixtures, wanted: Vector, random: np.random.Generator)
     m, n = mixtures.shape
     width = 1
     while width < n:
-        width *= _PARTS
+        width *= _PARTS_PER_BLOCK
     rows = wanted.nonzero()[0].astype(np.int32)
     pattern = marked(rows, np.zeros_like(rows), (m, 1))
     while width > 1:
         colours = _block_colours(pattern, random)
-        if mixtures.calls + _PARTS * (int(colours.max()) + 1) > n or pattern.nnz > _MOST_ENTRIES:
+        if (
+            mixtures.calls + _PARTS_PER_BLOCK * (int(colours.max()) + 1) > n
+            or pattern.nnz > _MAX_PATTERN_ENTRIES
+        ):
             return None
-        width //= _PARTS
+        width //= _PARTS_PER_BLOCK
         pattern = _quartered(mixtures, pattern, colours, width)
     return pattern
 
@@ -121,11 +129,11 @@ def _quartered(mixtures: Mixtures, pattern: Any, colours: Vector, width: int) ->
     groups = zip(classes(colours, count), classes(colours[pattern.indices], count), strict=True)
     for blocks, entries in groups:
         rows, parents = all_rows[entries], pattern.indices[entries]
-        for part in range(_PARTS):
-            columns = ((_PARTS * blocks[:, None] + part) * width + np.arange(min(width, n))).ravel()
+        for part in range(_PARTS_PER_BLOCK):
+            columns = ((_PARTS_PER_BLOCK * blocks[:, None] + part) * width + np.arange(min(width, n))).ravel()
             columns = columns[columns < n]
             if len(columns) and len(rows):
-                children = _PARTS * parents + part
+                children = _PARTS_PER_BLOCK * parents + part
                 kept = mixtures.changed(columns)[rows] & (children < n / width)
                 kept_rows.append(rows[kept])
                 kept_blocks.append(children[kept])

@@ -14,23 +14,23 @@ import numpy as np
 
 from ..._linalg.matrix import Vector
 from .directional import Box, Function, typical_sizes
-from .groups import ColumnGroups, marked
+from .groups import ColumnColouring, marked
 from .mixtures import LEAKY_PRECISION, Mixtures
 from .quotients import Differences
 from .search import Dependence, dependence
 from .sparsity import Sparsity, SparsityNote
 
 # A solve keeps a few copies of the Jacobian, and one of this size takes 1.2 GB.
-_MOST_DENSE_ENTRIES = 12_500**2
+_MAX_DENSE_ENTRIES = 12_500**2
 # With fewer variables, to difference dense rows in full costs less than the iterations that estimates add.
-_LEAST_ESTIMATED = 1000
+_MIN_ORDER_TO_ESTIMATE = 1000
 # About what the solver's own work in an iteration is worth.
 _CALLS_FOR_AN_ITERATION = 100
 # How far the search goes from x, in proportion to the variables: the first reach at which F is defined.
-_REACHES = (0.1, 1e-3, 1e-5)
+_SEARCH_RADII = (0.1, 1e-3, 1e-5)
 
 
-class SearchingDifferences(Differences):
+class DetectingDifferences(Differences):
     """`note` holds the pattern: it may bring one from a like problem, and it keeps what is found here.
 
     Unless they are `exact`, dense rows may be estimates that only serve Newton's method.
@@ -62,10 +62,10 @@ class SearchingDifferences(Differences):
         self._jacobians += 1
         if not self.is_dense(x, f):
             array = super().__call__(x, f)
-            suspects = self._misfits(array, x, f) & (self._jacobians > self._excused_until)
+            suspects = self._mismatched_rows(array, x, f) & (self._jacobians > self._excused_until)
             if not (suspects.any() and self._repair(suspects, x, f)):
                 return self._steadied(array, x, f)
-        if self._groups is None and len(x) * len(f) > _MOST_DENSE_ENTRIES:
+        if self._groups is None and len(x) * len(f) > _MAX_DENSE_ENTRIES:
             return self._slopes(x, f).as_operator()
         try:
             return super().__call__(x, f)
@@ -77,7 +77,7 @@ class SearchingDifferences(Differences):
         if found.leaks:
             self.allow_for(LEAKY_PRECISION)
         n, groups, patience = len(self._box[0]), found.groups, 0
-        if groups is not None and not self._exact and n >= _LEAST_ESTIMATED:
+        if groups is not None and not self._exact and n >= _MIN_ORDER_TO_ESTIMATE:
             # By then the solve has cost about as much as differencing the dense rows in full.
             patience = n // (_CALLS_FOR_AN_ITERATION + len(groups.members) + 4 * len(groups.dense_rows))
         self._use(groups, patience)
@@ -88,7 +88,7 @@ class SearchingDifferences(Differences):
 
     def _mixtures_near(self, x: Vector, f: Vector, sizes: Vector) -> Mixtures:
         """Between two random points, since at a start such as zero many derivatives vanish by chance."""
-        for reach in _REACHES:
+        for reach in _SEARCH_RADII:
             for side in (1, -1):
                 steps = self._moves(x, reach * sizes, side)
                 base = x + steps * self._random.uniform(0.1, 0.4, len(x))
@@ -108,7 +108,7 @@ class SearchingDifferences(Differences):
         onward = (ahead >= size) | (ahead >= behind)
         return np.asarray(side * np.where(onward, np.minimum(size, ahead), -np.minimum(size, behind)))
 
-    def _misfits(self, array: Any, x: Vector, f: Vector) -> Vector:
+    def _mismatched_rows(self, array: Any, x: Vector, f: Vector) -> Vector:
         """The rows whose change along a random direction is not what their entries predict."""
         assert self._groups is not None
         steps, sizes = self._steps(x, self.relative_step), abs(array)
@@ -117,13 +117,13 @@ class SearchingDifferences(Differences):
         truncation = self.relative_step if self._scheme == "2-point" else max(self.relative_step**2, 1e-12)
         allowed = min(500 * truncation, 1e-2) * (sizes @ np.abs(steps))
         allowed += 20 * self._rounding * (sizes @ np.abs(x) + np.abs(f))
-        misfits: Vector = np.abs(array @ move - self._change(x, f, slice(None), move)) > allowed
+        mismatched: Vector = np.abs(array @ move - self._change(x, f, slice(None), move)) > allowed
         for row in self._groups.dense_rows:
             # Its values may be estimates, so only its extent is checked.
             outside = move.copy()
             outside[array.indices[array.indptr[row] : array.indptr[row + 1]]] = 0.0
-            misfits[row] = outside.any() and abs(self._change(x, f, slice(None), outside)[row]) > 0
-        return misfits
+            mismatched[row] = outside.any() and abs(self._change(x, f, slice(None), outside)[row]) > 0
+        return mismatched
 
     def _repair(self, suspects: Vector, x: Vector, f: Vector) -> bool:
         """Add what these rows depend on at x, and say whether that changes the pattern."""
@@ -145,7 +145,7 @@ class SearchingDifferences(Differences):
         repairs = known.repairs + 1
         if repairs > 1 and repairs.bit_count() == 1:
             new = new + (self._further_out(x, f, ~long_rows, repairs) > old)
-        wider = ColumnGroups(groups.array + new * np.nan, spare_dense_rows=long_rows)
+        wider = ColumnColouring(groups.array + new * np.nan, spare_dense_rows=long_rows)
         self._adopt(known._replace(groups=wider, repairs=repairs))
         return True
 
@@ -173,20 +173,20 @@ class SearchingDifferences(Differences):
         assert groups is not None
         steps, sizes = np.abs(self._steps(x, self.relative_step)), abs(array)
         noise = 4 * self._rounding * (sizes @ (np.abs(x) + steps) + np.abs(f))
-        doubt = noise[groups.rows] / np.where(steps == 0, np.inf, steps)[array.indices]
+        uncertainty = noise[groups.rows] / np.where(steps == 0, np.inf, steps)[array.indices]
         secants = groups.array.data
-        steady = np.abs(array.data - secants) <= np.minimum(doubt, 1e-2 * sizes.data)
+        steady = np.abs(array.data - secants) <= np.minimum(uncertainty, 1e-2 * sizes.data)
         np.copyto(array.data, secants, where=steady)
         return array
 
 
-def _with_secants(found: Dependence, mixtures: Mixtures) -> ColumnGroups:
+def _with_secants(found: Dependence, mixtures: Mixtures) -> ColumnColouring:
     """The groups of the entries that do move their rows, with secants as values; NaN where there is none."""
     pattern, (m, n) = found.pattern, mixtures.shape
     if m == n:
         # The solvers store the diagonal anyway, and it is the likeliest entry to be hidden.
         pattern = pattern + marked(np.arange(n, dtype=np.int32), np.arange(n, dtype=np.int32), (m, n))
-    groups = ColumnGroups(pattern, spare_dense_rows=found.long_rows)
+    groups = ColumnColouring(pattern, spare_dense_rows=found.long_rows)
     secants, divisors = groups.array, np.where(mixtures.moves == 0, np.inf, mixtures.moves)
     secants.data[:] = np.nan
     for columns, entries in groups.members:
@@ -196,4 +196,4 @@ def _with_secants(found: Dependence, mixtures: Mixtures) -> ColumnGroups:
     if m == n:
         idle &= groups.rows != secants.indices
     secants.data[(secants.data == 0) & ~idle] = np.nan
-    return ColumnGroups(secants, spare_dense_rows=found.long_rows) if idle.any() else groups
+    return ColumnColouring(secants, spare_dense_rows=found.long_rows) if idle.any() else groups

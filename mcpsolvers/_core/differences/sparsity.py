@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .groups import ColumnGroups
+from .groups import ColumnColouring
 
 
 class Sparsity(NamedTuple):
     """It never changes, so that solves can share it."""
 
-    groups: ColumnGroups | None
+    groups: ColumnColouring | None
     """None if the Jacobian is dense."""
     repairs: int = 0
     """How often entries that were hidden had to be added."""

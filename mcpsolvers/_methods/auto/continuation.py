@@ -26,26 +26,38 @@ from ..steps.search import Progress
 from .large.reduced import ReducedSolver
 from .linearized import Linearized, Step
 
-_SHRINK, _GROW, _SHORTEST = 3.0, 2.0, 1e-5
-# So many steps in t must cover a twentieth of the way that is left. They do not before a fold.
-_PATIENCE, _PROGRESS = 16, 0.95
-# The most corrections short of t = 1 and at it, and the most after which the step grows.
-_CORRECTIONS, _LAST_CORRECTIONS, _EASY = 10, 50, 3
+# The step in t is divided by this after a failure, and multiplied by the next after an easy success.
+_STEP_DECREASE = 3.0
+_STEP_INCREASE = 2.0
+# Of the way that is left. A shorter step means a fold.
+_MIN_RELATIVE_STEP = 1e-5
+# So many steps in t must cut the way that is left to the fraction below. Before a fold they do not.
+_PROGRESS_WINDOW = 16
+_PROGRESS_FRACTION = 0.95
+# Short of t = 1, a shorter step is cheaper than more corrections.
+_MAX_CORRECTIONS = 10
+# At t = 1 they must reach full accuracy, perhaps at a linear rate.
+_MAX_FINAL_CORRECTIONS = 50
+# A step that needs no more is lengthened.
+_EASY_CORRECTIONS = 3
 # After so many linearizations in a row without a solution, no more effort goes into a hard one.
-_HARD_FAILURES = 3
+_MAX_SUBPROBLEM_FAILURES = 3
 # Nor does it after a correction longer than this, which is more likely at fault than the bounds.
-_TRUSTED = 1.5
+_MAX_TRUSTED_CORRECTION = 1.5
 # Corrections are relative changes. One must be shorter than the last by this factor.
 _CONTRACTION = 0.9
-# The longest change of a logarithm, and the change below which a point short of t = 1 is near enough.
-_LONGEST, _NEAR_ENOUGH = 10.0, 0.2
+# A correction that multiplies a variable by more than e to this power has left the path.
+_MAX_LOG_CHANGE = 10.0
+# Short of t = 1 a rough point will do, since the next step corrects it further.
+_CORRECTOR_TOLERANCE = 0.2
 # A correction this short that the next fails to beat has reached the rounding of F.
-_ROUNDING = 1e-9
+_CORRECTION_AT_ROUNDING = 1e-9
 # A relative step within this of -1 takes a variable to zero, which no logarithm can.
-_TO_ZERO = 1e-6
-_FALLEN = 0.01
+_ZERO_STEP_TOLERANCE = 1e-6
+# A price below this fraction of its start may go to zero.
+_FREE_GOOD_FRACTION = 0.01
 # The multiple of its terms by which a row may be off after a correction.
-_RUNAWAY = 30.0
+_MAX_RELATIVE_RESIDUAL = 30.0
 
 
 class _Linearization(NamedTuple):
@@ -66,18 +78,18 @@ class _Correction(NamedTuple):
 
 
 def solve(run: Run) -> Status:
-    path, progress = _Path(run), Progress(_PATIENCE, _PROGRESS)
+    path, progress = _Path(run), Progress(_PROGRESS_WINDOW, _PROGRESS_FRACTION)
     anchor, left, stride = path.linearize(run.x0, run.f0), 1.0, 1.0
-    while stride >= _SHORTEST * left and not progress.stalled(left) and not path.is_at_end:
+    while stride >= _MIN_RELATIVE_STEP * left and not progress.stalled(left) and not path.is_at_end:
         stride = min(stride, left)
         reached = path.correct(anchor, left, left - stride)
         if reached is None:
-            stride /= _SHRINK
+            stride /= _STEP_DECREASE
             continue
         anchor, corrections = reached
         left -= stride
-        if corrections <= _EASY:
-            stride *= _GROW
+        if corrections <= _EASY_CORRECTIONS:
+            stride *= _STEP_INCREASE
     return Status.STALLED
 
 
@@ -112,15 +124,15 @@ class _Path:
         last, longest, system = math.inf, math.inf, self._system
         pressed = np.where(at.f > 0, at.x <= system.lower, at.x >= system.upper)
         offset = np.where(pressed, 0.0, left / before * at.f)
-        for count in range(1, 1 + (_CORRECTIONS if left else _LAST_CORRECTIONS)):
-            correction = self._newton(at, offset, thorough=count == 1 or longest <= _TRUSTED)
+        for count in range(1, 1 + (_MAX_CORRECTIONS if left else _MAX_FINAL_CORRECTIONS)):
+            correction = self._newton(at, offset, thorough=count == 1 or longest <= _MAX_TRUSTED_CORRECTION)
             if correction is None or not norm(correction.relative) < _CONTRACTION * last:
-                self.is_at_end = not left and last < _ROUNDING * math.sqrt(system.n)
+                self.is_at_end = not left and last < _CORRECTION_AT_ROUNDING * math.sqrt(system.n)
                 return None
             self._run.step(correction.x, correction.f, 1.0, "continuation", 1 - left)
             at, last = self.linearize(correction.x, correction.f), norm(correction.relative)
             longest = largest(correction.relative)
-            if left and count > 1 and longest <= _NEAR_ENOUGH:
+            if left and count > 1 and longest <= _CORRECTOR_TOLERANCE:
                 return at, count
         return None
 
@@ -131,7 +143,10 @@ class _Path:
             if (f := system.fun(x)) is not None:
                 distances = (x - system.upper) / at.sizes, (x - system.lower) / at.sizes
                 error = largest(np.clip((f - offset) / at.terms, *distances))
-                tame = error <= _RUNAWAY and largest(step.relative[self._positive]) <= _LONGEST
+                tame = (
+                    error <= _MAX_RELATIVE_RESIDUAL
+                    and largest(step.relative[self._positive]) <= _MAX_LOG_CHANGE
+                )
                 return _Correction(x, f, step.relative) if tame else None
             if not vanishing.any():
                 break
@@ -148,12 +163,14 @@ class _Path:
 
     def _never_zero(self, at: _Linearization) -> Vector:
         """A price that is only suspected may reach zero once it has fallen far, as that of a free good."""
-        return np.asarray(self._outside_domain | (self._suspects & (at.x > _FALLEN * self._run.x0)))
+        return np.asarray(
+            self._outside_domain | (self._suspects & (at.x > _FREE_GOOD_FRACTION * self._run.x0))
+        )
 
     def _moved(self, at: _Linearization, step: Step) -> tuple[Vector, Vector]:
         """The point after a step, and the positive variables that it takes to a bound or through zero."""
         system, (relative, sides) = self._system, step
-        to_zero = (np.abs(relative + 1) < _TO_ZERO) | ((relative < -1) & (system.floor < 0))
+        to_zero = (np.abs(relative + 1) < _ZERO_STEP_TOLERANCE) | ((relative < -1) & (system.floor < 0))
         vanishing = self._positive & ~self._never_zero(at) & ((sides < 0) | to_zero)
         # The exponential would cost a short step its last digits.
         in_logarithms = self._positive & ~vanishing & (np.abs(relative) > 1e-8)
@@ -166,7 +183,7 @@ class _Path:
         below = np.where(self._never_zero(at), -np.inf, (self._system.lower - at.x) / at.sizes)
         problem = Linearized(at.jac, g, below, (self._system.upper - at.x) / at.sizes)
         step = problem.by_exchanges(at.solver)
-        if step is None and thorough and self._hard_failures < _HARD_FAILURES:
+        if step is None and thorough and self._hard_failures < _MAX_SUBPROBLEM_FAILURES:
             step = problem.by_interior_point(self._run)
             self._hard_failures = self._hard_failures + 1 if step is None else 0
         return step

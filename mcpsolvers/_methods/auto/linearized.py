@@ -18,9 +18,11 @@ from ..._linalg.matrix import Matrix, Vector, largest
 from .large.guess import sides_of
 from .large.reduced import ReducedSolver
 
-_EXCHANGES = 6
-# The share of its first residual to which the interior-point method solves, and the iterations that it gets.
-_ACCURACY, _ITERATIONS = 1e-7, 30
+# If block pivoting has not ended by then, it is probably cycling.
+_MAX_BLOCK_PIVOTS = 6
+# The interior-point method must identify the active set, and gets the iterations below to do so.
+_SUBPROBLEM_RTOL = 1e-7
+_SUBPROBLEM_ITERATIONS = 30
 
 
 class Step(NamedTuple):
@@ -49,7 +51,7 @@ class Linearized(System):
     def by_exchanges(self, solver: ReducedSolver) -> Step | None:
         below, above, g = self.lower, self.upper, self._g
         sides = sides_of(g > -below, -g > above)
-        for _ in range(_EXCHANGES):
+        for _ in range(_MAX_BLOCK_PIVOTS):
             free = sides == 0
             step = solver.solve(self._jac, free, np.where(free, -g, np.where(sides < 0, below, above)))
             if step is None:
@@ -89,11 +91,11 @@ class _Subproblem(Run):
     ) -> float:
         self.offer(x, f)
         self._count += 1
-        if self._count >= _ITERATIONS:
+        if self._count >= _SUBPROBLEM_ITERATIONS:
             raise _Ended(None)
         return self.system.error(x, f)
 
     def offer(self, x: Vector, f: Vector) -> None:
         system = self.system
-        if largest(system.residual(x, f)) <= _ACCURACY * self.first_error + 1e-14:
+        if largest(system.residual(x, f)) <= _SUBPROBLEM_RTOL * self.first_error + 1e-14:
             raise _Ended(Step(x, sides_of(f > x - system.lower, -f > system.upper - x)))

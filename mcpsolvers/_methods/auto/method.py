@@ -1,6 +1,6 @@
 """The default method: quick first attempts, then a list of stages, then seeded restarts.
 
-A small problem gets plain Newton steps at once. After that a `Survey` of the start decides what suits:
+A small problem gets plain Newton steps at once. After that a `Features` of the start decides what suits:
 continuation for a calibrated model, sweeps or active sets for a strong diagonal, the interior-point method
 for the rest. The methods fail on different problems, and scaling changes which, so a short run of each solves
 more than a long run of any one. The later stages are not even imported until the first has failed.
@@ -18,7 +18,7 @@ from . import opening
 from .opening import LARGE
 
 # Up to this size, a near start is worth a few direct steps, which stay near it even if they are singular.
-_WARM_LIMIT = 10_000
+_MAX_WARM_NEWTON_ORDER = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +32,8 @@ class AutoOptions(Options):
 def solve(run: Run, options: AutoOptions) -> Status:
     large = run.system.n > LARGE
     if not options.skip and (
-        not large or (run.system.n <= _WARM_LIMIT and opening.starts_near(run.system, run.x0, run.f0))
+        not large
+        or (run.system.n <= _MAX_WARM_NEWTON_ORDER and opening.starts_near(run.system, run.x0, run.f0))
     ):
         # Presolve would cost an easy problem more than it saves.
         system = run.system if run.system.equations is None else run.system.freed()

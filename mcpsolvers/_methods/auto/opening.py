@@ -23,17 +23,22 @@ from ..steps.search import Progress, first_accepted
 # Above this size factorizations dominate, and the stages are chosen to save them.
 LARGE = 300
 # A step may multiply the merit by this much: Newton's method often gets there by way of a worse point.
-_GROWTH = 10.0
-# Steps that may pass without the merit falling to this share of its record.
-_PATIENCE, _PROGRESS = 6, 0.7
-_TRIALS = 8
-# After so many refused active-set steps, the next waits until the merit has fallen by this factor.
-_REFUSALS, _LONG_FALL = 2, 1e-4
+_MAX_MERIT_GROWTH = 10.0
+# So many steps must cut the least merit to the fraction below. Stronger stages follow.
+_PROGRESS_WINDOW = 6
+_PROGRESS_FRACTION = 0.7
+_LINE_SEARCH_TRIALS = 8
+# After so many rejected active-set steps, the next waits for the merit to fall by the factor below.
+_MAX_REJECTED_STEPS = 2
+_RETRY_MERIT_FRACTION = 1e-4
 # Near a solution, a step this many times longer than the residual mostly moves along a set of solutions.
-_SUSPECT_LENGTH, _NEAR = 1e3, 1e-3
+_NULL_STEP_RATIO = 1e3
+_NEAR_SOLUTION_MERIT = 1e-3
 # At a double root each step leaves a sixteenth of the merit, and twice the step goes all the way (Schroeder,
-# 1870). The verdict asks for that whole way. It is tried after a gain this like it, and must gain this much.
-_LIKE_DOUBLE_ROOT, _DOUBLED_GAIN = 0.3, 0.01
+# 1870). It is tried after a decrease that is this near to a sixteenth.
+_DOUBLE_ROOT_RTOL = 0.3
+# The doubled step must then do clearly better than the plain one would.
+_DOUBLED_STEP_DECREASE = 0.01
 
 
 @dataclass(slots=True)
@@ -50,22 +55,22 @@ class _Point:
 def solve(run: Run) -> Status:
     newton = _Newton(run.system, run.x0)
     point = newton.point(run.x0, run.f0)
-    progress = Progress(_PATIENCE, _PROGRESS)
-    refusals, refused_at = 0, 0.0
+    progress = Progress(_PROGRESS_WINDOW, _PROGRESS_FRACTION)
+    rejections, refused_at = 0, 0.0
     while not progress.stalled(point.merit):
         jac = run.system.jac(point.x)
         trial, note = None, "active set"
-        if refusals < _REFUSALS or point.merit < _LONG_FALL * refused_at:
+        if rejections < _MAX_REJECTED_STEPS or point.merit < _RETRY_MERIT_FRACTION * refused_at:
             trial = newton.active_set_step(point, jac)
             if trial is None:
-                refusals += 1
+                rejections += 1
                 refused_at = point.merit
         if trial is None:
             trial, note = newton.fischer_step(point, jac), "newton"
         if trial is None or trial.merit == point.merit:
             break
         newton.at_double_root = (
-            trial.length == 1 and abs(16 * trial.merit / point.merit - 1) < _LIKE_DOUBLE_ROOT
+            trial.length == 1 and abs(16 * trial.merit / point.merit - 1) < _DOUBLE_ROOT_RTOL
         )
         point = trial
         run.step(point.x, point.f, point.length, note)
@@ -102,15 +107,19 @@ class _Newton:
         return trial if trial.merit < growth * point.merit else None
 
     def active_set_step(self, point: _Point, jac: Matrix) -> _Point | None:
-        held = (point.residual != point.scaled_f).astype(float)
-        step = active_set_direction(jac, held, point.residual, weights=self._weights)
-        if point.merit < _NEAR and (step is None or step.dot(step) > _SUSPECT_LENGTH**2 * point.merit):
-            matrix = jac.combine(held, (1 - held) * self._weights)
+        active = (point.residual != point.scaled_f).astype(float)
+        step = active_set_direction(jac, active, point.residual, weights=self._weights)
+        if point.merit < _NEAR_SOLUTION_MERIT and (
+            step is None or step.dot(step) > _NULL_STEP_RATIO**2 * point.merit
+        ):
+            matrix = jac.combine(active, (1 - active) * self._weights)
             shortest = matrix.least_squares(-point.residual, 1e-3 * point.merit + 1e-18)
             if (trial := self._trial(point, shortest, 0.8 if step is None else 1e-2)) is not None:
                 return trial
         doubled = 2 * step if self.at_double_root and step is not None else None
-        return self._trial(point, doubled, _DOUBLED_GAIN, 2.0) or self._trial(point, step, _GROWTH)
+        return self._trial(point, doubled, _DOUBLED_STEP_DECREASE, 2.0) or self._trial(
+            point, step, _MAX_MERIT_GROWTH
+        )
 
     def fischer_step(self, point: _Point, jac: Matrix) -> _Point | None:
         system = self._system
@@ -118,4 +127,6 @@ class _Newton:
         step = jac.solve_combined(phi.da, phi.db * self._weights, -phi.value)
         if step is None:
             return None
-        return first_accepted(lambda length: self._trial(point, length * step, _GROWTH, length), _TRIALS)
+        return first_accepted(
+            lambda length: self._trial(point, length * step, _MAX_MERIT_GROWTH, length), _LINE_SEARCH_TRIALS
+        )

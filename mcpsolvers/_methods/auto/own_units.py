@@ -16,9 +16,11 @@ from ..._core.user_system import Evaluator
 from ..._linalg.dense import Dense
 from ..._linalg.matrix import Matrix, Vector, largest
 
-# A trial step is this share of the unit. A unit may be off by the factor of the slack.
-_STEP, _SLACK = 1e-7, 1e3
-_ROUNDS = 8
+# About that of forward differences.
+_RELATIVE_STEP = 1e-7
+# Differences tolerate a unit that is off by this factor, so units are sought in such steps.
+_UNIT_FACTOR = 1e3
+_MAX_UNIT_CHANGES = 8
 
 
 class OwnUnits(View):
@@ -48,15 +50,15 @@ def _unit(system: System, x: Vector, f: Vector, j: int, usual: float) -> float:
     weights = np.where(f == 0, 0.0, 1 / f)
     room = max(system.ceiling[j] - x[j], system.floor[j] - x[j], key=abs)
     unit = usual
-    for _ in range(_ROUNDS if room else 0):
+    for _ in range(_MAX_UNIT_CHANGES if room else 0):
         point = x.copy()
-        point[j] += np.copysign(min(_STEP * unit, abs(room)), room)
+        point[j] += np.copysign(min(_RELATIVE_STEP * unit, abs(room)), room)
         value = system.fun(system.project(point))
-        effect = np.inf if value is None else largest(weights * (value - f)) / _STEP
-        if effect > _SLACK and unit / _SLACK >= abs(x[j]):
-            unit /= _SLACK
-        elif effect < 1 / _SLACK:
-            unit *= _SLACK
+        effect = np.inf if value is None else largest(weights * (value - f)) / _RELATIVE_STEP
+        if effect > _UNIT_FACTOR and unit / _UNIT_FACTOR >= abs(x[j]):
+            unit /= _UNIT_FACTOR
+        elif effect < 1 / _UNIT_FACTOR:
+            unit *= _UNIT_FACTOR
         else:
             return unit
     return usual

@@ -26,7 +26,7 @@ from ..._presolve.scaling import scaled
 from ..prepared import presolve, under_scaling
 from ..registry import get_method
 from .remedies import Remedies
-from .survey import Survey
+from .survey import Features
 
 Shortcut = tuple[str, Mapping[str, Any]]
 
@@ -36,44 +36,50 @@ class Recipe(NamedTuple):
     scaling: str
     budget: float
     options: Mapping[str, Any] = {}
-    suits: Callable[[Survey], bool] = lambda _: True
+    suits: Callable[[Features], bool] = lambda _: True
 
 
 _ONCE = {"restart_limit": 0}
 
 
-def _is_light(survey: Survey) -> bool:
-    return not survey.is_heavy
+def _has_low_fill(features: Features) -> bool:
+    return not features.has_high_fill
 
 
-def _may_have_traps(survey: Survey) -> bool:
+def _may_have_local_minima(features: Features) -> bool:
     """A monotone problem has no false minima to escape from, so searching for a way round them is no use."""
-    return not (survey.is_large and survey.is_program and survey.is_affine)
+    return not (features.is_large and features.is_program and features.is_affine)
 
 
-def _is_worth_a_long_shot(survey: Survey) -> bool:
-    return _is_light(survey) and _may_have_traps(survey)
+def _suits_fallbacks(features: Features) -> bool:
+    return _has_low_fill(features) and _may_have_local_minima(features)
 
 
 STAGES = (
-    Recipe("semismooth", "full", 4, _ONCE, lambda survey: survey.is_near and not survey.is_large),
-    Recipe("interior", "symmetric", math.inf, {}, lambda survey: survey.suits_interior),
+    Recipe("semismooth", "full", 4, _ONCE, lambda features: features.is_near and not features.is_large),
+    Recipe("interior", "symmetric", math.inf, {}, lambda features: features.suits_interior),
     Recipe("interior", "full", 150),
-    Recipe("lemke", "full", 2, {"restarts": 0}, lambda survey: survey.system.linear and survey.can_pivot),
-    Recipe("relative", "none", 100, {}, _may_have_traps),
+    Recipe(
+        "lemke", "full", 2, {"restarts": 0}, lambda features: features.system.linear and features.can_pivot
+    ),
+    Recipe("relative", "none", 100, {}, _may_have_local_minima),
     Recipe("semismooth", "full", 100, _ONCE),
     Recipe("interior", "none", 150),
-    Recipe("relative", "full", 100, {}, _is_worth_a_long_shot),
-    Recipe("interior", "full", 150, {"margin": 100.0}, _is_light),
-    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}, _may_have_traps),
+    Recipe("relative", "full", 100, {}, _suits_fallbacks),
+    Recipe("interior", "full", 150, {"margin": 100.0}, _has_low_fill),
+    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}, _may_have_local_minima),
     Recipe(
-        "lemke", "full", 60, {"restarts": 0}, lambda survey: not survey.system.linear and survey.can_pivot
+        "lemke",
+        "full",
+        60,
+        {"restarts": 0},
+        lambda features: not features.system.linear and features.can_pivot,
     ),
-    Recipe("semismooth", "none", 300, _ONCE, _is_light),
-    Recipe("interior", "rows", 150, {}, _is_light),
-    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}, _is_worth_a_long_shot),
-    Recipe("homotopy", "rows", 600, {"retries": 0}, _is_worth_a_long_shot),
-    Recipe("lemke", "none", 100, {}, lambda survey: survey.can_pivot),
+    Recipe("semismooth", "none", 300, _ONCE, _has_low_fill),
+    Recipe("interior", "rows", 150, {}, _has_low_fill),
+    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}, _suits_fallbacks),
+    Recipe("homotopy", "rows", 600, {"retries": 0}, _suits_fallbacks),
+    Recipe("lemke", "none", 100, {}, lambda features: features.can_pivot),
 )
 # A stage that has come this much closer than any before it gets a few Newton steps from its best point.
 _PROMISING = 1e-3
@@ -94,28 +100,28 @@ class _Explicit(View):
 class Portfolio:
     def __init__(self, run: Run, options: Options, seed: int) -> None:
         self._run, self._options, self._seed, self._driver = run, options, seed, run.driver
-        self._driver.check_solved(self._driver.accept)
+        self._driver.check_solved(self._driver.acceptable_tol)
         self._system, self._start = presolve(run, options)
-        self._driver.check_solved(self._driver.aim)
+        self._driver.check_solved(self._driver.target_tol)
         if not self._system.n:
             raise Finished(Status.STALLED)
         self._scaled: dict[tuple[int, str], tuple[System, Start]] = {}
-        self._survey = Survey(self._system, self._start)
+        self._features = Features(self._system, self._start)
         self._mark = run.driver.history[0].residual
 
     def open(self) -> None:
         """The stages that come before the list, for the kinds of problem that they suit."""
         from .large.sweeps import suitable
 
-        survey = self._survey
+        features = self._features
         # A smooth start on a fine grid also satisfies most rows, so diffusion is looked for first.
-        diffusive = survey.is_large and suitable(survey.jac)
+        diffusive = features.is_large and suitable(features.jac)
         if not diffusive:
             self._follow_from_start()
-        if diffusive or (survey.is_large and survey.suits_active_sets):
+        if diffusive or (features.is_large and features.suits_active_sets):
             from . import large
 
-            self._attempt("large", large.opening, survey.system, survey.start, math.inf, ("auto", {}))
+            self._attempt("large", large.opening, features.system, features.start, math.inf, ("auto", {}))
         if diffusive:
             self._follow_from_start()
 
@@ -124,12 +130,17 @@ class Portfolio:
         run = self._run
         if self._system.linear:
             return
-        for survey in (Survey(*reduced(run.driver.user, run.x0, run.f0, False)[:2]), self._survey):
-            if survey.is_calibrated:
+        for features in (Features(*reduced(run.driver.user, run.x0, run.f0, False)[:2]), self._features):
+            if features.is_calibrated:
                 from . import continuation
 
                 self._attempt(
-                    "continuation", continuation.solve, survey.system, survey.start, math.inf, ("auto", {})
+                    "continuation",
+                    continuation.solve,
+                    features.system,
+                    features.start,
+                    math.inf,
+                    ("auto", {}),
                 )
                 return
 
@@ -138,7 +149,7 @@ class Portfolio:
         jac = self._system.jac(self._start[0])
         if not jac.has_entries and can_list(jac):
             self._system = _Explicit(self._system)
-            self._survey = Survey(self._system, self._start)
+            self._features = Features(self._system, self._start)
         remedies = Remedies(self._driver)
         for number in range(first, len(STAGES) + restarts):
             for remedy in remedies.due(self._system, self._start):
@@ -146,7 +157,7 @@ class Portfolio:
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
             if number < len(STAGES):
                 self._stage(STAGES[number], shortcut)
-            elif _is_worth_a_long_shot(self._survey):
+            elif _suits_fallbacks(self._features):
                 self._restart(number - len(STAGES) + 1, shortcut)
             if self._driver.settle() is not before:
                 self._resume(shortcut)
@@ -157,13 +168,13 @@ class Portfolio:
     def _has_reached_noise(self) -> bool:
         """Another stage could only draw the rounding errors again, which on a large problem is dear."""
         driver, best = self._driver, self._driver.settle()
-        if best is None or not self._survey.is_large:
+        if best is None or not self._features.is_large:
             return False
-        return is_in_noise(driver.user, best, driver.history[0].residual, driver.accept)
+        return is_in_noise(driver.user, best, driver.history[0].residual, driver.acceptable_tol)
 
     def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
         system = self._system
-        if not recipe.suits(self._survey):
+        if not recipe.suits(self._features):
             return
         if recipe.method == "lemke" and not system.jac(self._start[0]).has_entries:
             return
@@ -172,9 +183,9 @@ class Portfolio:
             shortcut = recipe.method, {**recipe.options, "scaling": kind}
         for index, view in enumerate(system.readings()):
             if (index, kind) not in self._scaled:
-                surveyed = (index, kind) == (0, "symmetric")
+                is_known = (index, kind) == (0, "symmetric")
                 self._scaled[index, kind] = (
-                    self._survey.symmetric if surveyed else under_scaling(view, self._start, kind)
+                    self._features.symmetric if is_known else under_scaling(view, self._start, kind)
                 )
             solver = self._solver(recipe.method, recipe.options)
             self._attempt(
@@ -232,7 +243,7 @@ class Portfolio:
         shortcut: Shortcut,
     ) -> None:
         status = self._run.attempt(name, solver, system=system, start=start, budget=budget, recipe=shortcut)
-        self._driver.check_solved(self._driver.accept)
+        self._driver.check_solved(self._driver.acceptable_tol)
         if status == Status.INFEASIBLE:
             raise Finished(status)
 

@@ -22,10 +22,13 @@ from ..._presolve.scaling import Scaled
 from ..._reformulations.fischer import Fischer
 from ..steps.search import trial_at
 
-_TO_BOUND = 0.9
-_NEAR = 1e-4
-_RAISES = 12
-_STATIONARY = 1e-12
+# Far from a solution no variable reaches its bound, where it could get stuck.
+_FRACTION_TO_BOUNDARY = 0.9
+_NEAR_SOLUTION_MERIT = 1e-4
+# Each is fivefold, so these span eight orders of magnitude.
+_MAX_DAMPING_INCREASES = 12
+# A shorter relative step changes only the last digits.
+_STATIONARY_STEP = 1e-12
 
 
 class Settings(NamedTuple):
@@ -60,14 +63,16 @@ def solve(run: Run, settings: Settings) -> Status:
         phi, jac = Fischer(view), jac.scaled(view.rows)
         point = trial_at(phi, *view.point(x, f))
         matrix = jac.combine(*phi.diagonals(point.x, point.f, jac))
-        for _ in range(_RAISES):
+        for _ in range(_MAX_DAMPING_INCREASES):
             run.check_time()
             step = matrix.least_squares(-point.value, damping * min(1.0, point.merit) + 1e-20)
             if step is not None:
                 moved = _moved(x, columns * step, settings)
-                if point.merit > _NEAR:
+                if point.merit > _NEAR_SOLUTION_MERIT:
                     moved = np.clip(
-                        moved, x - _TO_BOUND * (x - system.floor), x + _TO_BOUND * (system.ceiling - x)
+                        moved,
+                        x - _FRACTION_TO_BOUNDARY * (x - system.floor),
+                        x + _FRACTION_TO_BOUNDARY * (system.ceiling - x),
                     )
                 moved = system.project(moved)
                 value = system.fun(moved)
@@ -80,7 +85,7 @@ def solve(run: Run, settings: Settings) -> Status:
         else:
             return Status.STALLED
         # A stationary point stays one however far the damping decays.
-        if largest((moved - x) / columns) <= _STATIONARY * math.sqrt(point.merit) / max(damping, 1.0):
+        if largest((moved - x) / columns) <= _STATIONARY_STEP * math.sqrt(point.merit) / max(damping, 1.0):
             return Status.STALLED
         x, f, damping = moved, value, damping / settings.decay
         run.step(x, f, note="relative", parameter=damping)

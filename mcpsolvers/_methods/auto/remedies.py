@@ -17,8 +17,9 @@ from ..registry import get_method
 from . import retreat
 
 # Up to this size a dense Jacobian, or a stage that is tried in vain, costs little.
-_SMALL = 300
-_BUDGET = 60
+_SMALL_ORDER = 300
+# Where a remedy applies, it converges like Newton's method.
+_REMEDY_ITERATIONS = 60
 
 
 class Remedy(NamedTuple):
@@ -26,7 +27,7 @@ class Remedy(NamedTuple):
     solver: Callable[[Run], Status]
     system: System
     start: Start
-    budget: int = _BUDGET
+    budget: int = _REMEDY_ITERATIONS
 
 
 class Remedies:
@@ -40,14 +41,14 @@ class Remedies:
         if not self._has_measured:
             self._has_measured = True
             yield from self._in_own_units(system, start)
-        if not self._has_retreated and not system.linear and self._may_fade():
+        if not self._has_retreated and not system.linear and self._may_underflow():
             self._has_retreated = True
             for point in retreat.starts(system, start[0]):
                 yield Remedy("retreat", retreat.solve, system, point)
 
     def _in_own_units(self, system: System, start: Start) -> Iterator[Remedy]:
         user = self._driver.user
-        if not isinstance(user.problem.jac, str) or user.problem.jac == "cs" or system.n > _SMALL:
+        if not isinstance(user.problem.jac, str) or user.problem.jac == "cs" or system.n > _SMALL_ORDER:
             return
         from .own_units import OwnUnits, fitted_units
 
@@ -57,13 +58,13 @@ class Remedies:
         for name in ("semismooth", "interior"):
             yield Remedy(f"{name}/own units", partial(_with_defaults, name), *view)
 
-    def _may_fade(self) -> bool:
-        user, doubt = self._driver.user, self._driver.record.doubt
-        if doubt is None:
+    def _may_underflow(self) -> bool:
+        user, rejection = self._driver.user, self._driver.incumbent.rejection
+        if rejection is None:
             return False
-        if user.n <= _SMALL or doubt.cause is Cause.FADED:
+        if user.n <= _SMALL_ORDER or rejection.cause is Cause.UNDERFLOW:
             return True
-        return bool(user.jac(doubt.point.x).diagonal()[doubt.row] < 0)
+        return bool(user.jac(rejection.point.x).diagonal()[rejection.row] < 0)
 
 
 def _with_defaults(name: str, run: Run) -> Status:

@@ -24,18 +24,19 @@ from ..._presolve.reduce import Start
 from ..steps.active_set import active_set_direction
 from ..steps.search import first_accepted
 
-_SHARES = (1.0, 0.3, 0.03)
-# Adding more than r |F| keeps the step within the length over which the row fades.
-_MARGIN = 1.5
-# The share of a rate that is remembered for another iteration.
-_MEMORY = 0.8
-_TRIALS = 8
+# The start is multiplied by these in turn, to bring back a row that has underflowed.
+_START_FRACTIONS = (1.0, 0.3, 0.03)
+# Adding more than r |F| keeps the step within the length over which the row decays.
+_DECAY_RATE_MARGIN = 1.5
+# The fraction of a rate that is remembered for another iteration.
+_DECAY_RATE_MEMORY = 0.8
+_LINE_SEARCH_TRIALS = 8
 
 
 def starts(system: System, x: Vector) -> Iterator[Start]:
     """x, and points ever nearer to the origin."""
     origin = system.project(np.zeros(system.n))
-    for share in _SHARES if (x != origin).any() else _SHARES[:1]:
+    for share in _START_FRACTIONS if (x != origin).any() else _START_FRACTIONS[:1]:
         if (start := defined_start(system, origin + share * (x - origin))) is not None:
             yield start
 
@@ -45,11 +46,11 @@ def solve(run: Run) -> Status:
     rates = np.zeros(system.n)
     while True:
         jac = system.jac(x)
-        rates = np.maximum(_MEMORY * rates, np.where(f != 0, -jac.diagonal() / np.abs(f), 0.0))
-        step = _step(system, jac.combine(_MARGIN * rates * np.abs(f)), x, f)
+        rates = np.maximum(_DECAY_RATE_MEMORY * rates, np.where(f != 0, -jac.diagonal() / np.abs(f), 0.0))
+        step = _step(system, jac.combine(_DECAY_RATE_MARGIN * rates * np.abs(f)), x, f)
         if step is None:
             return Status.SINGULAR
-        reached = first_accepted(partial(_moved, system, x, step), _TRIALS)
+        reached = first_accepted(partial(_moved, system, x, step), _LINE_SEARCH_TRIALS)
         if reached is None or np.array_equal(reached[0], x):
             return Status.STALLED
         x, f = reached
@@ -61,8 +62,8 @@ def _step(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
     norms = jac.row_norms()
     weights = 1 / np.maximum(norms, 1e-300)
     residual = system.residual(x, weights * f)
-    held = (residual != weights * f) | (norms == 0)
-    return active_set_direction(jac.scaled(weights), held.astype(float), residual)
+    active = (residual != weights * f) | (norms == 0)
+    return active_set_direction(jac.scaled(weights), active.astype(float), residual)
 
 
 def _moved(system: System, x: Vector, step: Vector, length: float) -> Start | None:

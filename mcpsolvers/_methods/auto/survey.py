@@ -10,23 +10,25 @@ from ..._core.system import System
 from ..._linalg.matrix import Matrix, Vector
 from ..._presolve.reduce import Start
 from ..prepared import under_scaling
-from .large.moving_point import MovingPoint
+from .large.moving_point import LinearModel
 from .opening import LARGE, starts_near
 
-# At a calibrated start this share of the variables is in use, and this share of the rows holds to this
-# share of its terms.
-_IN_USE, _HOLDING, _HOLDS = 0.7, 0.25, 1e-4
-# With less than this share of its diagonal, a Jacobian is taken for that of a network or a linear program.
-_SKEW = 0.4
+# At a calibrated start, this fraction of the variables is nonzero and inside its bounds.
+_INTERIOR_FRACTION = 0.7
+# After a shock, this fraction of the rows still holds to the relative tolerance below.
+_SATISFIED_FRACTION = 0.25
+_SATISFIED_RTOL = 1e-4
+# With less of its diagonal, a Jacobian is taken for that of a network or a linear program.
+_SKEW_DIAGONAL_FRACTION = 0.4
 # Factors with this many entries take a few hundredths of a second.
-_HEAVY = 1_000_000
+_HIGH_FILL_ENTRIES = 1_000_000
 # A few rows without a diagonal, such as budgets, seldom make a guess singular.
-_NEARLY_ALL = 0.99
+_POSITIVE_DIAGONAL_FRACTION = 0.99
 # Pivoting takes about n steps, each of which costs at least n operations.
-_PIVOTING_LIMIT = 3000
+_MAX_PIVOTING_ORDER = 3000
 
 
-class Survey:
+class Features:
     """Each fact is found when it is first asked for."""
 
     def __init__(self, system: System, start: Start) -> None:
@@ -44,12 +46,12 @@ class Survey:
 
     @cached_property
     def is_affine(self) -> bool:
-        return MovingPoint(self.system, *self.start).looks_affine()
+        return LinearModel(self.system, *self.start).looks_affine()
 
     @cached_property
     def starts_in_use(self) -> bool:
         """Whether a nonlinear model starts with most of its variables at sizes that someone has chosen."""
-        if self.system.linear or np.count_nonzero(self._in_use) < _IN_USE * self.system.n:
+        if self.system.linear or np.count_nonzero(self._in_use) < _INTERIOR_FRACTION * self.system.n:
             return False
         return self.jac.has_entries and not self.is_affine
 
@@ -64,11 +66,11 @@ class Survey:
         if not self.starts_in_use:
             return False
         x, f = self.start
-        holding = self._in_use & (np.abs(f) <= _HOLDS * self.jac.absolute_product(x))
-        if np.count_nonzero(holding) >= _HOLDING * self.system.n:
+        holding = self._in_use & (np.abs(f) <= _SATISFIED_RTOL * self.jac.absolute_product(x))
+        if np.count_nonzero(holding) >= _SATISFIED_FRACTION * self.system.n:
             return True
         # A shock may touch nearly every row. Then only signs of monotonicity speak for another method.
-        is_skew = np.count_nonzero(self.jac.diagonal()) < _SKEW * self.system.n
+        is_skew = np.count_nonzero(self.jac.diagonal()) < _SKEW_DIAGONAL_FRACTION * self.system.n
         return self.is_large and not is_skew and not self.is_program
 
     @cached_property
@@ -77,7 +79,7 @@ class Survey:
         if not self.jac.has_entries or not self._bounded.any():
             return True
         strong = self.jac.diagonal() > 0
-        if strong.mean() >= _NEARLY_ALL:
+        if strong.mean() >= _POSITIVE_DIAGONAL_FRACTION:
             return True
         return bool(strong[self._bounded].all()) and self.jac.is_banded()
 
@@ -92,7 +94,7 @@ class Survey:
         from ..._presolve.symmetric import Symmetric
 
         view, (x, _) = self.symmetric
-        if not (isinstance(view, Symmetric) and view.is_mirrored):
+        if not (isinstance(view, Symmetric) and view.is_symmetrizable):
             return False
         return bool(view.jac(x).diagonal().min() >= 0)
 
@@ -102,10 +104,10 @@ class Survey:
         return self.jac.has_entries and self.is_large and (bool(self._bounded.any()) or self.is_program)
 
     @cached_property
-    def is_heavy(self) -> bool:
+    def has_high_fill(self) -> bool:
         """Whether hundreds of factorizations would take longer than a user will wait for a long shot."""
-        return self.is_large and self.jac.factor_entries() > _HEAVY
+        return self.is_large and self.jac.factor_entries() > _HIGH_FILL_ENTRIES
 
     @property
     def can_pivot(self) -> bool:
-        return self.system.n <= _PIVOTING_LIMIT
+        return self.system.n <= _MAX_PIVOTING_ORDER

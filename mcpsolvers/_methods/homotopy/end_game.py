@@ -13,11 +13,13 @@ from ..._linalg.matrix import Matrix, Vector
 from ..._reformulations.fischer import Fischer
 from ..steps.search import Trial, backtrack, trial_at
 
-_SIGMA, _HALVINGS = 0.5, 20
+# Strict, so that the end game fails early unless Newton's method is converging.
+_ARMIJO_CONSTANT = 0.5
+_MAX_HALVINGS = 20
 # The damped end game gives up after this many steps in a row that each gain less than a fifth.
-_SLOW_STEPS = 4
+_MAX_SLOW_STEPS = 4
 # Beyond this size a least-squares step costs too much to be tried beside a Newton step that works.
-_LARGE = 500
+_MAX_LEAST_SQUARES_ORDER = 500
 
 Step = Callable[[System, Fischer, Trial, Matrix], "Trial | None"]
 
@@ -37,7 +39,7 @@ def play(run: Run, system: System, x: Vector, step: Step, iterations: int) -> No
             return
         run.step(trial.x, trial.f, trial.length, "end game", parameter=1.0)
         slow = slow + 1 if trial.merit > 0.8 * point.merit else 0
-        if slow == _SLOW_STEPS and step is damped_step:
+        if slow == _MAX_SLOW_STEPS and step is damped_step:
             return
         point = trial
 
@@ -53,7 +55,7 @@ def _search(
 
 def armijo_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -> Trial | None:
     """Steps 2 and 3 of Figure 2.1."""
-    return _search(system, phi, point, newton.solve(-point.value), _SIGMA, _HALVINGS + 1)
+    return _search(system, phi, point, newton.solve(-point.value), _ARMIJO_CONSTANT, _MAX_HALVINGS + 1)
 
 
 def projected_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -> Trial | None:
@@ -61,17 +63,17 @@ def projected_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -
     gradient = newton.rmatvec(point.value)
 
     def accept(trial: Trial) -> bool:
-        return bool(trial.merit < point.merit - _SIGMA * gradient.dot(point.x - trial.x))
+        return bool(trial.merit < point.merit - _ARMIJO_CONSTANT * gradient.dot(point.x - trial.x))
 
-    return _search(system, phi, point, newton.solve(-point.value), _SIGMA, 1) or backtrack(
-        system, phi, point.x, -gradient, accept, trials=_HALVINGS + 1
+    return _search(system, phi, point, newton.solve(-point.value), _ARMIJO_CONSTANT, 1) or backtrack(
+        system, phi, point.x, -gradient, accept, trials=_MAX_HALVINGS + 1
     )
 
 
 def damped_step(system: System, phi: Fischer, point: Trial, newton: Matrix) -> Trial | None:
     """A searched Newton step, or else a damped least-squares step, which needs no isolated solution."""
     trial = _search(system, phi, point, newton.solve(-point.value), 1e-4, 6)
-    if trial is not None and (trial.merit < 0.5 * point.merit or system.n > _LARGE):
+    if trial is not None and (trial.merit < 0.5 * point.merit or system.n > _MAX_LEAST_SQUARES_ORDER):
         return trial
     damping = min(point.merit, 1e-4) + 1e-20
     other = _search(system, phi, point, newton.least_squares(-point.value, damping), 1e-4, 10)

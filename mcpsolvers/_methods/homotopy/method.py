@@ -34,10 +34,13 @@ from .maps import MAPS, FischerSmoother, Smoother, anchor, smoothing_scale
 from .tracker import LEAST_STEP, Control, Tracker
 
 # A curve this many times farther out than its anchor has gone to infinity.
-_FAR = 1e10
-_LOWEST_LAMBDA = -1e3
-_END_GAMES = 12
-_PERTURBATION = 1e-2
+_DIVERGENCE_RATIO = 1e10
+# So has one that runs this far backwards.
+_MIN_LAMBDA = -1e3
+# A curve whose end game fails so often is given up for another.
+_MAX_END_GAMES = 12
+# Almost every anchor has a smooth curve, so a small move is enough for a retry.
+_ANCHOR_PERTURBATION = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,7 +120,7 @@ def _tracker(
     a = anchor(system, run.x0, options.kappa_min, options.nu)
     if retry:
         noise = np.random.default_rng([options.seed, retry]).uniform(-1, 1, system.n)
-        moved = a + _PERTURBATION * retry * (np.abs(a) + options.nu) * noise
+        moved = a + _ANCHOR_PERTURBATION * retry * (np.abs(a) + options.nu) * noise
         a = anchor(system, moved, options.kappa_min, options.nu)
     alpha, control = smoothing_scale(system, a, options.c), _control(options)
     if retry and name == "newton":
@@ -143,9 +146,9 @@ def _control(options: HomotopyOptions) -> Control:
 def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str, retry: int) -> Status:
     """Track one curve, and say how it failed."""
     system = run.system if options.keep_feasible else Extended(run.system, keep_feasible=False)
-    far = _FAR * max(1.0, largest(tracker.node.y))
+    far = _DIVERGENCE_RATIO * max(1.0, largest(tracker.node.y))
     status, end_games = Status.CURVE_LOST, 0
-    while tracker.started and tracker.h >= LEAST_STEP and end_games < _END_GAMES:
+    while tracker.started and tracker.h >= LEAST_STEP and end_games < _MAX_END_GAMES:
         run.check_time()
         h, event = tracker.h, tracker.advance()
         if event == "crossed":
@@ -160,7 +163,7 @@ def _follow(run: Run, options: HomotopyOptions, tracker: Tracker, name: str, ret
             # The fixed-point map has one zero at lambda = 0, so its curve never returns there.
             if (name == "fixed-point" and lam < -options.abserr) or tracker.creeping(options.patience):
                 break
-            if largest(y) > far or lam < _LOWEST_LAMBDA:
+            if largest(y) > far or lam < _MIN_LAMBDA:
                 status = Status.DIVERGED
                 break
             if tracker.steps == options.curve_steps:

@@ -19,10 +19,14 @@ import numpy as np
 from ..._linalg.matrix import Vector, norm
 from .maps import Map
 
-FIRST_STEP, LEAST_STEP = 0.1, 1e-10
-MOST_SHRINKING, MOST_GROWTH = 0.1, 3.0
+# In arc length. The curve is lost if it needs a step below the least.
+FIRST_STEP = 0.1
+LEAST_STEP = 1e-10
+# The range of the factor on the step, which keeps one poor estimate from upsetting it.
+MOST_SHRINKING = 0.1
+MOST_GROWTH = 3.0
 # A sharper turn within one step is more often a jump to another branch than a bend.
-_LEAST_COSINE = 0.3
+_MIN_TANGENT_COSINE = 0.3
 
 
 class Control(NamedTuple):
@@ -179,7 +183,7 @@ class Tracker:
     def _accept(self, points: list[Vector], corrections: list[_Correction]) -> str:
         y, tangent = points[-1], corrections[-1].tangent
         moved, along = y - self.node.y, self._weights**2 * self.node.tangent
-        if along.dot(tangent) < _LEAST_COSINE or along.dot(moved) <= 0:
+        if along.dot(tangent) < _MIN_TANGENT_COSINE or along.dot(moved) <= 0:
             return self.refuse()
         self._trail.append((self.length, 1 - self.node.y[-1]))
         self.length += self._norm(moved)

@@ -14,7 +14,7 @@ from ..._linalg.matrix import Vector
 class State(NamedTuple):
     x: Vector
     f: Vector
-    gaps: Vector
+    slacks: Vector
     z: Vector
     infeasibility: Vector
     """F(x) - z_lower + z_upper."""
@@ -25,7 +25,7 @@ class State(NamedTuple):
 
 class Direction(NamedTuple):
     dx: Vector
-    dgaps: Vector
+    dslacks: Vector
     dz: Vector
 
 
@@ -70,38 +70,38 @@ class Barrier:
         component: Vector = self.sign * v.take(self.index)
         return component
 
-    def gaps(self, x: Vector) -> Vector:
+    def slacks(self, x: Vector) -> Vector:
         return np.asarray(self.sign * (x.take(self.index) - self.bound))
 
-    def state(self, x: Vector, f: Vector, gaps: Vector, z: Vector) -> State:
-        infeasibility, products = f - self.gather(self.sign * z), gaps * z
+    def state(self, x: Vector, f: Vector, slacks: Vector, z: Vector) -> State:
+        infeasibility, products = f - self.gather(self.sign * z), slacks * z
         merit = math.sqrt(infeasibility.dot(infeasibility) + products.dot(products))
-        return State(x, f, gaps, z, infeasibility, self.mean_product(gaps, z), merit)
+        return State(x, f, slacks, z, infeasibility, self.mean_product(slacks, z), merit)
 
-    def mean_product(self, gaps: Vector, z: Vector) -> float:
-        return float(gaps.dot(z)) / max(self.count, 1) + 1e-300
+    def mean_product(self, slacks: Vector, z: Vector) -> float:
+        return float(slacks.dot(z)) / max(self.count, 1) + 1e-300
 
-    def by_side(self, of_gaps: Vector, of_z: Vector) -> tuple[Vector, Vector]:
+    def by_side(self, of_slacks: Vector, of_z: Vector) -> tuple[Vector, Vector]:
         """The primal and the dual ones of these values."""
         if self._primal is None:
-            return of_gaps, of_z
-        return np.where(self._primal, of_gaps, of_z), np.where(self._primal, of_z, of_gaps)
+            return of_slacks, of_z
+        return np.where(self._primal, of_slacks, of_z), np.where(self._primal, of_z, of_slacks)
 
     def longest(self, state: State, direction: Direction) -> Lengths:
         """The lengths at which a gap or a multiplier reaches zero."""
-        primal, dual = map(_reach, self.by_side(direction.dgaps / state.gaps, direction.dz / state.z))
+        primal, dual = map(_reach, self.by_side(direction.dslacks / state.slacks, direction.dz / state.z))
         if self._primal is None:
             primal = dual = min(primal, dual)
         return Lengths(primal, dual)
 
     def moved(self, state: State, direction: Direction, lengths: Lengths) -> tuple[Vector, Vector]:
         """The gaps and the multipliers after a step."""
-        of_gaps: Vector | float = lengths.primal
+        of_slacks: Vector | float = lengths.primal
         of_z: Vector | float = lengths.dual
         if self._primal is not None and lengths.primal != lengths.dual:
-            of_gaps = np.where(self._primal, *lengths)
-            of_z = sum(lengths) - of_gaps
-        return state.gaps + of_gaps * direction.dgaps, state.z + of_z * direction.dz
+            of_slacks = np.where(self._primal, *lengths)
+            of_z = sum(lengths) - of_slacks
+        return state.slacks + of_slacks * direction.dslacks, state.z + of_z * direction.dz
 
 
 def _reach(rates: Vector) -> float:

@@ -11,24 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrix import Factor, Vector
+from ..._linalg.matrix import Solve, Vector
 from .barrier import Barrier, Direction, Lengths, State
 
 # The products may spread by this factor to either side of mu.
-_SPREAD = 10.0
-# A further corrector aims at a step this much longer, and is not tried for one that is long already.
-_LONGER, _LONGER_BY, _LONG_ENOUGH = 1.5, 0.1, 0.9
+_CENTRALITY_RANGE = 10.0
+# Gondzio's corrector aims at the step length 1.5 a + 0.1, where a is the present one.
+_TRIAL_STEP_FACTOR = 1.5
+_TRIAL_STEP_INCREMENT = 0.1
+# A longer step is not worth another solve.
+_LONG_STEP_LENGTH = 0.9
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """Where a full step would take the products s z and the infeasibility."""
 
     products: Vector | float
     infeasibility: Vector | float
 
 
-class Aimed(NamedTuple):
-    aim: Aim
+class Candidate(NamedTuple):
+    target: Target
     direction: Direction
     lengths: Lengths
 
@@ -36,27 +39,29 @@ class Aimed(NamedTuple):
 class Directions:
     """Newton's directions from one state."""
 
-    def __init__(self, barrier: Barrier, state: State, solve: Factor) -> None:
+    def __init__(self, barrier: Barrier, state: State, solve: Solve) -> None:
         self._barrier, self._state, self._solve = barrier, state, solve
 
-    def rhs(self, aim: Aim) -> Vector:
+    def rhs(self, target: Target) -> Vector:
         barrier, state = self._barrier, self._state
-        return barrier.gather(barrier.sign * aim.products / state.gaps) + (aim.infeasibility - state.f)
+        return barrier.gather(barrier.sign * target.products / state.slacks) + (
+            target.infeasibility - state.f
+        )
 
-    def completed(self, aim: Aim, dx: Vector) -> Direction:
-        dgaps, state = self._barrier.inward(dx), self._state
-        return Direction(dx, dgaps, (aim.products - state.z * dgaps) / state.gaps - state.z)
+    def completed(self, target: Target, dx: Vector) -> Direction:
+        dslacks, state = self._barrier.inward(dx), self._state
+        return Direction(dx, dslacks, (target.products - state.z * dslacks) / state.slacks - state.z)
 
-    def _towards(self, aim: Aim) -> Aimed | None:
-        if (dx := self._solve(self.rhs(aim))) is None:
+    def _towards(self, target: Target) -> Candidate | None:
+        if (dx := self._solve(self.rhs(target))) is None:
             return None
-        direction = self.completed(aim, dx)
-        return Aimed(aim, direction, self._barrier.longest(self._state, direction).times(1.0))
+        direction = self.completed(target, dx)
+        return Candidate(target, direction, self._barrier.longest(self._state, direction).times(1.0))
 
-    def best(self, correctors: int, infeasibility: Callable[[float], Vector | float]) -> Aimed | None:
+    def best(self, correctors: int, infeasibility: Callable[[float], Vector | float]) -> Candidate | None:
         """With that many correctors at most, and the `infeasibility` to keep at a given mu."""
         barrier, state = self._barrier, self._state
-        predicted = self._towards(Aim(0.0, 0.0))
+        predicted = self._towards(Target(0.0, 0.0))
         if predicted is None or not barrier.count:
             return predicted
         _, affine, lengths = predicted
@@ -64,9 +69,9 @@ class Directions:
         mu = state.mu * (centring if correctors else max(centring, 0.1))
         # A predictor that is cut short says little about the second-order term.
         trust = min(1.0, 3 * math.sqrt(lengths.primal * lengths.dual)) ** 2 if correctors else 0.0
-        best = self._towards(Aim(mu - trust * affine.dgaps * affine.dz, infeasibility(mu)))
+        best = self._towards(Target(mu - trust * affine.dslacks * affine.dz, infeasibility(mu)))
         for _ in range(correctors - 1):
-            if best is None or min(best.lengths) > _LONG_ENOUGH:
+            if best is None or min(best.lengths) > _LONG_STEP_LENGTH:
                 break
             other = self._towards(self._centred(best, mu))
             if other is None or math.prod(other.lengths) < 1.01 * math.prod(best.lengths):
@@ -74,9 +79,16 @@ class Directions:
             best = other
         return best
 
-    def _centred(self, aimed: Aimed, mu: float) -> Aim:
+    def _centred(self, candidate: Candidate, mu: float) -> Target:
         """The aim that would bring the outliers of a longer step back near mu."""
-        gaps, z = self._barrier.moved(self._state, aimed.direction, aimed.lengths.times(_LONGER, _LONGER_BY))
-        products = gaps * z
-        change = np.maximum(np.clip(products, mu / _SPREAD, mu * _SPREAD) - products, -mu * _SPREAD)
-        return aimed.aim._replace(products=aimed.aim.products + change)
+        slacks, z = self._barrier.moved(
+            self._state,
+            candidate.direction,
+            candidate.lengths.times(_TRIAL_STEP_FACTOR, _TRIAL_STEP_INCREMENT),
+        )
+        products = slacks * z
+        change = np.maximum(
+            np.clip(products, mu / _CENTRALITY_RANGE, mu * _CENTRALITY_RANGE) - products,
+            -mu * _CENTRALITY_RANGE,
+        )
+        return candidate.target._replace(products=candidate.target.products + change)

@@ -14,24 +14,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg.matrix import Factor, Matrix, Vector, largest
+from ..._linalg.matrix import Matrix, Solve, Vector, largest
 from ..._linalg.refinement import refined
 from ..steps.active_set import active_set_direction
 from .barrier import Barrier, State
 
 _EPS = sys.float_info.epsilon
-# The range of delta, and how it falls back after a rise.
-_FIRST, _LEAST, _MOST, _DECAY = 3e-9, 1e-16, 1e-6, 0.5
-# A variable near zero is taken to move by this share of the mean.
-_LEAST_SIZE = 1e-2
-# A row may be off by this share of its multiplier, or by a tenth of this share of its infeasibility.
-_ACCURACY = 0.01
+# Near the root of the machine epsilon, as the condition above asks.
+_INITIAL_DELTA = 3e-9
+_MIN_DELTA = 1e-16
+# Refinement could not take a larger R out again.
+_MAX_DELTA = 1e-6
+_DELTA_DECAY = 0.5
+# A variable near zero is taken to move by this fraction of the mean.
+_MIN_RELATIVE_SIZE = 1e-2
+# A row may be off by this fraction of its multiplier, or by a tenth of that of its infeasibility.
+_DIRECTION_RTOL = 0.01
 # A direction this many times less accurate is refused, if a larger delta promises better.
-_USELESS = 100.0
-_ROUGH = 0.01
-_STEPS, _FINISHING_STEPS = 6, 10
+_MAX_ERROR_RATIO = 100.0
+# The first step only sets orders of magnitude.
+_FIRST_STEP_RTOL = 0.01
+# The finish needs more, since it aims at full accuracy.
+_REFINEMENT_STEPS = 6
+_FINISH_REFINEMENT_STEPS = 10
 # Keeps a step defined, and short, where solutions are not isolated.
-_SHIFT = 1e-12
+_PROXIMAL_SHIFT = 1e-12
 
 
 ActiveSetStep = Callable[[Vector, Vector], "Vector | None"]
@@ -41,8 +48,8 @@ ActiveSetStep = Callable[[Vector, Vector], "Vector | None"]
 class Pivoted:
     """Checked solves with row exchanges, which need no monotonicity."""
 
-    def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Factor:
-        return jac.combine(diagonal + _SHIFT).factor()
+    def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Solve:
+        return jac.combine(diagonal + _PROXIMAL_SHIFT).factor()
 
     def refined(self, rhs: Vector, dx: Vector) -> Vector | None:
         return dx
@@ -50,22 +57,22 @@ class Pivoted:
     def strengthen(self) -> bool:
         return False
 
-    def on_active_set(self, state: State, jac: Matrix, held: Vector) -> ActiveSetStep:
-        """Newton's step, in which the `held` variables move by `to_bounds` and the other rows go to zero."""
+    def on_active_set(self, state: State, jac: Matrix, active: Vector) -> ActiveSetStep:
+        """Newton's step, in which the `active` variables move by `to_bounds` and the other rows go to zero."""
         return lambda f, to_bounds: active_set_direction(
-            jac, 1.0 * held, np.where(held, -to_bounds, f), 10 * _SHIFT
+            jac, 1.0 * active, np.where(active, -to_bounds, f), 10 * _PROXIMAL_SHIFT
         )
 
 
 class Regularized:
     def __init__(self, barrier: Barrier) -> None:
-        self._barrier, self._delta = barrier, _FIRST
+        self._barrier, self._delta = barrier, _INITIAL_DELTA
         self._system: _System | None = None
 
-    def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Factor:
+    def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Solve:
         """Rough solves, with R still in the matrix."""
         sizes = self._sizes(state)
-        wanted = _ACCURACY * (0.1 * np.abs(state.infeasibility) + state.mu / sizes)
+        wanted = _DIRECTION_RTOL * (0.1 * np.abs(state.infeasibility) + state.mu / sizes)
         self._weights = 1 / (wanted + 4 * _rounding(state, jac) + 1e-100)
         self._system = _System(jac, diagonal, sizes, self._delta, self._barrier.sides)
         return self._system.roughly
@@ -80,8 +87,12 @@ class Regularized:
             self._relax()
             return dx
         by_rounding, by_bias = largest(residual - bias), largest(bias)
-        better = refined(system.product, system.roughly, rhs, weights, 1.0, most_steps=_STEPS, x=dx)
-        if better is None or (by_rounding > by_bias and better.error > _USELESS and not self.is_exhausted):
+        better = refined(
+            system.product, system.roughly, rhs, weights, 1.0, most_steps=_REFINEMENT_STEPS, x=dx
+        )
+        if better is None or (
+            by_rounding > by_bias and better.error > _MAX_ERROR_RATIO and not self.is_exhausted
+        ):
             return None
         if by_rounding > 10 * by_bias:
             self._multiply(10.0)
@@ -93,7 +104,7 @@ class Regularized:
 
     @property
     def is_exhausted(self) -> bool:
-        return self._delta >= _MOST
+        return self._delta >= _MAX_DELTA
 
     def strengthen(self) -> bool:
         """Raise delta after a failure, and say whether that was still possible."""
@@ -101,34 +112,41 @@ class Regularized:
         self._multiply(100.0)
         return possible
 
-    def on_active_set(self, state: State, jac: Matrix, held: Vector) -> ActiveSetStep:
+    def on_active_set(self, state: State, jac: Matrix, active: Vector) -> ActiveSetStep:
         """The same step as with row exchanges. Where it is not unique, the barrier's weights choose it."""
-        barrier, loose = self._barrier, 1.0 - held
-        sizes, damping = np.where(held, 1.0, self._sizes(state)), loose * barrier.gather(state.z / state.gaps)
-        system = _System(jac.scaled(loose, loose), 1.0 * held, sizes, self._delta, barrier.sides, damping)
+        barrier, inactive = self._barrier, 1.0 - active
+        sizes, damping = (
+            np.where(active, 1.0, self._sizes(state)),
+            inactive * barrier.gather(state.z / state.slacks),
+        )
+        system = _System(
+            jac.scaled(inactive, inactive), 1.0 * active, sizes, self._delta, barrier.sides, damping
+        )
         allowed = _rounding(state, jac)
         allowed += 0.01 * allowed.mean() + 1e-100
 
         def step(f: Vector, to_bounds: Vector) -> Vector | None:
-            rhs = -loose * (f + jac.matvec(to_bounds))
+            rhs = -inactive * (f + jac.matvec(to_bounds))
             found = refined(
-                system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISHING_STEPS
+                system.product, system.roughly, rhs, 1 / allowed, 1.0, most_steps=_FINISH_REFINEMENT_STEPS
             )
-            return None if found is None else to_bounds + loose * found.x
+            return None if found is None else to_bounds + inactive * found.x
 
         return step
 
     def _relax(self) -> None:
         """One bad pivot must not leave delta high for good."""
-        if self._delta > _FIRST:
-            self._multiply(_DECAY)
+        if self._delta > _INITIAL_DELTA:
+            self._multiply(_DELTA_DECAY)
 
     def _multiply(self, factor: float) -> None:
-        self._delta = min(max(self._delta * factor, _LEAST), _MOST)
+        self._delta = min(max(self._delta * factor, _MIN_DELTA), _MAX_DELTA)
 
     def _sizes(self, state: State) -> Vector:
         magnitudes = np.abs(state.x)
-        return self._barrier.least(state.gaps, magnitudes + (_LEAST_SIZE * float(magnitudes.mean()) or 1.0))
+        return self._barrier.least(
+            state.slacks, magnitudes + (_MIN_RELATIVE_SIZE * float(magnitudes.mean()) or 1.0)
+        )
 
 
 def first_step(jac: Matrix, diagonal: Vector, rhs: Vector, sides: Vector | None) -> Vector | None:
@@ -136,10 +154,14 @@ def first_step(jac: Matrix, diagonal: Vector, rhs: Vector, sides: Vector | None)
 
     None if pivots on the diagonal do not give one, which shows that the problem is far from monotone.
     """
-    system = _System(jac, diagonal, np.ones(jac.n), 3 * _FIRST, sides)
+    system = _System(jac, diagonal, np.ones(jac.n), 3 * _INITIAL_DELTA, sides)
     if (dx := system.roughly(rhs)) is None:
         return None
-    return dx if largest(system.product(dx) + system.shift * dx - rhs) <= _ROUGH * largest(rhs) else None
+    return (
+        dx
+        if largest(system.product(dx) + system.shift * dx - rhs) <= _FIRST_STEP_RTOL * largest(rhs)
+        else None
+    )
 
 
 class _System:

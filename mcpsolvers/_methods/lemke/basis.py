@@ -17,7 +17,8 @@ from ..._linalg.sparse import OPERATOR_LIMIT, can_list, with_entries
 
 # Twice a small problem, as after splitting its variables, still needs no SciPy.
 _INVERSE_LIMIT = 2 * DENSE_LIMIT
-_LARGEST_CONDITION = 1e13
+# Solves with a worse basis have under three correct digits.
+_MAX_CONDITION = 1e13
 
 
 def explicit(matrix: Matrix) -> Matrix:
@@ -88,7 +89,7 @@ class Basis(ABC):
         # The response to an arbitrary vector estimates the condition number, free of the columns' units.
         sizes = abs(array)
         response = self.solve(np.cos(np.arange(self.n) ** 2) * (sizes @ np.ones(self.n)))
-        return largest((sizes @ np.abs(response)) / (sizes @ np.ones(self.n))) < _LARGEST_CONDITION
+        return largest((sizes @ np.abs(response)) / (sizes @ np.ones(self.n))) < _MAX_CONDITION
 
     @abstractmethod
     def _decompose(self, array: Any) -> bool: ...

@@ -17,8 +17,9 @@ from .path_starts import Pivoter
 from .pivoting import Lcp
 
 # An entry of M'y counts as zero below this fraction of the terms that it sums.
-_ROUNDING = 2e-14
-_MARGIN = 1e-9
+_CANCELLATION_RTOL = 2e-14
+# The contradiction must exceed this fraction of its terms, which is far above their rounding.
+_CONTRADICTION_RTOL = 1e-9
 
 
 def _cone(lcp: Lcp) -> tuple[Vector, Vector]:
@@ -29,9 +30,9 @@ def refutes(lcp: Lcp, y: Vector, q_size: Vector) -> bool:
     """Whether y is a certificate. `q_size` is the size of the terms from which q was computed."""
     y = np.clip(np.where(np.abs(y) > 1e-12 * largest(y), y, 0.0), *_cone(lcp))
     slope = y @ lcp.matrix
-    slope[np.abs(slope) <= _ROUNDING * (np.abs(y) @ abs(lcp.matrix))] = 0.0
+    slope[np.abs(slope) <= _CANCELLATION_RTOL * (np.abs(y) @ abs(lcp.matrix))] = 0.0
     gains = slope * np.where(slope > 0, lcp.upper, np.where(slope < 0, lcp.lower, 0.0))
-    return bool(y @ lcp.q + gains.sum() < -_MARGIN * (np.abs(y) @ q_size + gains.sum()))
+    return bool(y @ lcp.q + gains.sum() < -_CONTRADICTION_RTOL * (np.abs(y) @ q_size + gains.sum()))
 
 
 def proves_infeasible(user: System, x: Vector, pivoter: Pivoter) -> bool:

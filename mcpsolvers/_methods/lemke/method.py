@@ -34,15 +34,23 @@ from .path_starts import Pivoter
 from .pivoting import Ending, Lcp
 from .subproblem import Subproblem
 
-_SIGMA, _TRIALS, _PATIENCE = 1e-4, 8, 15
-_LONG_PATHS = 3
+# The customary value.
+_ARMIJO_CONSTANT = 1e-4
+_LINE_SEARCH_TRIALS = 8
+# Steps without progress before the search returns to its best point.
+_WATCHDOG_STEPS = 15
+# One Newton step may spend the pivots of so many paths of full length.
+_PATHS_PER_STEP = 3
 # This many times beyond the start's scale, rounding would swallow the constant terms of F.
-_FAR = 1e13
+_DIVERGENCE_RATIO = 1e13
 # Proximal terms, relative to the largest derivative.
-_LEAST_SHIFT, _FIRST_SHIFT = 1e-11, 1e-6
+_MIN_SHIFT = 1e-11
+_FIRST_SHIFT = 1e-6
 # Below this size, pivoting costs less than the factorizations of a crash.
-_CRASH_SIZE = 300
-_CRASH_PATIENCE, _FEW_CHANGES = 10, 5
+_MIN_CRASH_ORDER = 300
+# The crash ends when the active set stops settling, or changes so little that pivoting is cheaper.
+_CRASH_PATIENCE = 10
+_FEW_CHANGES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +96,7 @@ def solve(run: Run, options: LemkeOptions) -> Status:
     newton = _Newton(run, options)
     start = trial_at(newton.phi, run.x0, run.f0)
     try:
-        if options.crash and options.start == "current" and run.system.n > _CRASH_SIZE:
+        if options.crash and options.start == "current" and run.system.n > _MIN_CRASH_ORDER:
             start = newton.crash(start)
         for strategy in _STRATEGIES[: options.restarts + 1]:
             newton.iterate(start, strategy)
@@ -106,7 +114,7 @@ class _Newton:
         # A linear problem's paths all solve the same problem, so the long list of them is tried once.
         self._thorough = run.system.linear
         self._shift = 0.0
-        self._far = _FAR * max(1.0, largest(run.x0), largest(run.f0))
+        self._far = _DIVERGENCE_RATIO * max(1.0, largest(run.x0), largest(run.f0))
 
     def crash(self, point: Trial) -> Trial:
         """Active-set Newton steps, each of which may do the work of thousands of pivots.
@@ -130,7 +138,7 @@ class _Newton:
         """Newton's method from this point. Returns only if it fails."""
         memory, self._shift = self.options.memory, 0.0
         best, merits = point, [point.merit * (strategy.allowance if memory > 1 else 1.0)]
-        watchdog, progress = Progress(_PATIENCE), Progress(2 * _PATIENCE)
+        watchdog, progress = Progress(_WATCHDOG_STEPS), Progress(2 * _WATCHDOG_STEPS)
         while not progress.stalled(best.merit):
             before = self.pivoter.pivots
             trial = self._step(point, max(merits), strategy)
@@ -142,14 +150,14 @@ class _Newton:
             elif point is best:
                 return
             if trial is None or watchdog.stalled(best.merit):
-                point, merits, watchdog = best, [best.merit], Progress(_PATIENCE)
+                point, merits, watchdog = best, [best.merit], Progress(_WATCHDOG_STEPS)
 
     def _search(self, point: Trial, direction: Vector | None, reference: float) -> Trial | None:
         def accept(trial: Trial) -> bool:
-            enough = trial.merit < reference - _SIGMA * trial.length * point.merit
+            enough = trial.merit < reference - _ARMIJO_CONSTANT * trial.length * point.merit
             return enough and largest(trial.x) < self._far
 
-        return backtrack(self.system, self.phi, point.x, direction, accept, trials=_TRIALS)
+        return backtrack(self.system, self.phi, point.x, direction, accept, trials=_LINE_SEARCH_TRIALS)
 
     def _step(self, point: Trial, reference: float, strategy: _Strategy) -> Trial | None:
         model = Subproblem(self.system, point.x, point.f)
@@ -173,7 +181,7 @@ class _Newton:
         """The proximal terms to try: none unless the last was large, then powers of ten from below it."""
         if self._shift < 1e-2 * size:
             yield 0.0
-        shift = max(self._shift / 10 or min(_FIRST_SHIFT * size, residual), _LEAST_SHIFT * size)
+        shift = max(self._shift / 10 or min(_FIRST_SHIFT * size, residual), _MIN_SHIFT * size)
         while self.options.proximal and shift < ceiling * size:
             yield shift
             shift *= 10
@@ -206,7 +214,7 @@ class _Newton:
         if proves_infeasible(self.run.driver.user, self.system.to_user(self.run.x0), pivoter):
             raise _Infeasible
         # Random starts pay when paths are short, so together they get the pivots of a few long ones.
-        last_pivot = pivoter.pivots + _LONG_PATHS * pivoter.limit(self.system.n)
+        last_pivot = pivoter.pivots + _PATHS_PER_STEP * pivoter.limit(self.system.n)
         for _ in range(options.covers):
             if pivoter.pivots > last_pivot:
                 return

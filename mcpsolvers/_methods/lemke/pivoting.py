@@ -25,10 +25,12 @@ from ..._core.status import Status
 from ..._linalg.matrix import Vector, largest
 from .basis import basis_of
 
-# Relative to the largest entry of its column, the least pivot; relative to the first t, the slack in a tie.
-_PIVOT_TOLERANCE, _TIE_TOLERANCE = 1e-10, 1e-11
+# Relative to the largest entry of its column. A smaller pivot may be rounding.
+_PIVOT_TOLERANCE = 1e-10
+# Ratios that differ by less, relative to the first t, are tied.
+_TIE_TOLERANCE = 1e-11
 # Columns this much smaller than earlier ones mean that the updates hold a worse basis's rounding errors.
-_DECAY = 1e-6
+_REFACTOR_DECAY = 1e-6
 
 
 class Lcp(NamedTuple):
@@ -131,7 +133,7 @@ class Path:
                 z = self._spread(self.values, self._bound_values(), entering.variable, value)
                 return Ending(Status.SOLVED, z, pivots)
             leaving = self._exchange(position, entering._replace(value=value), rates, coordinates)
-            if self.basis.updates == self.basis.capacity or self._speed < _DECAY * self._peak:
+            if self.basis.updates == self.basis.capacity or self._speed < _REFACTOR_DECAY * self._peak:
                 check_time()
                 if not self.basis.factor(self.variables):
                     return Ending(Status.SINGULAR, None, pivots)

@@ -12,9 +12,12 @@ from ..._linalg.matrix import Vector, largest
 from .basis import entries, explicit
 from .pivoting import Lcp
 
-_REMAINDER, _POLAR_LIMIT = 1e-2, 500
+_REMAINDER_WEIGHT = 1e-2
+# The polar factor takes a dense singular value decomposition.
+_MAX_POLAR_ORDER = 500
 # The product may have this many times the entries of the Jacobian, and in any case this many.
-_GROWTH, _FEW_ENTRIES = 10, 100_000
+_MAX_PRODUCT_FILL = 10
+_ALWAYS_ALLOWED_ENTRIES = 100_000
 
 
 class Subproblem:
@@ -64,8 +67,8 @@ class Subproblem:
         coupling = into @ out_of
         sizes = abs(coupling) @ np.ones(len(free))
         coupling = coupling * (-1 / np.where(sizes > 0, sizes, 1.0))[:, None]
-        rest = np.where(sizes > 0, _REMAINDER, 1.0)
-        if not dense or np.count_nonzero(free) > _POLAR_LIMIT:
+        rest = np.where(sizes > 0, _REMAINDER_WEIGHT, 1.0)
+        if not dense or np.count_nonzero(free) > _MAX_POLAR_ORDER:
             return coupling + self._diagonal(rest)
         block = np.ix_(free, free)
         try:
@@ -81,5 +84,5 @@ def _affordable(column_lengths: Vector, row_lengths: Vector, entries: int) -> Ve
     terms = column_lengths.astype(float) * row_lengths
     order = terms.argsort()
     kept = np.zeros(len(terms), dtype=bool)
-    kept[order] = terms[order].cumsum() <= max(_GROWTH * entries, _FEW_ENTRIES)
+    kept[order] = terms[order].cumsum() <= max(_MAX_PRODUCT_FILL * entries, _ALWAYS_ALLOWED_ENTRIES)
     return kept

@@ -29,8 +29,12 @@ from ..steps.search import Progress, Trial, armijo, backtrack, trial_at
 from .newton_systems import LinearOptions, NewtonSystem
 
 # The paper gives no values for the Armijo factor and the descent test; these are the customary ones.
-SIGMA, RHO, POWER = 1e-4, 1e-8, 2.1
-_CRASH_STEPS, _CRASH_TOLERANCE = 10, 1e-5
+SIGMA = 1e-4
+RHO = 1e-8
+POWER = 2.1
+# The crash only picks a start, so it gets few steps, and none shorter than the tolerance.
+_CRASH_STEPS = 10
+_CRASH_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +77,7 @@ def solve(run: Run, options: SemismoothOptions) -> Status:
     first = _Descent(run, options)
     status = first.iterate()
     for number, settings in enumerate(_restarts(options, first.crash_steps)[: options.restart_limit], 1):
-        run.driver.check_solved(run.driver.accept)
+        run.driver.check_solved(run.driver.acceptable_tol)
         _Descent(run, settings, f"restart {number}").iterate()
     return status
 

@@ -15,7 +15,8 @@ import numpy as np
 from ..._core.options import Options, option
 from ..._linalg.matrix import Matrix, Vector
 
-_LEAST_NORM = 1e-10
+# Keeps the scale of an empty row or column finite.
+_MIN_NORM = 1e-10
 _KRYLOV = ("lsqr", "gmres", "qmr")
 
 
@@ -99,8 +100,8 @@ def _lsqr(matrix: Matrix, rhs: Vector, damping: float) -> Vector | None:
 
 def balancing(matrix: Matrix, value: Vector) -> tuple[Vector, Vector]:
     """The scaling (5)-(6), which gives unit length to the rows of [H, Phi] and then to the columns of H."""
-    rows = 1 / np.maximum(np.hypot(value, matrix.row_norms(2)), _LEAST_NORM)
-    return rows, 1 / np.maximum(matrix.scaled(rows).column_norms(2), _LEAST_NORM)
+    rows = 1 / np.maximum(np.hypot(value, matrix.row_norms(2)), _MIN_NORM)
+    return rows, 1 / np.maximum(matrix.scaled(rows).column_norms(2), _MIN_NORM)
 
 
 def _krylov_direction(matrix: Matrix, value: Vector, solver: str, options: LinearOptions) -> Vector | None:

@@ -41,11 +41,13 @@ from .preprocessors import projected_newton, projected_sor
 from .purification import Purifier
 
 # Section 4.5 gives the threshold. The size after scaling is Billups's (1996), for the same rule.
-_STEEP_DIAGONAL, _SCALED_DIAGONAL = 100.0, 10.0
+_STEEP_DIAGONAL = 100.0
+_SCALED_DIAGONAL = 10.0
 # The shortest steps tried: with another direction to fall back on, and without.
-_SHORT, _SHORTEST = 1e-3, 1e-12
+_MIN_STEP_BEFORE_FALLBACK = 1e-3
+_MIN_STEP = 1e-12
 # Searches in a row that may fail, each under a larger alpha.
-_FAILURES = 4
+_MAX_FAILED_SEARCHES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +134,7 @@ class _Smoother:
         point = self._at(y, f)
         merits = deque([point.merit], options.memory)
         progress, failures = Progress(options.patience), 0
-        while failures < _FAILURES and not progress.stalled(mean_square):
+        while failures < _MAX_FAILED_SEARCHES and not progress.stalled(mean_square):
             # Steps 3 and 4: Newton's direction for R, shortened until the merit falls.
             trial, note = self._step(point, max(merits))
             if trial is None:
@@ -175,7 +177,7 @@ class _Smoother:
         if abs(after.merit - before.merit) < self._options.stall_change * before.merit:
             return True
         gradient = self._equations.gradient(after.y, after.f, after.value, self._jac(after), self._beta)
-        return norm(gradient) <= self._run.driver.accept
+        return norm(gradient) <= self._run.driver.acceptable_tol
 
     def _step(self, point: _Point, reference: float) -> tuple[_Point | None, str]:
         equations, options, jac = self._equations, self._options, self._jac(point)
@@ -210,7 +212,9 @@ class _Smoother:
             trial = self._at(y, f, length)
             return trial if trial.merit < reference else None
 
-        trials = 1 + int(math.log(_SHORT if options.damped_steps else _SHORTEST, options.step_factor))
+        trials = 1 + int(
+            math.log(_MIN_STEP_BEFORE_FALLBACK if options.damped_steps else _MIN_STEP, options.step_factor)
+        )
         return first_accepted(attempt, trials, options.step_factor)
 
 

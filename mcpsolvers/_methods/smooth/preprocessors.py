@@ -18,8 +18,9 @@ from ..steps.search import Trial, backtrack, trial_at
 
 Sweep = Callable[[Vector], None]
 
-# A preprocessor goes on only while each step cuts the squared residual to this share.
-_SOR_PROGRESS, _NEWTON_PROGRESS = 0.999, 0.9
+# A preprocessor goes on only while each step cuts the squared residual to this fraction.
+_SOR_PROGRESS = 0.999
+_NEWTON_PROGRESS = 0.9
 _NEWTON_TRIALS = 4
 
 

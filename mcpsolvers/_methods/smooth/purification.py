@@ -22,7 +22,7 @@ class Purifier:
         low, high = x - system.lower <= f, x - system.upper >= f
         active = low.tobytes() + high.tobytes()
         settled, self._last = active == self._last, active
-        if active == self._tried or not (settled or system.error(x, f) <= run.driver.accept):
+        if active == self._tried or not (settled or system.error(x, f) <= run.driver.acceptable_tol):
             return
         self._tried = active
         reached = vertex(system, jac, x, f, low, high)

@@ -19,15 +19,16 @@ from ...._core.driver import Run
 from ...._core.status import Status
 from ...._linalg.matrix import Vector, norm
 from .guess import first_guess, sides_of
-from .moving_point import MovingPoint
+from .moving_point import LinearModel
 from .reduced import ReducedSolver
 
-_PATIENCE = 4
-_PATIENCE_WITH_CHANCE = 25
-# Chance helps only near the end, where steps are also cheap because they reuse the factors.
+# Steps without progress after which the interior-point method is the better bet.
+_PROGRESS_WINDOW = 4
+_RANDOMIZED_PROGRESS_WINDOW = 25
+# Random choices help only near the end, where steps are also cheap because they reuse the factors.
 _FEW_EXCHANGES = 50
 # The steps are not damped, so those of a nonlinear problem may raise the first residual only by this factor.
-_RUNAWAY = 1e3
+_MAX_RESIDUAL_GROWTH = 1e3
 
 
 class _Exchanges:
@@ -37,7 +38,7 @@ class _Exchanges:
         self._residual = self._count = math.inf
         self._waited = 0
         self._exchanged = np.zeros(n, dtype=bool)
-        self._chance: np.random.Generator | None = None
+        self._random: np.random.Generator | None = None
 
     def choose(self, wanted: Vector, residual: float, linear: bool) -> Vector | None:
         count = int(np.count_nonzero(wanted))
@@ -48,23 +49,23 @@ class _Exchanges:
             self._count, self._waited = count, 0
         reversals = int(np.count_nonzero(wanted & self._exchanged))
         cycling = linear and self._waited >= 2 and 0 < count <= min(3 * reversals, _FEW_EXCHANGES)
-        if cycling and self._chance is None:
-            self._chance, self._waited = np.random.default_rng(0), 0
-        patient = self._chance is not None and count <= 2 * _FEW_EXCHANGES
-        if self._waited >= (_PATIENCE_WITH_CHANCE if patient else _PATIENCE):
+        if cycling and self._random is None:
+            self._random, self._waited = np.random.default_rng(0), 0
+        patient = self._random is not None and count <= 2 * _FEW_EXCHANGES
+        if self._waited >= (_RANDOMIZED_PROGRESS_WINDOW if patient else _PROGRESS_WINDOW):
             return None
-        if self._chance is not None:
-            spared = self._chance.permutation((wanted & self._exchanged).nonzero()[0])[: reversals // 2]
+        if self._random is not None:
+            spared = self._random.permutation((wanted & self._exchanged).nonzero()[0])[: reversals // 2]
             wanted[spared] = False
-        self._exchanged = wanted if self._chance is None else self._exchanged | wanted
+        self._exchanged = wanted if self._random is None else self._exchanged | wanted
         return wanted
 
 
-def active_set_newton(run: Run, model: MovingPoint) -> Status:
+def active_set_newton(run: Run, model: LinearModel) -> Status:
     system, solver, exchanges = run.system, ReducedSolver(), _Exchanges(run.system.n)
     sides = first_guess(run, model, search=model.x is run.x0)
     weights = 1 / np.maximum(model.jac.row_norms(), 1e-300)
-    ceiling = _RUNAWAY * norm(system.residual(model.x, weights * model.f))
+    ceiling = _MAX_RESIDUAL_GROWTH * norm(system.residual(model.x, weights * model.f))
     while True:
         free, bounds = sides == 0, np.where(sides < 0, system.lower, system.upper)
         direction = solver.solve(model.jac, free, np.where(free, -model.f, bounds - model.x))

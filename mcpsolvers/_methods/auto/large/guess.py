@@ -11,13 +11,14 @@ import numpy as np
 
 from ...._core.driver import Run
 from ...._linalg.matrix import Vector
-from .moving_point import MovingPoint
+from .moving_point import LinearModel
 from .sweeps import factorization_in_sweeps, spectral_radius
 
-_BLOCK = 25
-_MOST_STEPS = 1000
+# The active set has settled if so many steps change it by at most one variable.
+_GRADIENT_STEPS_PER_CHECK = 25
+_MAX_GRADIENT_STEPS = 1000
 # Where a factorization costs fewer sweeps than this, Newton's method finds the set sooner.
-_LEAST_PRICE = 500
+_MIN_SWEEPS_PER_FACTORIZATION = 500
 
 
 def sides_of(at_lower: Vector, at_upper: Vector) -> Vector:
@@ -25,30 +26,30 @@ def sides_of(at_lower: Vector, at_upper: Vector) -> Vector:
     return np.asarray(at_upper.astype(np.int8) - at_lower)
 
 
-def first_guess(run: Run, model: MovingPoint, *, search: bool) -> Vector:
+def first_guess(run: Run, model: LinearModel, *, search: bool) -> Vector:
     """The bounds that a scaled gradient step would cross, after more such steps if `search` and they pay."""
     system, jac = run.system, model.jac
     step = 0.5 / np.maximum(jac.row_norms(1), 1e-100)
     trial = model.x - step * model.f
     if search and (system.has_lower | system.has_upper).any():
-        price = factorization_in_sweeps(jac)
+        factor_cost = factorization_in_sweeps(jac)
         if not jac.has_entries:
             step *= 0.4 / max(spectral_radius(lambda v: step * jac.matvec(v.astype(float)), jac.n), 1e-100)
-        if price >= _LEAST_PRICE:
-            trial = _reflected_steps(run, model, step, trial, min(price / 4, _MOST_STEPS))
+        if factor_cost >= _MIN_SWEEPS_PER_FACTORIZATION:
+            trial = _reflected_steps(run, model, step, trial, min(factor_cost / 4, _MAX_GRADIENT_STEPS))
     return sides_of(trial < system.lower, trial > system.upper)
 
 
-def _reflected_steps(run: Run, model: MovingPoint, step: Vector, first: Vector, budget: float) -> Vector:
+def _reflected_steps(run: Run, model: LinearModel, step: Vector, first: Vector, budget: float) -> Vector:
     """The last trial point before its projection, or `first` if the steps did not converge."""
     system, jac = run.system, model.jac.scaled(-step)
     x = before = model.x
     offset = first - x - jac.matvec(x)
     trial, bound = first, system.project(first) != first
     size = least = np.linalg.norm(system.project(first) - x)
-    for _ in range(int(budget) // _BLOCK):
+    for _ in range(int(budget) // _GRADIENT_STEPS_PER_CHECK):
         run.check_time()
-        for _ in range(_BLOCK):
+        for _ in range(_GRADIENT_STEPS_PER_CHECK):
             trial = x + offset + jac.matvec(2 * x - before)
             before, x = x, system.project(trial)
         size, was_bound, bound = np.linalg.norm(x - before), bound, x != trial

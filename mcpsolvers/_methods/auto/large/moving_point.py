@@ -9,10 +9,11 @@ import numpy as np
 from ...._core.system import System
 from ...._linalg.matrix import Matrix, Vector, largest
 
-_ROUNDING = 1e-9
+# A linear model with a smaller relative error is exact but for rounding.
+_AFFINE_RTOL = 1e-9
 
 
-class MovingPoint:
+class LinearModel:
     """A point of the box with F and a Jacobian, which is kept for as long as it predicts F to rounding.
 
     That spares the work on a linear problem that is given as plain functions.
@@ -21,12 +22,12 @@ class MovingPoint:
     def __init__(self, system: System, x: Vector, f: Vector) -> None:
         self._system, self.x, self.f = system, x, f
         self._jac: Matrix | None = None
-        self.misfit = 0.0 if system.linear else math.inf
+        self.model_error = 0.0 if system.linear else math.inf
         """The relative error of the linear model along the last move."""
 
     @property
     def exact(self) -> bool:
-        return self.misfit <= _ROUNDING
+        return self.model_error <= _AFFINE_RTOL
 
     @property
     def jac(self) -> Matrix:
@@ -35,7 +36,7 @@ class MovingPoint:
         return self._jac
 
     def move(self, x: Vector, f: Vector) -> None:
-        self.misfit = 0.0 if self._system.linear else self._misfit(x, f)
+        self.model_error = 0.0 if self._system.linear else self._model_error(x, f)
         if not self.exact:
             self._jac = None
         self.x, self.f = x, f
@@ -47,8 +48,8 @@ class MovingPoint:
             return True
         reach = np.random.default_rng(0).uniform(0.05, 0.1, system.n) * (1 + np.abs(self.x))
         x = system.inward(self.x + reach, reach)
-        return (f := system.fun(x)) is not None and self._misfit(x, f) <= _ROUNDING
+        return (f := system.fun(x)) is not None and self._model_error(x, f) <= _AFFINE_RTOL
 
-    def _misfit(self, x: Vector, f: Vector) -> float:
+    def _model_error(self, x: Vector, f: Vector) -> float:
         change = self.jac.matvec(x - self.x)
         return largest(f - self.f - change) / max(largest(change), 1e-300)

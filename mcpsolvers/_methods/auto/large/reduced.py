@@ -11,26 +11,29 @@ from __future__ import annotations
 import numpy as np
 
 from ...._linalg.dense import Dense
-from ...._linalg.matrix import Factor, Matrix, Vector, largest
+from ...._linalg.matrix import Matrix, Solve, Vector, largest
 
-_FACTOR_LIMIT = 200_000_000
-_HEAVY_FILL = 400
+# With larger factors, or a larger ratio of fill, a Krylov solver is tried first.
+_MAX_FACTOR_ENTRIES = 200_000_000
+_MAX_FILL_RATIO = 400
+# Accurate enough to tell the signs that decide the next active set.
 _KRYLOV_FORCING = 1e-5
-_FILL_FOR_A_CHANGE = 12
-# Heavy factors are made at the speed of the BLAS, which solves do not reach.
-_MOST_CHANGES = 10
+# A factorization costs about one solve for every so many entries in a row of its factors.
+_FILL_PER_UPDATE = 12
+# Large factors are made at the speed of the BLAS, which solves do not reach.
+_MAX_UPDATE_RANK = 10
 
 
-def _fills_heavily(matrix: Matrix) -> bool:
+def _has_high_fill(matrix: Matrix) -> bool:
     if matrix.has_pattern and matrix.n > 5000:
-        limit = min(_HEAVY_FILL * matrix.export().nnz, _FACTOR_LIMIT)
+        limit = min(_MAX_FILL_RATIO * matrix.export().nnz, _MAX_FACTOR_ENTRIES)
         return bool(matrix.diagonal().min() > 0) and matrix.factor_entries() > limit
     return not matrix.has_entries
 
 
 class ReducedSolver:
     def __init__(self) -> None:
-        self._known: tuple[Matrix, Vector, Factor] | None = None
+        self._known: tuple[Matrix, Vector, Solve] | None = None
         self._most_changes = 0.0
 
     def solve(self, jac: Matrix, free: Vector, rhs: Vector) -> Vector | None:
@@ -45,17 +48,17 @@ class ReducedSolver:
         # With few unit rows, the whole pattern and its analysis serve better than a new one.
         whole = jac.has_pattern and np.count_nonzero(free) > 0.8 * jac.n
         block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
-        if _fills_heavily(block):
+        if _has_high_fill(block):
             x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)
             if x is not None or not block.has_entries:
                 return x
         factor = block.factor() if whole else _extended(block.factor(), jac, free)
         self._known = jac, free, factor
         # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
-        self._most_changes = min(block.factor_entries() / (_FILL_FOR_A_CHANGE * block.n), _MOST_CHANGES)
+        self._most_changes = min(block.factor_entries() / (_FILL_PER_UPDATE * block.n), _MAX_UPDATE_RANK)
         return factor(rhs)
 
-    def _krylov(self, block: Matrix) -> Factor:
+    def _krylov(self, block: Matrix) -> Solve:
         from ...._linalg.iterative import recycling_solve
 
         return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING)
@@ -75,7 +78,7 @@ class ReducedSolver:
         return x if largest((jac.matvec(x) - rhs)[free]) <= 1e-9 * largest(rhs) else None
 
 
-def _extended(inner: Factor, jac: Matrix, free: Vector) -> Factor:
+def _extended(inner: Solve, jac: Matrix, free: Vector) -> Solve:
     """A solver for H, from one for its block of free variables."""
 
     def solve(rhs: Vector) -> Vector | None:

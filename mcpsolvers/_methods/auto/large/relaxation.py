@@ -13,24 +13,30 @@ from ...._core.driver import Run
 from ...._core.status import Status
 from ...._linalg.matrix import Vector
 from ...steps.search import Progress, first_accepted
-from .moving_point import MovingPoint
+from .moving_point import LinearModel
 from .sweeps import Sweeps, factorization_in_sweeps, suitable
 
-_FORCING = 0.03
-_BLOW_UP = 1e4
-_CHEAP = 20_000
+# The fraction of the residual that an inexact Newton step may leave.
+_FORCING_TERM = 0.03
+# Momentum raises the residual for a while, but not this far.
+_DIVERGENCE_FACTOR = 1e4
+# Below this order, further sweeps cost less than further Newton steps.
+_CHEAP_SWEEP_ORDER = 20_000
 # Where a factorization costs fewer sweeps than this, as on a line, Newton's method is quicker.
-_LEAST_PRICE = 100
+_MIN_SWEEPS_PER_FACTORIZATION = 100
 
 
-def relax(run: Run, model: MovingPoint) -> Status:
+def relax(run: Run, model: LinearModel) -> Status:
     """Iterate from the model's point, and leave the model at the last good one."""
-    if not suitable(model.jac) or (price := factorization_in_sweeps(model.jac)) < _LEAST_PRICE:
+    if (
+        not suitable(model.jac)
+        or (factor_cost := factorization_in_sweeps(model.jac)) < _MIN_SWEEPS_PER_FACTORIZATION
+    ):
         return Status.STALLED
     system, sweeps, progress = run.system, Sweeps(run.system), Progress(6)
     error = system.error(model.x, model.f)
     while not progress.stalled(error) and sweeps.use(model.jac):
-        point, status = _solve_linearized(run, model, sweeps, _tolerance(run, error), price)
+        point, status = _solve_linearized(run, model, sweeps, _tolerance(run, error), factor_cost)
         step = None if status == Status.DIVERGED else _search(run, model, point, sweeps.weights)
         if step is None:
             return Status.DIVERGED
@@ -46,16 +52,16 @@ def relax(run: Run, model: MovingPoint) -> Status:
 
 def _tolerance(run: Run, error: float) -> float:
     """The residual to work towards. A point within the solve's was refused, as happens in small units."""
-    return run.tol if error > run.tol else _FORCING**2 * error
+    return run.tol if error > run.tol else _FORCING_TERM**2 * error
 
 
-def _target(run: Run, model: MovingPoint, error: float, tolerance: float) -> float:
+def _target(run: Run, model: LinearModel, error: float, tolerance: float) -> float:
     """The residual at which sweeps on this linearization stop."""
-    cheap = run.system.n < _CHEAP
+    cheap = run.system.n < _CHEAP_SWEEP_ORDER
     # A long solve keeps its steps short even when F is linear, so that a limit finds its progress on record.
     # Within the solve's tolerance, though, the first sound point ends it, and should be an accurate one.
     short = not cheap and error > run.tol
-    target = error * (_FORCING if short else min(_FORCING, model.misfit))
+    target = error * (_FORCING_TERM if short else min(_FORCING_TERM, model.model_error))
     if target > 3 * tolerance:
         return target
     # A small residual allows a large error on a fine grid, so where sweeps are cheap they go further.
@@ -63,29 +69,32 @@ def _target(run: Run, model: MovingPoint, error: float, tolerance: float) -> flo
 
 
 def _solve_linearized(
-    run: Run, model: MovingPoint, sweeps: Sweeps, tolerance: float, price: float
+    run: Run, model: LinearModel, sweeps: Sweeps, tolerance: float, factor_cost: float
 ) -> tuple[Vector, Status]:
     system, x, f = run.system, model.x, model.f
-    first = record = system.error(x, f)
+    first = least = system.error(x, f)
     target = _target(run, model, first, tolerance)
     size, patience = _size(run, x, f, sweeps.weights), 500 + 4 * math.sqrt(system.n)
-    recorded = promising = sweeps.count
+    least_at = promising = sweeps.count
     while True:
         run.check_time()
         x, f = sweeps.block(x, f)
         error = system.error(x, f)
-        if error <= target or record < error <= tolerance:
+        if error <= target or least < error <= tolerance:
             return x, Status.SOLVED
-        if not error < _BLOW_UP * first and not _size(run, x, f, sweeps.weights) < _BLOW_UP * size:
+        if (
+            not error < _DIVERGENCE_FACTOR * first
+            and not _size(run, x, f, sweeps.weights) < _DIVERGENCE_FACTOR * size
+        ):
             return x, Status.DIVERGED
-        if error < 0.7 * record:
-            record, recorded = error, sweeps.count
+        if error < 0.7 * least:
+            least, least_at = error, sweeps.count
         # The error shrinks by about exp(-damping / 2) in a sweep.
         forecast = 2 * math.log(max(error / max(tolerance, 1e-16 * first), 1.0)) / sweeps.damping
-        if forecast <= 15 * price:
+        if forecast <= 15 * factor_cost:
             promising = sweeps.count
-        costly = sweeps.count > min(promising + price, 25 * price)
-        if costly or sweeps.count - recorded > patience:
+        costly = sweeps.count > min(promising + factor_cost, 25 * factor_cost)
+        if costly or sweeps.count - least_at > patience:
             return x, Status.STALLED if _size(run, x, f, sweeps.weights) < size else Status.DIVERGED
 
 
@@ -94,7 +103,7 @@ def _size(run: Run, x: Vector, f: Vector, weights: Vector) -> float:
 
 
 def _search(
-    run: Run, model: MovingPoint, point: Vector, weights: Vector
+    run: Run, model: LinearModel, point: Vector, weights: Vector
 ) -> tuple[Vector, Vector, float] | None:
     """Towards the point, until the residual falls or F no longer pushes back hard.
 

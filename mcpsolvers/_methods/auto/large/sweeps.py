@@ -26,15 +26,21 @@ import numpy as np
 from ...._core.system import System
 from ...._linalg.matrix import Matrix, Vector, largest
 
+# theta / beta above.
 _LOOKAHEAD = 0.15
-_SAFETY = 0.95
+# Of the largest stable alpha, since the spectral radius is an estimate.
+_STEP_SAFETY = 0.95
+# Of the critical damping. Too little costs less than too much.
 _UNDERDAMPING = 0.85
-_BLOCK = (16, 100)
+# The fewest and the most between two residuals in double precision.
+_SWEEPS_PER_BLOCK = (16, 100)
+# Enough for the tenth by which the spectral radius is padded.
 _POWER_STEPS = 30
 # Keeps the tails of a spreading front clear of subnormal numbers, which are slow on many processors.
-_DUST = 1e-30
+_SUBNORMAL_GUARD = 1e-30
 # A factorization spends about as long on an entry of its factors as a sweep does on this many entries.
 _ENTRY_COST = 60
+# The NumPy calls of a sweep, in the same entries.
 _SWEEP_OVERHEAD = 15_000
 
 
@@ -77,7 +83,7 @@ class Sweeps:
         if not diagonal.min() > 0:
             return False
         self._jac, self.weights = jac, 1 / diagonal
-        self._product = jac.scaled(self.weights).single_product()
+        self._product = jac.scaled(self.weights).float32_product()
         bound = largest(jac.row_norms(1) * self.weights) if jac.has_entries else math.inf
         self._radius = bound if bound < 2.2 else min(bound, 1.1 * spectral_radius(self._product, jac.n))
         return self._radius > 0
@@ -90,11 +96,11 @@ class Sweeps:
         system, jac = self._system, self._jac
         assert jac is not None
         beta = math.exp(-self.damping)
-        alpha = _SAFETY * 2 * (1 + beta) / (1 + 2 * _LOOKAHEAD * beta) / self._radius
-        count = int(min(max(1.5 / self.damping, _BLOCK[0]), _BLOCK[1]))
+        alpha = _STEP_SAFETY * 2 * (1 + beta) / (1 + 2 * _LOOKAHEAD * beta) / self._radius
+        count = int(min(max(1.5 / self.damping, _SWEEPS_PER_BLOCK[0]), _SWEEPS_PER_BLOCK[1]))
         # Slightly wide bounds, so that rounding never leaves a variable just short of one.
         room = [_single(bound - x, 1 + 1e-6) for bound in (system.floor, system.ceiling)]
-        force = _single(f * self.weights, -alpha) + _DUST
+        force = _single(f * self.weights, -alpha) + _SUBNORMAL_GUARD
         point = system.project(x + self._sweep(force, room[0], room[1], alpha, beta, count))
         moved = point - x
         change = jac.matvec(moved)
