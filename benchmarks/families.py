@@ -18,7 +18,7 @@ from functools import partial
 
 import numpy as np
 
-from mcpsolvers._core.problem import Problem, linear_problem
+from mcpsolvers._model.problem import Problem, linear_problem
 
 # A family is a function of a generator and a rough size. It returns a problem and its planted solution.
 SIZES = (6, 10, 18, 30, 55, 100, 170, 280)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import mcpsolvers
-from mcpsolvers._core.jacobian import PatternJacobian
+from mcpsolvers._model.problem import PatternJacobian
 
 CHANGES = ("original", "moved", "rescaled", "permuted")
 TOLERANCE, ROUNDING = 1e-6, 1e-14

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from mcpsolvers._batch.front import BatchOptions
+from mcpsolvers._batch import BatchOptions
 from mcpsolvers._core.options import Options, describe_options
-from mcpsolvers._inequalities.options import InequalityOptions
+from mcpsolvers._inequalities.monitor import InequalityOptions
 from mcpsolvers._methods.registry import _BUILT_IN, get_method
-from mcpsolvers._solutions.options import SearchOptions
-from mcpsolvers._vi.newton import ExactPenaltyOptions
+from mcpsolvers._solutions.budget import SearchOptions
+from mcpsolvers._vi.penalty import ExactPenaltyOptions
 
 PAGE = Path(__file__).parent / "reference" / "options.md"
 OPENING = """\

@@ -11,41 +11,41 @@ if TYPE_CHECKING:
         solve_lcp as solve_lcp,
     )
     from ._api.nonsmooth import root_nonsmooth as root_nonsmooth
-    from ._batch.front import root_mcp_batch as root_mcp_batch
-    from ._core.problem import Problem as Problem
+    from ._batch import root_mcp_batch as root_mcp_batch
     from ._core.status import Status as Status
-    from ._diagnose.front import diagnose as diagnose
-    from ._inequalities.front import solve_inequalities as solve_inequalities
+    from ._diagnose import diagnose as diagnose
+    from ._inequalities import solve_inequalities as solve_inequalities
     from ._methods.registry import available_methods as available_methods, register_method as register_method
+    from ._model.problem import Problem as Problem
     from ._nl.files import read_nl as read_nl, write_nl as write_nl
     from ._reporting.table import pair_table as pair_table
-    from ._sensitivity.front import sensitivity as sensitivity
-    from ._solutions.front import find_solutions as find_solutions
-    from ._sweep.front import sweep as sweep
-    from ._vi.front import solve_vi as solve_vi
+    from ._sensitivity import sensitivity as sensitivity
+    from ._solutions import find_solutions as find_solutions
+    from ._sweep import sweep as sweep
+    from ._vi import solve_vi as solve_vi
 
 __version__ = "0.2.0"
 
 # Names load on first use, so that an executable does not wait for SciPy.
 _HOMES = {
-    "Problem": "_core.problem",
+    "Problem": "_model.problem",
     "Status": "_core.status",
     "available_methods": "_methods.registry",
-    "diagnose": "_diagnose.front",
-    "find_solutions": "_solutions.front",
+    "diagnose": "_diagnose",
+    "find_solutions": "_solutions",
     "pair_table": "_reporting.table",
     "read_nl": "_nl.files",
     "register_method": "_methods.registry",
     "root_mcp": "_api.mcp",
-    "root_mcp_batch": "_batch.front",
+    "root_mcp_batch": "_batch",
     "root_nonsmooth": "_api.nonsmooth",
-    "sensitivity": "_sensitivity.front",
+    "sensitivity": "_sensitivity",
     "show_options": "_api.mcp",
     "solve": "_api.mcp",
-    "solve_inequalities": "_inequalities.front",
+    "solve_inequalities": "_inequalities",
     "solve_lcp": "_api.mcp",
-    "solve_vi": "_vi.front",
-    "sweep": "_sweep.front",
+    "solve_vi": "_vi",
+    "sweep": "_sweep",
     "write_nl": "_nl.files",
 }
 

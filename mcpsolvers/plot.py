@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.inputs import label
 from ._core.options import suggestion
 from ._linalg.matrix import Vector
-from ._sweep.parameters import fields
+from ._model.inputs import label
+from ._sweep.order import fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

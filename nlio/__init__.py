@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from ._contents import Suffix
 from ._errors import NLError
-from ._files import decode_text
+from ._format.files import decode_text
+from ._format.reader import parse, read
+from ._format.sol import write_sol
 from ._model import Model
-from ._reader import parse, read
-from ._sol import write_sol
 
 if TYPE_CHECKING:
     from ._build import build
     from ._explain import Fault
-    from ._sol_reader import Solution, read_sol
-    from ._writer import write
+    from ._format.sol import Solution, read_sol
+    from ._format.writer import write
 
 __all__ = [
     "Fault",
@@ -37,9 +37,9 @@ __all__ = [
 _LAZY = {
     "build": "_build",
     "Fault": "_explain",
-    "Solution": "_sol_reader",
-    "read_sol": "_sol_reader",
-    "write": "_writer",
+    "Solution": "_format.sol",
+    "read_sol": "_format.sol",
+    "write": "_format.writer",
 }
 
 

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ._arrays import Array, distinct, offsets
-from ._changes import checked_integers, checked_names, checked_vector, with_data
 from ._contents import Contents, Terms
 from ._errors import quoted
+from ._evaluate.operators import OPERATORS
 from ._header import Header
-from ._model import Model
-from ._operators import OPERATORS
+from ._model import Model, checked_integers, checked_names, checked_vector, with_data
 from ._tape import ADD, ARITY, CONSTANT, COUNTED, DEFINED, NEGATE, ROW, SUBTRACT, SUM, VARIABLE, Tape
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array, run_starts, where
-from ._batches import BatchEvaluator
 from ._contents import Contents
-from ._derivatives import make_plan
-from ._graph import make_graph
-from ._operators import OPERATORS
+from ._evaluate.batches import BatchEvaluator
+from ._evaluate.derivatives import make_plan
+from ._evaluate.graph import make_graph
+from ._evaluate.operators import OPERATORS
 from ._tape import LISTS, SUM
 
 _INFIX = ("*", "/", "^", "mod", "div", "less")

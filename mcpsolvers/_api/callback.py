@@ -6,9 +6,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from .._core.boundary import Point
-from .._core.driver import Finished, Iteration
-from .._core.status import Status
+from .._core.driver import Iteration
+from .._core.status import Finished, Status
+from .._model.evaluator import Point
 
 
 def _form(callback: Any) -> str:

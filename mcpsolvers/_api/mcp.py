@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._core.options import describe_options
-from .._core.problem import Problem, linear_problem
 from .._methods.registry import get_method
+from .._model.problem import Problem, linear_problem
 from .solve import solve_problem
 
 

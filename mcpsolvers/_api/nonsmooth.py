@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._core.options import build_options
-from .._core.problem import DIFFERENCES, Problem
 from .._linalg.matrix import Vector
+from .._methods.homotopy import HomotopyOptions, solve as homotopy
 from .._methods.homotopy.maps import Smoothing, UserSmoother
-from .._methods.homotopy.method import HomotopyOptions, solve as homotopy
 from .._methods.registry import Method
+from .._model.problem import DIFFERENCES, Problem
 from .solve import solve_problem
 
 

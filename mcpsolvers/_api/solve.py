@@ -9,15 +9,15 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._core.driver import Driver, Finished, Observer, Run
+from .._core.driver import Driver, Observer, Run
 from .._core.options import build_options
-from .._core.outcome import Outcome, conclude
-from .._core.problem import Problem
-from .._core.status import Status
-from .._core.user_system import UserSystem
-from .._linalg.watch import SolveContext
-from .._methods.prepared import run_prepared
+from .._core.result import Outcome, conclude
+from .._core.status import Finished, Status
+from .._linalg.context import SolveContext
+from .._methods.named import run_prepared
 from .._methods.registry import Method, get_method
+from .._model.evaluator import UserSystem
+from .._model.problem import Problem
 
 
 def solve_problem(
@@ -44,7 +44,7 @@ def solve_problem(
     recipe = recipe or get_method(method)
     name, settings = method.lower(), build_options(recipe.options, options)
     if settings.factorizer == "fast":
-        from .._linalg.libraries import require_extra
+        from .._linalg.backends import require_extra
 
         require_extra()
     observers: list[Observer] = []

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.inputs import INFINITE_BOUND, as_bounds, as_vector, refuse_booleans
-from .._core.jacobian import repaired
-from .._core.labels import Labels
-from .._core.polish import fine_steps
-from .._core.problem import DIFFERENCES, Problem
-from .._core.user_system import UNDEFINED, guarded
+from .._acceptance.repair import fine_steps
+from .._linalg.conversion import repaired
 from .._linalg.matrix import Vector, finite
+from .._model.evaluator import UNDEFINED, guarded
+from .._model.inputs import INFINITE_BOUND, Labels, as_bounds, as_vector, refuse_booleans
+from .._model.problem import DIFFERENCES, Problem
 
 _EPS = sys.float_info.epsilon
 

@@ -8,20 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._linalg.context import SolveContext
 from .._linalg.matrix import Vector
-from .._linalg.watch import SolveContext
-from .boundary import Point
-from .clock import Clock
+from .._model.evaluator import Point, UserSystem
+from .._model.system import System, defined_start
+from .incumbent import Incumbent
 from .options import Options
-from .record import Incumbent
-from .start import defined_start
-from .status import Finished as Finished, Status
-from .system import System
-from .user_system import UserSystem
+from .status import Finished, Status
 
 TARGET_TOLERANCE = 1e-8
 ACCEPTABLE_TOLERANCE = 1e-6
@@ -31,6 +29,22 @@ _ACCEPTABLE_PATIENCE = 12
 _MAX_REJECTIONS = 40
 # A stage outlives its budget while it halves its residual within this fraction of that budget.
 _GRACE_FRACTION = 0.1
+
+
+class Clock:
+    """It refers to nothing large, so whatever holds its methods keeps no matrix alive after the solve."""
+
+    def __init__(self, seconds: float) -> None:
+        self._deadline = perf_counter() + seconds
+        self.listener: Callable[[str], None] | None = None
+        """Hears what the solve is busy with."""
+
+    def check(self, work: str = "working") -> None:
+        """Ends the solve if its time is up."""
+        if perf_counter() > self._deadline:
+            raise Finished(Status.TIME_LIMIT)
+        if self.listener is not None:
+            self.listener(work)
 
 
 class Iteration(NamedTuple):

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.differences.check import SlopeCheck, random_direction
+from .._differences.directional import SlopeCheck, random_direction
 from .._linalg.matrix import Vector
 from .._reporting.findings import ERROR, Finding, finding
 from .._reporting.names import counted
-from .survey import Sample, Samples
+from .samples import Sample, Samples
 
 # Well above the error of central differences, and below that of a slip in a formula.
 _DERIVATIVE_RTOL = 1e-5

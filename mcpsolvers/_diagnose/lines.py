@@ -10,7 +10,7 @@ from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Vector
 from .._reporting.findings import ERROR, NOTE, WARNING, Finding, finding
 from .._reporting.names import counted
-from .survey import Samples, line_sizes, rescaled
+from .samples import Samples, line_sizes, rescaled
 
 # Derivatives this far from 1, or from those of the typical row, get a warning; or else a note.
 _WARNING_SCALE_RATIO = 1e8

@@ -4,6 +4,12 @@ A singular Jacobian is no fault in itself: that of a linear program's conditions
 and the bounds settle the rest. The Newton matrix replaces the row of a variable at a bound by a unit row, so
 a fault is a singularity that no such replacement cures. Adding a random diagonal entry for each bounded
 variable tests all the replacements at once.
+
+The check for prices that are determined only up to a common factor.
+
+If each row is homogeneous of some degree k in a set of prices, Euler's theorem gives J(x) (x s) = k F(x),
+with products taken entry by entry and s the 0-1 vector of that set. Two points eliminate k, and leave a
+matrix that has s in its null space. A guess read from there is then tested on F itself.
 """
 
 from __future__ import annotations
@@ -12,20 +18,177 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import diags_array
+from scipy.sparse import csgraph, csr_array, diags_array, vstack
 
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Matrix, Vector, largest
+from .._linalg.sparse import Layout
 from .._reporting.findings import NOTE, WARNING, Finding, finding
 from .._reporting.names import counted
 from .._reporting.pairs import LOWER, UPPER, Pairs
 from .lines import Lines
-from .numeraire import missing_numeraire
-from .rank import dependent, equilibrated, overdetermined
-from .survey import Samples
+from .samples import Sample, Samples, line_sizes, rescaled
 
+# A bound on the arithmetic of one factorization, which takes some seconds.
+_AFFORDABLE_OPERATIONS = 3e10
+# Bounds beyond these only protect F. Tighter ones may well set the scale.
+_PROTECTIVE_LOWER_BOUND = 1e-2
+_PROTECTIVE_UPPER_BOUND = 1e6
+# Loose, since each guess is then tested on F itself.
+_NULL_THRESHOLD = 1e-7
 # Singular values below these count as zero, for exact derivatives and for central differences.
 _EXACT_THRESHOLD = 1e-13
 _DIFFERENCED_THRESHOLD = 1e-9
+
+
+class TooCostly(Exception):
+    """Factoring this matrix would take far longer than reading it."""
+
+
+def overdetermined(pattern: Any) -> tuple[Vector, Vector]:
+    """The rows that together have too few columns, and those columns (Dulmage and Mendelsohn, 1958).
+
+    They are what alternating paths reach from the rows that a maximum matching leaves over.
+    """
+    n, listed = pattern.shape[0], pattern.tocoo()
+    row_of = csgraph.maximum_bipartite_matching(_graph(listed.row, listed.col, n), perm_type="row")
+    spare = np.setdiff1d(np.arange(n), row_of)
+    if not len(spare):
+        return spare, spare
+    matched = row_of[listed.col] >= 0
+    sources = np.concatenate([listed.row[matched], np.full(len(spare), n)])
+    targets = np.concatenate([row_of[listed.col[matched]], spare])
+    reached = csgraph.breadth_first_order(_graph(sources, targets, n + 1), n, return_predecessors=False)
+    rows = np.sort(reached[1:])
+    return rows, np.isin(row_of, rows).nonzero()[0]
+
+
+def _graph(sources: Vector, targets: Vector, n: int) -> Any:
+    # csgraph wants 32-bit indices.
+    ends = sources.astype(np.int32), targets.astype(np.int32)
+    return csr_array((np.ones(len(sources)), ends), shape=(n, n))
+
+
+def equilibrated(array: Any) -> Any:
+    """Rows and columns scaled towards a largest entry of 1 (Ruiz, 2001), so that units do not matter."""
+    for _ in range(6):
+        sizes = (line_sizes(array, axis) for axis in (1, 0))
+        array = rescaled(array, *(1 / np.sqrt(np.where(size > 0, size, 1.0)) for size in sizes))
+    return array
+
+
+def dependent(array: Any, threshold: float) -> tuple[Vector, Vector] | None:
+    """The rows and columns in the null vectors, or None if no singular value lies below the threshold."""
+    array = equilibrated(array)
+    matrix = as_matrix(array)
+    probe = np.random.default_rng(0).standard_normal(matrix.n)
+    solution = matrix.solve(probe)
+    if solution is not None and largest(solution) * threshold < 1e-4:
+        return None
+    supports = []
+    for side in (as_matrix(array.T), matrix):
+        if (null := _null_vector(side, probe, threshold)) is None:
+            return None
+        supports.append((np.abs(null) > 1e-5 * largest(null)).nonzero()[0])
+    return supports[0], supports[1]
+
+
+def _null_vector(matrix: Matrix, vector: Vector, threshold: float) -> Vector | None:
+    # A sparse solve leaves a residual above the threshold, which a repeat removes.
+    for _ in range(3):
+        null = null_part(matrix, vector, threshold)
+        if null is None or not largest(null) > 0:
+            return None
+        vector = np.asarray(null / np.linalg.norm(null))
+        if np.linalg.norm(matrix.matvec(vector)) < threshold:
+            return vector
+    return None
+
+
+def null_part(matrix: Matrix, vector: Vector, threshold: float) -> Vector | None:
+    """What is left of a vector without its singular directions above the threshold."""
+    removed = matrix.least_squares(matrix.matvec(vector), threshold**2)
+    return None if removed is None else vector - removed
+
+
+def as_matrix(array: Any) -> Matrix:
+    n, listed = array.shape[0], array.tocoo()
+    if n**3 > _AFFORDABLE_OPERATIONS and _operations(listed.row, listed.col, n) > _AFFORDABLE_OPERATIONS:
+        raise TooCostly
+    return Layout(n, listed.row, listed.col).matrix(listed.data)
+
+
+def _operations(rows: Vector, columns: Vector, n: int) -> float:
+    """The cost of an envelope factorization, with the few dense lines as a border."""
+    degrees = np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n)
+    dense = degrees > 10 * np.sqrt(n)
+    inner = ~(dense[rows] | dense[columns])
+    ends = np.concatenate([rows[inner], columns[inner]]), np.concatenate([columns[inner], rows[inner]])
+    place = np.argsort(csgraph.reverse_cuthill_mckee(_graph(*ends, n), symmetric_mode=True))
+    widths = np.zeros(n)
+    np.maximum.at(widths, ends[0], (place[ends[0]] - place[ends[1]]).astype(float))
+    return float(np.sum((widths + np.count_nonzero(dense)) ** 2))
+
+
+def missing_numeraire(sampled: Samples, lines: Lines) -> Finding | None:
+    """Variables that can all be multiplied by one factor without changing the sign of any row."""
+    user = sampled.user
+    samples = [sample for sample in sampled.others if sample.entries is not None]
+    roomy = (user.lower <= _PROTECTIVE_LOWER_BOUND) & (user.upper >= _PROTECTIVE_UPPER_BOUND)
+    scalable = sampled.movable & ~lines.unused & roomy
+    if user.linear or len(samples) < 2 or np.count_nonzero(scalable) < 2:
+        return None
+    for prices in _guesses(sampled, samples, scalable):
+        if all(_is_homogeneous(sampled, sample, prices) for sample in samples[:2]):
+            columns = prices.nonzero()[0]
+            text = (
+                f"This looks like a missing numeraire: multiplying {sampled.names.variables(columns)} by one "
+                "factor leaves every row unchanged or in proportion, so only their ratios are determined and "
+                "the Jacobian is singular at a solution. A solve returns one of the multiples. To choose it, "
+                "fix one price."
+            )
+            return finding("numeraire", WARNING, text, columns, columns)
+    return None
+
+
+def _guesses(sampled: Samples, samples: list[Sample], scalable: Vector) -> Iterator[Vector]:
+    n, blocks = len(scalable), []
+    # One pair of points may leave other null vectors that blur s. Those of two pairs seldom agree.
+    for sample in samples[-2::-1]:
+        blocks.append(_euler_matrix(sampled, sample, samples[-1], scalable))
+        square = vstack(blocks, format="csr")
+        square.resize((len(blocks) * n,) * 2)
+        padded = np.pad(scalable.astype(float), (0, square.shape[0] - n))
+        null = null_part(as_matrix(square), padded, _NULL_THRESHOLD)
+        if null is None or not (null > 0.05).any():
+            return
+        # Prices share one value, which is 1 if the solve was accurate.
+        levels, counts = np.unique(null[null > 0.05].round(4), return_counts=True)
+        for level in (1.0, levels[counts.argmax()]):
+            for width in (1e-4, 1e-2, 0.3):
+                if np.count_nonzero(prices := scalable & (np.abs(null[:n] - level) < width)) > 1:
+                    yield prices
+
+
+def _euler_matrix(sampled: Samples, a: Sample, b: Sample, scalable: Vector) -> Any:
+    first = rescaled(a.entries, b.f * sampled.movable, a.x * scalable)
+    second = rescaled(b.entries, a.f * sampled.movable, b.x * scalable)
+    sizes = line_sizes(abs(first) + abs(second), 1)
+    return rescaled(first - second, 1 / np.where(sizes > 0, sizes, 1.0), scalable)
+
+
+def _is_homogeneous(sampled: Samples, sample: Sample, prices: Vector) -> bool:
+    """Whether each row has degree 0 or 1 in the prices, and one of degree 0 depends on them."""
+    for factor in (1.25, 0.8):
+        point = np.where(prices, factor * sample.x, sample.x)
+        if np.array_equal(point, sampled.user.project(point)) and (f := sampled.user.fun(point)) is not None:
+            break
+    else:
+        return False
+    exposure = abs(sample.entries) @ np.abs(sample.x * prices)
+    slack = 1e-9 * exposure + 1e-13 * np.abs(sample.f)
+    unchanged, proportional = (np.abs(f - power * sample.f) <= slack for power in (1.0, factor))
+    relative = unchanged & (exposure > 1e-6 * np.abs(sample.f)) & sampled.movable
+    return bool((unchanged | proportional)[sampled.movable].all() and relative.any())
 
 
 def singularities(sampled: Samples, lines: Lines) -> Iterator[Finding]:

@@ -1,16 +1,15 @@
 """All that the executables and the Pyomo plugin use of this package beyond its public names."""
 
 from .._core.options import describe_options
-from .._core.outcome import Outcome
+from .._core.result import Outcome
 from .._linalg.pattern import entry_rows
 from .._nl.files import file_problem
 from .._nl.names import Labels, LazyNames, listed
 from .._nl.refusal import INFEASIBLE, NOT_SQUARE, ModelError
 from .._nl.square import OBJECTIVE_NOTICE, ModelProblem
 from .._reporting.names import counted
-from .path_options import DRIVER_KEYWORDS, PATH_EQUIVALENTS
 from .running import INTERRUPTED, Log, apply_settings, result_code, solve_logged
-from .settings import SOLVER_OPTIONS, Settings
+from .settings import DRIVER_KEYWORDS, PATH_EQUIVALENTS, SOLVER_OPTIONS, Settings
 
 __all__ = [
     "DRIVER_KEYWORDS",

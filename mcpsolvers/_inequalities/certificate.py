@@ -13,8 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from .gram import GramSolver
-from .matrix import Array
-from .system import Point, System
+from .system import Array, Point, System
 
 # A'y counts as zero below this fraction of its terms. Gradients are known less exactly than a matrix.
 _LINEAR_CANCELLATION = 1e-13

@@ -23,11 +23,9 @@ from .._reformulations.plus import PlusFunction
 from .certificate import find_certificate
 from .directions import BFGS, Direction, LimitedBFGS, TruncatedNewton
 from .gram import GramSolver
-from .matrix import Array
 from .monitor import Monitor
-from .penalty import Penalty
-from .search import line_search
-from .system import Point, System
+from .penalty import Penalty, line_search
+from .system import Array, Point, System
 
 METHODS = ("newton", "bfgs", "lbfgs")
 # beta is halved until y'r is at least this fraction of y'max(r, 0).

@@ -7,11 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .curvature import JacobianMemory
-from .gram import GramSolver
-from .matrix import Array
+from .gram import GramSolver, JacobianMemory
 from .penalty import Penalty
-from .system import Point, System
+from .system import Array, Point, System
 
 _FIRST_MU = 1e-2
 # Less damping would let the rounding in the gradient drive x along directions where f is flat.

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_array
 
+from .backends import FRONTAL, SUPERLU
+from .backends.superlu import QUICK_ORDER, SuperLU
+from .context import fits, note_shortage
 from .matrix import Vector
-from .ordering import column_order, graph, symmetric_order
 from .pattern import Pattern, PermutedRows, inverse_permutation
-from .prices import FRONTAL, SUPERLU, Size
-from .superlu import QUICK_ORDER, SuperLU
-from .watch import fits, note_shortage
+from .symbolic import Size, column_order, graph, symmetric_order
 
 if TYPE_CHECKING:
-    from .frontal import Multifrontal
+    from .backends.multifrontal import Multifrontal
     from .symbolic import Tree
 
 # LAPACK's banded solver beats SuperLU up to this many diagonals beside the main one.
@@ -177,7 +177,7 @@ class SymbolicAnalysis:
         return not unpaired.any() and bool((np.abs(firsts - images) <= 1e-13 * np.abs(firsts)).all())
 
     def match_rows(self, values: Vector) -> None:
-        from .pivot_rows import max_product_matching
+        from .matching import max_product_matching
 
         rows = max_product_matching(self.pattern, values)
         self.matched = None if rows is None else PermutedRows(self.pattern, values, rows)
@@ -185,7 +185,7 @@ class SymbolicAnalysis:
     @cached_property
     def prices(self) -> tuple[float, float]:
         """Of SuperLU's factors and of our own."""
-        from .waves import leaf_levels
+        from .backends.multifrontal import leaf_levels
 
         size = self.tree.size
         superlu = SUPERLU.of(size, self.pattern.n) if size.flops <= _SUPERLU_FLOPS else math.inf
@@ -221,7 +221,7 @@ class SymbolicAnalysis:
 
     def frontal(self) -> Multifrontal | None:
         """Our own plan for heavy factors, if they fit."""
-        from .frontal import Multifrontal, frontal_bytes
+        from .backends.multifrontal import Multifrontal, frontal_bytes
 
         if not fits(needed := frontal_bytes(self.tree)):
             note_shortage(needed)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .context import within_memory
 from .matrix import UncheckedSolve, Vector
-from .watch import within_memory
 
 # Up to this order even full factors are quick.
 _QUICK_ORDER = 1500
@@ -27,7 +27,7 @@ def plain_lu(array: Any) -> UncheckedSolve | None:
         return _superlu(array, panel_size=2, relax=2)
     from scipy.linalg.lapack import dgetrf, dgetrs
 
-    from .blocked import blocked_lu
+    from .dense import blocked_lu
 
     factors, pivots, info = dgetrf(array) if len(array) <= _QUICK_ORDER else blocked_lu(array)
     return None if info else lambda rhs: dgetrs(factors, pivots, rhs)[0]
@@ -49,7 +49,7 @@ def _superlu(array: Any, *order: str, **settings: Any) -> UncheckedSolve | None:
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
-    from .background import BackgroundFactors
+    from .context import BackgroundFactors
 
     array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
     # SuperLU is not safe on a structurally singular matrix.

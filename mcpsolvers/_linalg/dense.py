@@ -1,4 +1,4 @@
-"""Matrices held as full arrays."""
+"""Matrices held as full arrays, and their LU in blocks between which a solve can be interrupted."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from .context import current_context, within_memory
 from .matrix import DENSE_LIMIT, Entries, Matrix, Solve, Vector, finite, singular
-from .watch import current_context, within_memory
 
 # Up to this order one call of LAPACK takes well under a second.
 _MAX_UNBLOCKED_ORDER = 2500
 # Rows of A'A that are formed between two interrupt checks.
 _GRAM_BLOCK_ROWS = 512
+# Wide enough for the BLAS to reach full speed.
+_LU_BLOCK_SIZE = 512
 
 
 class Dense(Matrix):
@@ -84,8 +86,6 @@ class Dense(Matrix):
         # The transpose needs no reordering, but a small matrix is to round alike on both routes.
         transposed = self.n > DENSE_LIMIT // 2
         if self.n > _MAX_UNBLOCKED_ORDER:
-            from .blocked import blocked_lu
-
             found = within_memory(lambda: blocked_lu(self.array.T))
         else:
             found = _lapack().dgetrf(self.array.T if transposed else self.array)
@@ -153,3 +153,27 @@ def _norms(array: Vector, order: float, axis: int) -> Vector:
         return np.asarray(np.sqrt(np.add.reduce(array * array, axis)))
     operation = np.add if order == 1 else np.maximum
     return np.asarray(operation.reduce(np.abs(array), axis, initial=0.0))
+
+
+def blocked_lu(array: Vector) -> tuple[Vector, Vector, int]:
+    """What `dgetrf` returns: the factors, the row exchanges, and a code that is zero unless singular."""
+    from scipy.linalg.blas import dgemm, dtrsm
+    from scipy.linalg.lapack import dgetrf, dlaswp
+
+    factors, n, context = np.array(array, order="F"), len(array), current_context()
+    pivots = np.arange(n, dtype=np.intc)
+    for first in range(0, n, _LU_BLOCK_SIZE):
+        last = min(first + _LU_BLOCK_SIZE, n)
+        panel, exchanges, info = dgetrf(factors[first:, first:last])
+        if info:
+            return factors, pivots, info
+        pivots[first:last] = first + exchanges
+        factors = dlaswp(factors, pivots, k1=first, k2=last - 1, overwrite_a=True)
+        factors[first:, first:last] = panel
+        triangle, below = np.asfortranarray(panel[:_LU_BLOCK_SIZE]), np.asfortranarray(panel[_LU_BLOCK_SIZE:])
+        for start in range(last, n, _LU_BLOCK_SIZE):
+            context.check_interrupt("factoring")
+            columns = factors[:, start : start + _LU_BLOCK_SIZE]
+            columns[first:last] = dtrsm(1.0, triangle, columns[first:last], lower=True, diag=True)
+            columns[last:] -= dgemm(1.0, below, columns[first:last])
+    return factors, pivots, 0

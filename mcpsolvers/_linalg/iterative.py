@@ -10,14 +10,14 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
-from .background import BackgroundFactors
+from .context import BackgroundFactors
 from .matrix import Matrix, Vector, finite
 
-_EPS = sys.float_info.epsilon
 # Bounds the memory, at so many vectors.
 _GMRES_RESTART = 50
 # Outer iterations between two checks for stagnation.
 _GCROT_CYCLES = 25
+_EPS = sys.float_info.epsilon
 
 
 def _iteration_limit(n: int) -> int:

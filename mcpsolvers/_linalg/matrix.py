@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .watch import current_context
+from .context import current_context
 
 Vector = np.ndarray[Any, np.dtype[Any]]
 Solve = Callable[[Vector], "Vector | None"]

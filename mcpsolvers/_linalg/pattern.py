@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .context import current_context
 from .matrix import Vector
-from .watch import current_context
 
 
 class Pattern:

@@ -1,4 +1,4 @@
-"""From the factors of a nearby matrix to the solution with the true one."""
+"""Iterative refinement: from the factors of a nearby matrix to the solution with the true one."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .context import current_context
 from .matrix import Solve, Vector, largest, norm
-from .watch import current_context
 
 # A refinement step that leaves more than this fraction of the residual makes no progress.
 _SLOW_CONTRACTION = 0.5

@@ -100,12 +100,12 @@ class Sparse(Matrix):
         return layout.matrix(np.concatenate([self.data, column, row, [corner]]))
 
     def factor(self) -> Solve:
-        from .sparse_factor import factorize
+        from .factorize import factorize
 
         return factorize(self)
 
     def regular_factor(self, signs: Vector | None = None) -> Solve:
-        from .sparse_factor import factorize_regular
+        from .factorize import factorize_regular
 
         return factorize_regular(self, signs)
 
@@ -165,7 +165,6 @@ class Sparse(Matrix):
         return self._absolute.matvec(np.abs(v))
 
     def float32_product(self) -> Any:
-        from .single import float32_array
 
         return float32_array(self.pattern, self.data).__matmul__
 
@@ -220,3 +219,30 @@ def with_entries(matrix: Matrix) -> Matrix:
         values.append(column[rows[-1]])
     columns = np.arange(matrix.n).repeat([len(found) for found in rows])
     return Layout(matrix.n, np.concatenate(rows), columns).matrix(np.concatenate(values))
+
+
+def float32_array(pattern: Pattern, values: Vector) -> Any:
+    """The form with the quickest products: single precision, and by diagonals if there are few."""
+    from scipy.sparse import csr_array, dia_array
+
+    shape = (pattern.n, pattern.n)
+    if "diagonals" not in pattern.analysis:
+        pattern.analysis["diagonals"] = _diagonals(pattern)
+    if pattern.analysis["diagonals"] is None:
+        return csr_array((values.astype(np.float32), pattern.indices, pattern.indptr), shape=shape)
+    offsets, positions = pattern.analysis["diagonals"]
+    data = np.zeros(len(offsets) * pattern.n, dtype=np.float32)
+    data[positions] = values
+    return dia_array((data.reshape(-1, pattern.n), offsets), shape=shape)
+
+
+def _diagonals(pattern: Pattern) -> tuple[Vector, Vector] | None:
+    """The offsets in use and the place of each entry, unless over half of that storage would be padding."""
+    n = pattern.n
+    shifted = pattern.indices.astype(np.intp) - pattern.rows + n
+    used = np.zeros(2 * n, dtype=bool)
+    used[shifted] = True
+    if np.count_nonzero(used) * n > 2 * len(shifted):
+        return None
+    starts = (used.cumsum() - 1) * n
+    return used.nonzero()[0] - n, starts.take(shifted) + pattern.indices

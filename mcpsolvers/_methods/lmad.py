@@ -32,14 +32,13 @@ import numpy as np
 from .._core.driver import Run
 from .._core.options import Options, option
 from .._core.status import Status
-from .._core.system import Extended
 from .._linalg.matrix import Matrix, Vector, largest, norm
+from .._model.system import Extended
 from .._reformulations.exact_penalty import ExactPenalty
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
 from .registry import Method
-from .steps.damping import damped_directions
-from .steps.search import Progress, Reformulation, Trial, armijo, backtrack, trial_at
+from .steps import Progress, Reformulation, Trial, armijo, backtrack, damped_directions, trial_at
 
 _EPS = sys.float_info.epsilon
 # Section 5.1, where alpha1 = alpha2.

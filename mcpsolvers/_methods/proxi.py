@@ -25,14 +25,14 @@ from typing import NamedTuple
 
 from .._core.driver import Run
 from .._core.options import iteration_limit, option
-from .._core.start import defined_start
 from .._core.status import Status
 from .._linalg.matrix import Matrix, Vector
+from .._model.system import defined_start
 from .._reformulations.fischer import Fischer
 from .._reformulations.minmap import MinMap
 from .registry import Method
 from .sbdiff import RowWeighted, SbdiffOptions, descend, newton_step
-from .steps.search import Progress, Reformulation, Trial, trial_at
+from .steps import Progress, Reformulation, Trial, trial_at
 
 # These two are the paper's.
 _ESCAPE_MERIT_FRACTION = 0.99

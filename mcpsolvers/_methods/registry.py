@@ -12,10 +12,7 @@ from .._core.status import Status
 
 ENTRY_POINTS = "mcpsolvers.methods"
 # These are entry points too, but reading package metadata takes longer than solving a small model.
-_BUILT_IN = {
-    name: f"{name}.method" for name in ("auto", "homotopy", "interior", "lemke", "semismooth", "smooth")
-}
-_BUILT_IN |= {name: name for name in ("lmad", "proxi", "sbdiff")}
+_BUILT_IN = ("auto", "homotopy", "interior", "lemke", "lmad", "proxi", "sbdiff", "semismooth", "smooth")
 
 
 class Method(NamedTuple):
@@ -63,7 +60,7 @@ def get_method(name: str) -> Method:
     key = name.lower()
     if key not in _methods:
         if key in _BUILT_IN:
-            solver = import_module(f"{__package__}.{_BUILT_IN[key]}").METHOD
+            solver = import_module(f"{__package__}.{key}").METHOD
         elif key in (installed := _installed()):
             solver = _load(key, installed[key])
         else:

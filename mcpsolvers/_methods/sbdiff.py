@@ -18,11 +18,11 @@ import numpy as np
 from .._core.driver import Run
 from .._core.options import Options, option
 from .._core.status import Status
-from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
+from .._model.system import System
 from .._reformulations.minmap import MinMap
 from .registry import Method
-from .steps.search import Progress, Reformulation, Trial, backtrack, trial_at
+from .steps import Progress, Reformulation, Trial, backtrack, trial_at
 
 # The paper's factor of backtracking, and its Armijo constant.
 RHO = 0.5

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._core.driver import Run
-from .._core.inputs import as_vector
 from .._core.options import Options
 from .._core.status import Status
 from .._linalg.matrix import Vector, finite
+from .._model.inputs import as_vector
 from .._presolve.scaling import Scaled
 
 # A solver may give these shared options defaults of its own, and so learn their values.

@@ -8,7 +8,7 @@ import numpy as np
 
 import nlio
 
-from .._core.problem import Problem
+from .._model.problem import Problem
 from .names import labels_of, listed
 from .square import ModelProblem
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._linalg.matching import Graph, Part, unbalanced_parts
 from .._linalg.pattern import entry_rows
 from .._reporting.names import counted
-from .matching import Graph, Part, unbalanced_parts
 from .names import Labels, listed
 
 if TYPE_CHECKING:

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.jacobian import PatternJacobian
-from .._core.problem import Problem
 from .._linalg.sparse import Layout
+from .._model.problem import PatternJacobian, Problem
 from .._reporting.names import counted
 from .names import Labels, LazyNames, listed
 from .pairing import Pairing, pair_rows
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
     from nlio import Model
 
-    from .matching import Indices
+    from .._linalg.matching import Indices
 
     Vector = NDArray[np.float64]
 

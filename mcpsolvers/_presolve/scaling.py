@@ -13,9 +13,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.system import System
+from .._linalg.context import current_context
 from .._linalg.matrix import Matrix, Vector
-from .._linalg.watch import current_context
+from .._model.system import System
 
 # The w above. A value of F says less about units than a derivative does.
 _VALUE_WEIGHT = 0.1

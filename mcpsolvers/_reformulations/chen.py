@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
+from .._model.system import System
 from .plus import PlusFunction
 
 # Two slopes of exactly zero would leave w and v undetermined.

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
+from .._model.system import System
 
 # A bound this far away is as good as none, and the fourth power of the distance is finite.
 _FAR_BOUND = 1e50

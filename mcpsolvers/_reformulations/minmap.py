@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.system import System
 from .._linalg.matrix import Matrix, Vector
+from .._model.system import System
 
 
 class MinMap:

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.boundary import Point
+from .._acceptance.rounding import is_in_noise
 from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._core.outcome import Outcome, reason
-from .._core.rounding import is_in_noise
+from .._core.result import Outcome, reason
 from .._core.status import Status
-from .._core.user_system import UserSystem
+from .._linalg.context import Shortage
 from .._linalg.matrix import Vector, largest
-from .._linalg.watch import Shortage
-from .names import counted
+from .._model.evaluator import Point, UserSystem, is_domain_error
+from .._model.inputs import as_vector
+from .names import Names, counted, printable
 from .pairs import Pairs
-from .text import printable
-from .undefined import why_undefined
 
 _NAMED_PAIRS = 3
 # A variable this many times larger than the whole start is reported as diverging.
 _DIVERGENCE_RATIO = 1e8
 # Above this size, dense differences take most of a solve's time.
 _MANY_VARIABLES = 300
+_SHOWN_CAUSES = 3
 _ABSOLUTE = "The option verdict=absolute accepts any point within the tolerance."
 _STOPPED = (Status.CALLBACK, Status.INTERRUPTED)
 
@@ -53,7 +54,7 @@ def explain_failure(user: UserSystem, outcome: Outcome, shortage: Shortage | Non
 
 
 def _out_of_memory(shortage: Shortage) -> str:
-    from .._linalg.libraries import installed
+    from .._linalg.backends import installed
 
     needed = "more" if shortage.needed is None else f"about {shortage.needed / 1e9:.2g} GB"
     remedies = ["use a machine with more memory", "give jac as a LinearOperator, which needs no factors"]
@@ -170,3 +171,79 @@ def _checker(user: UserSystem) -> str:
         return "diagnose (or mcpsolve --check)"
     own = callable(user.problem.jac) and not user.linear
     return "mcpsolvers.diagnose(Problem(...))" + (" tests jac and" if own else "")
+
+
+class Evaluation(NamedTuple):
+    f: Vector
+    """Not finite in the undefined rows; NaN throughout after an exception."""
+    exception: str
+    events: list[str]
+    """NumPy's floating-point errors, each with its operation and line."""
+
+
+class _Events(list[str]):
+    """What `np.errstate` logs to."""
+
+    def write(self, message: str) -> None:
+        if len(self) < _SHOWN_CAUSES:
+            from traceback import extract_stack
+
+            event = message.removeprefix("Warning: ").strip() + _place(extract_stack(limit=2)[0])
+            if event not in self:
+                self.append(event)
+
+
+def _place(frame: Any) -> str:
+    code = f": `{frame.line[:120]}`" if frame.line else ""
+    return f" ({os.path.basename(frame.filename)}, line {frame.lineno}{code})"
+
+
+def evaluate(user: UserSystem, x: Vector) -> Evaluation:
+    """F at x, keeping the rows that are defined. Only a domain error is caught."""
+    events = _Events()
+    user.calls.nfev += 1
+    try:
+        with np.errstate(all="log", under="ignore", call=events):
+            value = user.problem.fun(x.copy())
+    except (ArithmeticError, ValueError) as error:
+        if not is_domain_error(error):
+            raise
+        from traceback import extract_tb
+
+        place = _place(extract_tb(error.__traceback__)[-1])
+        return Evaluation(np.full(user.n, np.nan), f"{type(error).__name__}: {error}{place}", events)
+    if not isinstance(value, tuple) and np.iscomplexobj(value) and not hasattr(value, "toarray"):
+        value = np.asarray(value)
+        if value.imag.any():
+            events.append("a value is complex")
+        value = np.where(value.imag == 0, value.real, np.nan)
+    f = as_vector(value, "the value of fun")
+    if f.size != user.n:
+        raise ValueError(f"fun returned {f.size} values for {user.n} variables")
+    return Evaluation(f, "", events)
+
+
+def why_undefined(user: UserSystem, x: Vector, evaluation: Evaluation | None = None) -> str:
+    """Sentences that name the rows and the operation that fail at x."""
+    if causes := stated_causes(user, x):
+        return causes
+    f, exception, events = evaluation or evaluate(user, x)
+    if exception:
+        return f"F raised {exception}."
+    rows = (~np.isfinite(f)).nonzero()[0]
+    if not len(rows):
+        return ""
+    kinds = sorted(str(value) for value in np.unique(f[rows]))
+    listing = Names(user.problem).rows(rows)
+    text = f"{listing} {'is' if len(rows) == 1 else 'are'} {' or '.join(kinds).replace('nan', 'NaN')}"
+    return text + (f": {'; '.join(events)}." if events else ".")
+
+
+def stated_causes(user: UserSystem, x: Vector) -> str:
+    """What a problem that knows its own expressions says about x."""
+    explain = user.problem.explain
+    causes = [] if explain is None else explain(x.copy())
+    sentences = [cause.rstrip(".") + "." for cause in causes[:_SHOWN_CAUSES]]
+    if len(causes) > _SHOWN_CAUSES:
+        sentences.append("More rows fail too.")
+    return " ".join(sentences)

@@ -6,10 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .._linalg.matrix import Vector
-from .names import counted
+from .names import counted, paragraph
 from .pairs import Pairs
 from .table import NO_MATH, html_table, text_table
-from .text import paragraph
 
 SEVERITIES = ERROR, WARNING, NOTE = ("error", "warning", "note")
 _SHOWN_PAIRS = 5

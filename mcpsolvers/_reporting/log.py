@@ -10,15 +10,14 @@ from typing import TextIO
 
 import numpy as np
 
-from .._core.boundary import Point
 from .._core.driver import Driver, Iteration, Stage
-from .._core.outcome import Outcome, reason
+from .._core.result import Outcome, reason
 from .._core.status import Status
+from .._model.evaluator import Point
 from .failure import extent, failed_pairs, next_steps
-from .names import counted
+from .names import aligned, counted, emit, paragraph
 from .pairs import Pairs
 from .table import text_table
-from .text import aligned, emit, paragraph
 
 # The log shows an iteration at least this often, and a sign of life from within a long one.
 PROGRESS_SECONDS = 3.0

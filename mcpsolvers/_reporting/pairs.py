@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector
-from .names import Names
-from .text import number
+from .._model.evaluator import UserSystem
+from .names import Names, number
 
 CASES = ("lower", "between", "upper", "fixed", "equation", "outside")
 LOWER, BETWEEN, UPPER, FIXED, EQUATION, OUTSIDE = range(6)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._core.inputs import as_vector, require_finite
-from .._core.problem import Problem
-from .._core.user_system import UserSystem
 from .._linalg.matrix import Vector
-from .names import counted
+from .._model.evaluator import UserSystem
+from .._model.inputs import as_vector, require_finite
+from .._model.problem import Problem
+from .failure import evaluate
+from .names import aligned, counted, number
 from .pairs import CASES, Pairs
-from .text import aligned, number
-from .undefined import evaluate
 
 _HEADINGS = ("variable", "lower", "x", "upper", "row", "F", "residual", "case")
 _SIDES = "<>>><>><"

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from .._core.inputs import as_bounds
-from .._core.parametric import ParametricProblem
-from .._core.user_system import UNDEFINED, UserSystem, guarded
 from .._linalg.matrix import Vector, finite
-from .flat import Flat
-from .implicit import SolutionPoint
+from .._model.evaluator import UNDEFINED, UserSystem, guarded
+from .._model.inputs import as_bounds
+from .._model.problem import ParametricProblem
+from .implicit import Flat, SolutionPoint
 
 # The longest step, relative to the parameter, for a row of few digits in which the usual one is lost.
 _LONGEST_STEP = 0.1

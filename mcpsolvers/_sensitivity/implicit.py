@@ -10,29 +10,91 @@ near p if J_II is regular and no pair has both its variable at a bound and F = 0
 
 from __future__ import annotations
 
-from functools import cached_property
+import numbers
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._core.differences import differences_for
-from .._core.differences.directional import typical_sizes
 from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._core.inputs import label
-from .._core.jacobian import MatrixReader
-from .._core.labels import Labels
-from .._core.problem import Problem
-from .._core.user_system import UserSystem
-from .._linalg.matrix import Matrix, Solve, Vector, largest
+from .._differences import differences_for
+from .._differences.directional import typical_sizes
+from .._linalg.conversion import MatrixReader
+from .._linalg.iterative import krylov_solve
+from .._linalg.matrix import Matrix, Solve, Vector, largest, singular
+from .._model.evaluator import UserSystem
+from .._model.inputs import Labels, label
+from .._model.problem import Problem
 from .._reporting.names import Names, grouped
-from .factors import balanced_factor
-from .flat import Flat
 
+# For Krylov solves. With differenced products the tolerance follows their error, up to the loosest.
+_EXACT_RTOL = 1e-10
+_LOOSEST_RTOL = 1e-3
+# A solve counts if its relative residual is this small, or is within the factor below of its tolerance.
+_ACCEPTABLE_RESIDUAL = 1e-6
+_ACCEPTABLE_RTOL_FACTOR = 10
 # The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
 _MAX_DERIVATIVE_ERROR = 1e-2
 # The error of a Jacobian's entry, and the residual that cannot be helped, in roundings of F.
 _ENTRY_ROUNDINGS = 45
 _RESIDUAL_ROUNDINGS = 8
+
+
+class Flat:
+    """One value of p as a vector of floats, and the way back to the form that the user's code takes."""
+
+    def __init__(self, p: Any, names: Sequence[str] | None = None) -> None:
+        self._p = p
+        self.keys = list(p.keys()) if hasattr(p, "keys") else None
+        array = np.array(p if self.keys is None else [p[key] for key in self.keys], dtype=object)
+        for k, value in enumerate(array.ravel() if self.keys is None else array):
+            if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
+                where = "" if array.ndim == 0 else f" at {k if self.keys is None else self.keys[k]!r}"
+                raise ValueError(f"p must hold finite real numbers, but has {value!r}{where}")
+        self.shape, self._names = array.shape, self.keys if names is None else names
+        self.values = array.astype(float).ravel()
+
+    def name(self, k: int) -> str:
+        return label(self._names, k, "p") if self.shape else "p"
+
+    def restore(self, values: Vector) -> Any:
+        p = self._p
+        if self.keys is not None:
+            named = dict(zip(self.keys, values.tolist(), strict=True))
+            return named if isinstance(p, Mapping) else type(p)(named)
+        if isinstance(p, tuple):
+            return getattr(p, "_make", tuple)(values.reshape(self.shape).tolist())
+        return values.reshape(self.shape).copy() if self.shape else values[0]
+
+
+def balanced_factor(block: Matrix, precision: float | None) -> Solve:
+    """`precision` is that of F if the block comes from its differences, and otherwise None."""
+    norms = block.row_norms()
+    if not norms.all():
+        return singular
+    # Rows in different units would mislead the pivoting.
+    balanced = block.scaled(1 / norms)
+    if block.has_entries:
+        solve = balanced.factor()
+    else:
+        # GMRES would never get below the noise of differenced products.
+        rtol = _EXACT_RTOL if precision is None else min(1e3 * precision ** (2 / 3), _LOOSEST_RTOL)
+        solve = partial(_converged_solve, balanced, rtol)
+    return lambda rhs: solve((rhs.T / norms).T)
+
+
+def _converged_solve(block: Matrix, rtol: float, rhs: Vector) -> Vector | None:
+    """An unfinished solution may do for a Newton step, but would be a wrong derivative."""
+    columns, allowed = [], max(_ACCEPTABLE_RESIDUAL, _ACCEPTABLE_RTOL_FACTOR * rtol)
+    for column in rhs.reshape(block.n, -1).T:
+        x = krylov_solve(block, column, "gmres", rtol)
+        if x is None or np.linalg.norm(block.matvec(x) - column) > allowed * np.linalg.norm(column):
+            return None
+        columns.append(x)
+    return np.array(columns).T.reshape(rhs.shape)
+
+
 _SINGLE = float(np.finfo(np.float32).eps)
 
 

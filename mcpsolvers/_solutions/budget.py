@@ -1,15 +1,32 @@
-"""The limits of a search, its progress lines, and the ways in which it can end."""
+"""The options and limits of a search, its progress lines, and the ways in which it can end."""
 
 from __future__ import annotations
 
 from collections.abc import Sized
+from dataclasses import dataclass
 from enum import Enum
 from time import perf_counter
 
-from .._reporting.text import emit
+from .._core.options import Options, iteration_limit, option
+from .._reporting.names import emit
 
 # The longest silence while progress is shown.
 _REPORT_SECONDS = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SearchOptions(Options):
+    """`time_limit` covers the whole search. The other common options go to each ordinary solve in it."""
+
+    maxiter: int = iteration_limit(50_000)
+    seed: int = option(0, "Seed of the starts.")
+    starts: int | None = option(
+        None,
+        "Starts in a row that must find nothing new; by default 150, or fewer.",
+        kind=int,
+    )
+    patterns: int = option(2**18, "Enumerate a linear problem that has at most this many patterns.")
+    linear: bool = option(False, "F is M x + q everywhere, so that an enumeration is a proof.")
 
 
 class Ending(Enum):

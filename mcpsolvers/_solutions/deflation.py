@@ -16,9 +16,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.matrix import Vector, largest, norm
-from .._methods.steps.search import Progress, first_accepted
-from .._reformulations.plain_fischer import nested_phi
-from .landscape import Local, SolutionSet, sizes_at
+from .._methods.steps import Progress, first_accepted
+from .._reformulations.fischer import nested_phi
+from .solution_set import Local, SolutionSet, sizes_at
 
 # Another start is cheaper than perseverance with this one.
 _MAX_NEWTON_STEPS = 60

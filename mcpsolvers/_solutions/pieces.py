@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._linalg.matrix import Vector, largest
-from .patterns import INACTIVE, Candidate
+from .enumeration import INACTIVE, Candidate
 
 # In a polyhedron's scale: what a linear program can tell from zero, and the least extent of a continuum.
 _LP_RESOLUTION = 1e-9

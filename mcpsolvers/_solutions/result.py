@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._core.inputs import label
 from .._linalg.matrix import Vector
-from .._reporting.names import counted
-from .._reporting.text import aligned, number, paragraph, printable
+from .._model.inputs import label
+from .._reporting.names import aligned, counted, number, paragraph, printable
 
 # Values that agree to this fraction of their size do not differ.
 _EQUAL_RTOL = 1e-7

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import fields
+from functools import partial
 
 import numpy as np
 
-from .._core.outcome import Outcome
-from .._core.problem import Problem
-from .._core.start import defined_start
-from .._core.system import System
-from .._core.user_system import UserSystem
+from .._api.solve import solve_problem
+from .._core.driver import Run
+from .._core.options import Options
+from .._core.result import Outcome
+from .._core.status import Status
 from .._linalg.matrix import Vector, largest
+from .._methods.registry import Method
+from .._methods.steps import vertex
+from .._model.evaluator import UserSystem
+from .._model.problem import Problem
+from .._model.system import System, defined_start
 from .._presolve.scaling import Scaled
-from .affine import Affine, affine_form
-from .budget import Budget, Ending, Stopped
-from .collection import Collection, Found
+from .budget import Budget, Ending, SearchOptions, Stopped
 from .deflation import Poles, descend
-from .landscape import ON_SET, Settled, SolutionSet, distance
-from .options import SearchOptions
-from .patterns import pattern_count, screen
+from .enumeration import Affine, affine_form, pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
-from .solves import Solves
-from .starts import draw_start, opening_starts
-from .units import differenced_in, variable_units
+from .solution_set import ON_SET, Collection, Found, Settled, SolutionSet, distance
+from .starts import differenced_in, draw_start, opening_starts, variable_units
 
+# A solution that the acceptance test reaches by moving a point further than this is another one.
+_MAX_REPAIR_DISTANCE = 1e-4
+_BRIEF_ITERATIONS = 100
 # The search ends after so many starts that find nothing new. Above the order below, it gets fewer.
 _FRUITLESS_STARTS = 150
 _MIN_FRUITLESS_STARTS = 20
@@ -43,6 +48,64 @@ _UNFINISHED_RESIDUAL = 1e-3
 # A start at which F is this many times its usual terms is of no use.
 _OVERFLOW_RATIO = 1e8
 _MANY_PATTERNS = 500
+
+
+class Solves:
+    def __init__(self, user: UserSystem, tol: float | None, options: Options, budget: Budget) -> None:
+        self._user, self._tol, self._budget = user, tol, budget
+        self._options = options
+        self.nfev = 0
+        self.first: Outcome | None = None
+        """The first success, for a search that is stopped before it has classified any."""
+
+    def full(self) -> Outcome:
+        """The solve that `solve` would make."""
+        return self._solve(self._user.x0, "auto", None, self._options.maxiter)
+
+    def brief(self, x0: Vector) -> Outcome:
+        """The first iterations of the default method."""
+        return self._solve(x0, "auto", None, min(_BRIEF_ITERATIONS, self._options.maxiter))
+
+    def confirm(self, y: Vector, units: Vector, name: str) -> Outcome | None:
+        """The verdict on a point in the variables' units, as the answer of a method of that name."""
+        x = self._user.project(units * y)
+        recipe = Method(partial(_step_to, x), scalings=())
+        # From the user's start the verdict can tell a point that has run off, unless that start is solved.
+        for start in (self._user.x0, x):
+            outcome = self._solve(start, name, recipe, None)
+            if not outcome.success:
+                break
+            if (outcome.nit or start is x) and distance(outcome.x / units, y) <= _MAX_REPAIR_DISTANCE:
+                return outcome
+        return None
+
+    def _solve(self, x0: Vector, name: str, recipe: Method | None, maxiter: int | None) -> Outcome:
+        self._budget.check_time()
+        problem = copy.copy(self._user.problem)
+        problem.x0 = x0
+        options = {entry.name: getattr(self._options, entry.name) for entry in fields(Options)}
+        options.update(maxiter=maxiter, time_limit=self._budget.seconds_left)
+        outcome = solve_problem(problem, name, tol=self._tol, options=options, recipe=recipe)
+        self.nfev += outcome.nfev
+        if not outcome.success:
+            # A point that was refused for want of time is not refuted.
+            self._budget.check_time()
+        elif self.first is None:
+            self.first = outcome
+        return outcome
+
+
+def _step_to(x: Vector, run: Run, options: Options) -> Status:
+    """A method that steps to x, and then takes a few active-set steps in case x just misses the tolerance."""
+    system = run.system.freed()
+    reached = None if (f := system.fun(x)) is None else (x, f)
+    for _ in range(4):
+        if reached is None:
+            break
+        x, f = reached
+        run.step(x, f)
+        reached = vertex(system, system.jac(x), x, f, x - system.lower <= f, x - system.upper >= f)
+    return Status.STALLED
 
 
 class Search:

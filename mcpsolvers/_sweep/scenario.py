@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._api.solve import solve_problem
-from .._core.differences import Sparsity, SparsityNote
-from .._core.outcome import REASONS
-from .._core.parametric import ParametricProblem
+from .._core.result import REASONS
 from .._core.status import Status
+from .._differences import Sparsity, SparsityNote
 from .._linalg.matrix import Vector
+from .._model.problem import ParametricProblem
 
 Record = dict[str, Any]
 

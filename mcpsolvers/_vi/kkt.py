@@ -17,13 +17,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._core.inputs import label
-from .._core.jacobian import is_operator
-from .._core.problem import Problem
-from .._core.user_system import UserSystem
+from .._linalg.conversion import is_operator
 from .._linalg.matrix import DENSE_LIMIT, Vector
-from .arrays import dense
-from .constraints import Constraints
+from .._model.evaluator import UserSystem
+from .._model.inputs import label
+from .._model.problem import Problem
+from .constraints import Constraints, dense
 
 
 def total(terms: list[Any]) -> Any:

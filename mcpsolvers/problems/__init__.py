@@ -7,20 +7,9 @@ where they are random, a seed.
 
 from ._catalogue import classics, solutions
 from ._economies import mathiesen, nash_cournot, oligopoly, scarf, shoven_whalley
-from ._grids import bratu, obstacle
-from ._kkt import hs035, hs043, hs071, hs080
-from ._linear import (
-    bimatrix,
-    braess,
-    chen,
-    dantzig,
-    fathi,
-    friction,
-    murty,
-    river_basin,
-)
-from ._nonlinear import billups, josephy, kojshin, watson
-from ._random import chen_lcp, control, dense_lcp, random_lcp, transport
+from ._generators import bratu, chen_lcp, control, dense_lcp, obstacle, random_lcp, transport
+from ._linear import bimatrix, braess, chen, dantzig, fathi, friction, murty, river_basin
+from ._nonlinear import billups, hs035, hs043, hs071, hs080, josephy, kojshin, watson
 
 __all__ = [
     "billups",

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.options import suggestion
-from .._core.problem import Problem
-from . import _economies, _kkt, _linear, _nonlinear
+from .._model.problem import Problem
+from . import _economies, _linear, _nonlinear, _nonlinear as _kkt
 from ._common import Array
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._core.problem import Problem, linear_problem
+from .._model.problem import Problem, linear_problem
 
 Array = NDArray[np.float64]
 Function = Callable[[Array], Array]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.problem import Problem
+from .._model.problem import Problem
 from ._common import Array, check_integer, lcp
 
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from . import mcpsolve
+from mcpsolvers_ampl import mcpsolve
 
 if __name__ == "__main__":
     sys.exit(mcpsolve())

@@ -26,7 +26,7 @@ from mcpsolvers._frontend import (
     solve_logged,
 )
 
-from ._console import CANNOT_WRITE, Console, Failure, Interrupts
+from ._command import CANNOT_WRITE, Console, Failure, Interrupts
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend import ModelProblem

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 from mcpsolvers import __version__
 
-from ._command import USAGE, Command
-from ._console import CANNOT_WRITE, INTERRUPTED_EXIT, Console, Failure, Interrupts
+from ._command import CANNOT_WRITE, INTERRUPTED_EXIT, USAGE, Command, Console, Failure, Interrupts
 
 
 def run(name: str, arguments: Sequence[str] | None) -> int:

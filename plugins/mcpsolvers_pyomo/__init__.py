@@ -9,12 +9,8 @@ from typing import TYPE_CHECKING, Any as _Any
 
 from pyomo.opt import SolverFactory as _SolverFactory
 
-from ._export import write_nl
-from ._reports import diagnose, pair_table
-from ._sensitivity import sensitivity
-from ._solutions import find_solutions
+from ._analysis import diagnose, find_solutions, pair_table, sensitivity, sweep, write_nl
 from ._solver import MCPSolver as _MCPSolver
-from ._sweep import sweep
 
 if TYPE_CHECKING:
     from ._agent import Agent, SharedConstraint

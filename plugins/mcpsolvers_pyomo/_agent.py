@@ -1,13 +1,18 @@
-"""The components with which a model states agents' optimisation problems."""
+"""The components with which a model states agents' optimisation problems.
+
+The members of a slice such as ``m.q[i, :]``.
+
+Pyomo searches the whole Var for them, so thousands of agents that each own a slice would take quadratic time.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from importlib import import_module
+from itertools import product
+from math import prod
 from typing import Any, TextIO
 
-from ._private import require_recent_pyomo
-from ._slices import members_of
+from ._compat import plain_slice, require_recent_pyomo
 
 require_recent_pyomo()
 
@@ -16,8 +21,10 @@ from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock  # noqa: 
 from pyomo.core.base.component import ModelComponentFactory  # noqa: E402
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint  # noqa: E402
 
+from ._model.components import AgentMark, SharedMark  # noqa: E402
 
-class AgentData(BlockData):  # type: ignore[misc]
+
+class AgentData(BlockData, AgentMark):  # type: ignore[misc]
     """One agent; see `Agent`."""
 
     _claimed: tuple[Any, ...] = ()
@@ -196,7 +203,9 @@ class Agent(Block):  # type: ignore[misc]
         agent minimises agent.cost
           agent.d(x):  2*x - 4 >= 0  complements  x >= 0
         """
-        print(import_module("._printing", __package__).derived_conditions(model), file=file)
+        from ._translate.statement import derived_conditions
+
+        print(derived_conditions(model), file=file)
 
 
 class ScalarAgent(AgentData, Agent, ScalarBlock):  # type: ignore[misc]
@@ -209,7 +218,7 @@ class IndexedAgent(Agent, IndexedBlock):  # type: ignore[misc]
 
 
 @ModelComponentFactory.register("A constraint that binds several agents, with one multiplier for all.")
-class SharedConstraint(Constraint):  # type: ignore[misc]
+class SharedConstraint(Constraint, SharedMark):  # type: ignore[misc]
     """A constraint that binds every agent whose variables are in it, with one multiplier for all.
 
     The solution is then the variational equilibrium, in which all pay one price for a common resource.
@@ -249,3 +258,33 @@ class ScalarSharedConstraint(ScalarConstraint, SharedConstraint):  # type: ignor
 
 class IndexedSharedConstraint(IndexedConstraint, SharedConstraint):  # type: ignore[misc]
     pass
+
+
+def members_of(items: Iterable[Any]) -> Iterable[Any]:
+    """What iterating over `items` gives. A plain slice of a product of sets is looked up instead."""
+    if (sliced := plain_slice(items)) is None:
+        return items
+    component, fixed, width = sliced
+    factors = list(component.index_set().subsets())
+    if len(factors) < 2 or not all(factor.isfinite() and isinstance(factor.dimen, int) for factor in factors):
+        return items
+    if sum(factor.dimen for factor in factors) != width:
+        return items
+    choices, offset = [], 0
+    for factor in factors:
+        choices.append(
+            _matching(factor, {k: fixed[offset + k] for k in range(factor.dimen) if offset + k in fixed})
+        )
+        offset += factor.dimen
+    if prod(map(len, choices)) > len(component):  # a Var that has few of its possible members
+        return items
+    indices = (sum(parts, ()) for parts in product(*choices))
+    return [component[index] for index in indices if index in component]
+
+
+def _matching(factor: Any, fixed: dict[int, Any]) -> list[tuple[Any, ...]]:
+    """The members of a set, as tuples, that have the `fixed` values by position."""
+    if len(fixed) == factor.dimen:
+        return [tuple(fixed.values())]
+    members = (member if factor.dimen > 1 else (member,) for member in factor)
+    return [member for member in members if all(member[k] == value for k, value in fixed.items())]

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mcpsolvers._frontend import entry_rows, listed
-from mcpsolvers._frontend.curvature import lowest_direction
 
-from ._assembly import EVERYBODY, Instance
+from ._model.rows import EVERYBODY
+from ._translate.assembly import Instance
 
 if TYPE_CHECKING:
-    from ._assembly import Array
+    Array = np.ndarray[Any, np.dtype[Any]]
 
 # A constraint with a smaller multiplier is only weakly active.
 _MIN_ACTIVE_MULTIPLIER = 1e-7
@@ -183,8 +183,10 @@ def _downward_direction(curvature: Any, walls: Any) -> Array | None:
         if not basis.size:
             return None
         direction: Array = basis @ np.linalg.eigh(basis.T @ curvature @ basis)[1][:, 0]
-    elif (found := lowest_direction(curvature, walls)) is None:
-        return None
     else:
+        from mcpsolvers._frontend.analysis import lowest_direction
+
+        if (found := lowest_direction(curvature, walls)) is None:
+            return None
         direction = found
     return direction if direction @ (curvature @ direction) < _NEGATIVE_CURVATURE else None

@@ -6,11 +6,10 @@ import logging
 from typing import Any
 
 from mcpsolvers._frontend import Outcome
-from mcpsolvers._frontend.studies import Solutions
+from mcpsolvers._frontend.analysis import Solutions
 
-from ._checks import confirmed, solution_warnings
-from ._results import load_point
-from ._translation import Translation, using_pyomo
+from ._results import confirmed, load_point, solution_warnings
+from ._translate.translation import Translation, using_pyomo
 
 
 class ModelSolutions(Solutions):

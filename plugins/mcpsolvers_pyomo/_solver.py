@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 from mcpsolvers import __version__
 
-from ._private import InProcessSolver, require_recent_pyomo
+from ._compat import InProcessSolver, require_recent_pyomo
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend import Log, ModelProblem, Settings
 
-    from ._compilation import Compilation
+    from ._translate.translation import Compilation
 
 # A child of Pyomo's logger, so that warnings appear where Pyomo's own do.
 _logger = logging.getLogger("pyomo.mcpsolvers")
@@ -140,10 +140,9 @@ class MCPSolver(InProcessSolver):
     ) -> Any:
         from mcpsolvers._frontend import apply_settings, solve_logged
 
-        from ._checks import confirmed, equation_hints, model_notices, solution_warnings
-        from ._duals import remember
-        from ._results import load, make_results
-        from ._translation import translate, using_pyomo
+        from ._agents.kkt import remember
+        from ._results import confirmed, equation_hints, load, make_results, model_notices, solution_warnings
+        from ._translate.translation import translate, using_pyomo
 
         times = [perf_counter()]
         log.lines([f"{self.type} {__version__}"])

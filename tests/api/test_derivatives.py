@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mcpsolvers import root_mcp, solve_lcp
-from mcpsolvers._core.differences import Differences
+from mcpsolvers._differences import Differences
 from support.small_models import M, Q, Recorded, assert_known_solution, assert_solves, cubic, cubic_jacobian
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")

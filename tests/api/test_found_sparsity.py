@@ -7,7 +7,7 @@ from hypothesis import given, settings, strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from mcpsolvers import Problem, diagnose, root_mcp, sensitivity, solve_vi, sweep
-from mcpsolvers._core.differences import DetectingDifferences, SparsityNote
+from mcpsolvers._differences import DetectingDifferences, SparsityNote
 from support.small_models import Recorded, assert_solves, unwrapped
 
 N = 3000

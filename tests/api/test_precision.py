@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcpsolvers import Problem
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
 
 
 @pytest.mark.parametrize(

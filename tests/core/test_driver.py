@@ -5,7 +5,7 @@ import pytest
 
 from mcpsolvers import Problem, Status, root_mcp
 from mcpsolvers._api.solve import solve_problem
-from mcpsolvers._core.driver import Finished
+from mcpsolvers._core.status import Finished
 from mcpsolvers._methods.registry import Method
 
 INF = np.inf
@@ -136,7 +136,7 @@ def test_an_interrupt_keeps_the_best_point_only_where_that_is_asked_for():
 
 def test_the_time_limit_interrupts_a_differenced_jacobian(monkeypatch):
     calls = []
-    monkeypatch.setattr("mcpsolvers._core.clock.perf_counter", lambda: len(calls))
+    monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: len(calls))
 
     def fun(x):
         calls.append(x)

@@ -5,10 +5,9 @@ import pytest
 from scipy import sparse
 
 from mcpsolvers import Problem
-from mcpsolvers._core import verdict
-from mcpsolvers._core.boundary import evaluated
-from mcpsolvers._core.record import Incumbent
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._acceptance import accept as verdict
+from mcpsolvers._core.incumbent import Incumbent
+from mcpsolvers._model.evaluator import UserSystem, evaluated
 
 N = 999
 LOAD = 1e-5
@@ -30,7 +29,7 @@ class String:
             self.checked.append(point.residual)
             return real(user, point, *rest)
 
-        monkeypatch.setattr(verdict, "run_off_row", diverged_row)
+        monkeypatch.setattr(verdict, "diverged_row", diverged_row)
 
     def offer(self, error):
         """The solution, but for an error in the rows of its middle."""

@@ -5,9 +5,8 @@ import pytest
 from hypothesis import given, strategies as st
 
 from mcpsolvers import Problem
-from mcpsolvers._core.start import defined_start
-from mcpsolvers._core.system import Extended
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._model.system import Extended, defined_start
 from support.planted import planted
 from support.small_models import Recorded
 

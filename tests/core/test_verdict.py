@@ -6,9 +6,8 @@ from pytest import approx
 from scipy import sparse
 
 from mcpsolvers import Problem, Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
-from mcpsolvers._core.boundary import evaluated
-from mcpsolvers._core.rounding import diverged_row
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._acceptance.rounding import diverged_row
+from mcpsolvers._model.evaluator import UserSystem, evaluated
 
 FREE, POSITIVE = (None, None), (0, None)
 # The default method without its restarts, which only make a hopeless solve longer.

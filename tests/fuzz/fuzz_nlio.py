@@ -20,9 +20,9 @@ from support.nl_samples import PAIRS, exercise, seeds
 with atheris.instrument_imports(include=["nlio"]):
     import nlio
     import nlio._explain
-    import nlio._scan_binary
-    import nlio._writer
-    from nlio._sol_reader import parse_sol
+    import nlio._format.scan_binary
+    import nlio._format.writer
+    from nlio._format.sol import parse_sol
 
 
 def read_answer(data, _):

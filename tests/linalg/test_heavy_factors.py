@@ -13,17 +13,18 @@ from scipy.linalg import lu_factor
 from scipy.optimize import linear_sum_assignment
 
 from mcpsolvers import problems, solve
-from mcpsolvers._linalg import extra, libraries, superlu
+from mcpsolvers._linalg import backends as libraries, factorize as extra
 from mcpsolvers._linalg.analysis import analysis_of
-from mcpsolvers._linalg.blocked import blocked_lu
-from mcpsolvers._linalg.extra import extra_of
+from mcpsolvers._linalg.backends import superlu
+from mcpsolvers._linalg.backends.qdldl import Simplicial
+from mcpsolvers._linalg.backends.rslab import Supernodal
+from mcpsolvers._linalg.context import SolveContext
+from mcpsolvers._linalg.dense import blocked_lu
+from mcpsolvers._linalg.factorize import extra_of
+from mcpsolvers._linalg.matching import max_product_matching
 from mcpsolvers._linalg.pattern import pattern_of
-from mcpsolvers._linalg.pivot_rows import max_product_matching
 from mcpsolvers._linalg.refinement import refined
-from mcpsolvers._linalg.simplicial import Simplicial
 from mcpsolvers._linalg.sparse import Sparse
-from mcpsolvers._linalg.supernodal import Supernodal
-from mcpsolvers._linalg.watch import SolveContext
 
 SEEDS = st.integers(0, 10**6)
 needs_fast = pytest.mark.skipif(

@@ -9,8 +9,7 @@ from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._linalg.iterative import incomplete_inverse, krylov_solve, recycling_solve
 from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.pattern import pattern_of
-from mcpsolvers._linalg.single import float32_array
-from mcpsolvers._linalg.sparse import Layout, Sparse
+from mcpsolvers._linalg.sparse import Layout, Sparse, float32_array
 
 N = 200
 

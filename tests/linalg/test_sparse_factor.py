@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from mcpsolvers import problems
-from mcpsolvers._linalg import ordering
+from mcpsolvers._linalg import symbolic as ordering
 from mcpsolvers._linalg.analysis import analysis_of
 from mcpsolvers._linalg.sparse import Layout
 

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from mcpsolvers import Status, problems, solve
 from mcpsolvers._api.solve import solve_problem
-from mcpsolvers._core.system import System
-from mcpsolvers._linalg import analysis, frontal, watch
-from mcpsolvers._linalg.background import BackgroundFactors, in_background
+from mcpsolvers._linalg import analysis, context as watch
+from mcpsolvers._linalg.backends import multifrontal as frontal
+from mcpsolvers._linalg.context import BackgroundFactors, in_background
 from mcpsolvers._linalg.sparse import Layout
-from mcpsolvers._methods.lemke.subproblem import Subproblem
+from mcpsolvers._methods.lemke import Subproblem
+from mcpsolvers._model.system import System
 from mcpsolvers._reporting import log
 
 SCIPY = {"factorizer": "scipy"}
@@ -35,7 +36,7 @@ def on_factoring(monkeypatch, action):
 def test_the_time_limit_ends_a_factorization(by_fronts, monkeypatch):
     begun = []
     on_factoring(monkeypatch, lambda: begun.append(1))
-    monkeypatch.setattr("mcpsolvers._core.clock.perf_counter", lambda: 10.0 * len(begun))
+    monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: 10.0 * len(begun))
     monkeypatch.setattr(frontal._FrontFactors, "forward", lambda *_: pytest.fail("the factors were finished"))
     result = solve(by_fronts, options={"time_limit": 5, **SCIPY})
     assert result.status == Status.TIME_LIMIT and result.nit == 0
@@ -83,7 +84,7 @@ def test_a_long_factorization_shows_that_it_is_alive(by_fronts, monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "interior", "semismooth"])
 def test_factors_that_cannot_fit_end_the_solve_with_the_remedy(by_fronts, monkeypatch, method):
-    monkeypatch.setattr(watch, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(watch, "_ALWAYS_AVAILABLE_BYTES", 0)
     monkeypatch.setattr(watch, "available_memory", lambda: 1e5)
     result = solve(by_fronts, method, options=SCIPY)
     assert not result.success and result.nit <= 1

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, available_methods, problems, root_mcp, solve, solve_lcp
-from mcpsolvers._core import clock
+from mcpsolvers._core import driver as clock
 from mcpsolvers._methods.registry import get_method
 from support.planted import planted
 from support.problem_checks import residual

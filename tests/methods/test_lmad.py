@@ -4,7 +4,7 @@ from hypothesis import given, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve
-from mcpsolvers._core.problem import linear_problem
+from mcpsolvers._model.problem import linear_problem
 from support.problem_checks import residual
 
 PAPER = {

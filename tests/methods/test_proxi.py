@@ -8,12 +8,12 @@ from scipy.optimize import brentq
 
 from mcpsolvers import Problem, Status, problems, solve
 from mcpsolvers._core.driver import Driver, Run
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._linalg.context import SolveContext
 from mcpsolvers._linalg.dense import Dense
-from mcpsolvers._linalg.watch import SolveContext
 from mcpsolvers._methods import proxi
 from mcpsolvers._methods.proxi import Perturbed, ProxiOptions, escape
-from mcpsolvers._methods.steps.search import trial_at
+from mcpsolvers._methods.steps import trial_at
+from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._reformulations.fischer import Fischer
 from mcpsolvers._reformulations.minmap import MinMap
 from support.planted import planted

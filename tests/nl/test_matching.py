@@ -3,7 +3,7 @@ from hypothesis import given, strategies as st
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
-from mcpsolvers._nl.matching import Graph, augmented, heaviest_edges, unbalanced_parts
+from mcpsolvers._linalg.matching import Graph, augmented, heaviest_edges, unbalanced_parts
 
 
 @st.composite

@@ -95,7 +95,7 @@ def test_a_huge_promise_allocates_nothing(promise):
 
 
 def test_a_quadratic_chain_of_defined_variables_is_refused(monkeypatch):
-    monkeypatch.setattr("nlio._derivatives._FREE_PRODUCTS", 0)
+    monkeypatch.setattr("nlio._evaluate.derivatives._FREE_PRODUCTS", 0)
     state = ("x", 0)
     for j in range(3000):
         state = ("*", state, ("+", state, ("x", j)))

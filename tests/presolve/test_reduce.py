@@ -6,9 +6,8 @@ from hypothesis import example, given, settings, strategies as st
 from scipy.sparse import csr_array, diags_array
 
 from mcpsolvers import Problem, Status, read_nl, solve, solve_lcp
-from mcpsolvers._core.jacobian import PatternJacobian
-from mcpsolvers._core.problem import linear_problem
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._model.problem import PatternJacobian, linear_problem
 from mcpsolvers._presolve import reduce
 from support.nl_models import X, write_model
 from support.planted import PAIRS

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, problems, solve
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._presolve.scaling import scaled
 from support.planted import planted
 from support.problem_checks import dense

@@ -5,8 +5,8 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 from mcpsolvers import Problem, solve
-from mcpsolvers._core.user_system import UserSystem
-from mcpsolvers._presolve.symmetric import symmetric
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._presolve.symmetry import symmetric
 
 SEEDS = st.integers(0, 10**6)
 PRIMAL, EQUATIONS = 24, 8

@@ -29,7 +29,7 @@ def values_at(m, names, x, rows):
 
 @pytest.mark.parametrize("seed", range(25))
 def test_a_model_that_is_compiled_again_follows_its_inputs(seed):
-    from mcpsolvers_pyomo._translation import translate
+    from mcpsolvers_pyomo._translate.translation import translate
 
     m, draw = random_model(seed), random.Random(seed)
     first = translate(m).compilation

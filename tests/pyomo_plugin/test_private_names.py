@@ -8,7 +8,7 @@ import pytest
 import mcpsolvers_pyomo
 from support.pyomo_models import C, billups, model, pyo, solve
 
-private = pytest.importorskip("mcpsolvers_pyomo._private")
+private = pytest.importorskip("mcpsolvers_pyomo._compat")
 
 
 def test_a_condition_keeps_its_arguments():
@@ -68,8 +68,8 @@ def test_a_slice_tells_its_pattern():
 def test_no_other_module_uses_one():
     known = "args|args_|call_stack|len|decl|data|value|fcn|smap|smap_id|apply_operation|capabilities|log_file"
     names = rf"\._({known})\b"
-    sources = Path(mcpsolvers_pyomo.__file__).parent.glob("*.py")
-    assert [path.name for path in sources if re.search(names, path.read_text("utf-8"))] == ["_private.py"]
+    sources = Path(mcpsolvers_pyomo.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if re.search(names, path.read_text("utf-8"))] == ["_compat.py"]
 
 
 def test_an_old_pyomo_is_told_so(monkeypatch):

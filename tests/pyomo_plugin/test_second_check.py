@@ -25,7 +25,7 @@ def test_a_switch_on_a_param_or_a_variable(on_param):
     ],
 )
 def test_a_miscompiled_row_is_named(component, load, monkeypatch):
-    from mcpsolvers_pyomo._walk import OPCODES
+    from mcpsolvers_pyomo._translate.walk import OPCODES
 
     monkeypatch.setitem(OPCODES, "exp", OPCODES["cosh"])
     m = model(x={"initialize": 1})
@@ -70,7 +70,7 @@ def test_a_recurrence_that_uses_each_state_twice_is_walked_once():
 
 
 def test_a_named_expression_is_evaluated_once():
-    from mcpsolvers_pyomo._values import value_at
+    from mcpsolvers_pyomo._model.values import value_at
 
     m = model()
     m.e = pyo.Expression(range(200))

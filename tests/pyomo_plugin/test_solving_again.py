@@ -115,7 +115,7 @@ def test_each_edit_alone_is_noticed(edit):
 def test_values_bounds_and_fixing_need_no_compilation(monkeypatch):
     m, solver = market(True), pyo.SolverFactory("mcpsolve")
     solver.solve(m)
-    monkeypatch.setattr("mcpsolvers_pyomo._compilation.walk", None)
+    monkeypatch.setattr("mcpsolvers_pyomo._translate.translation.walk", None)
     for edit in EDITS[:2] + EDITS[3:6]:
         edit(m, 1, 2.0)
         assert pyo.check_optimal_termination(solver.solve(m))

@@ -146,7 +146,7 @@ def test_a_solution_that_only_a_declared_bound_allows_is_marked():
 
 
 def test_a_point_that_the_models_own_expressions_refuse_is_left_out(monkeypatch):
-    monkeypatch.setattr("mcpsolvers_pyomo._checks.value_at", lambda body, point: 1.0)
+    monkeypatch.setattr("mcpsolvers_pyomo._results.value_at", lambda body, point: 1.0)
     found = find_solutions(capped())
     assert found.x.tolist() == [[0.0]] and not found.complete
     assert found.message.count("left out") == 2

@@ -4,8 +4,8 @@ from hypothesis import given, strategies as st
 from scipy.optimize import approx_fprime, root
 
 from mcpsolvers import Problem, problems
-from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
+from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._reformulations.chen import SmoothEquations
 from mcpsolvers._reformulations.plus import CHKS, PLUS_FUNCTIONS, SOFTPLUS, ZANG
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from mcpsolvers import Problem
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._reformulations.exact_penalty import ExactPenalty
 
 LOWER = np.array([-np.inf, 0.0, -np.inf, -1.0, 0.5])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from mcpsolvers._core.problem import linear_problem
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._model.problem import linear_problem
 from mcpsolvers._reformulations.fischer import Fischer, phi
 from mcpsolvers._reformulations.minmap import MinMap
 from support.planted import PAIRS

@@ -5,8 +5,8 @@ import pytest
 
 from mcpsolvers import Problem, Status, root_mcp, solve
 from mcpsolvers._api.solve import solve_problem
-from mcpsolvers._core.jacobian import PatternJacobian
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._model.problem import PatternJacobian
 from mcpsolvers._reporting.failure import explain_failure
 
 

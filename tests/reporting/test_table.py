@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, strategies as st
 
 from mcpsolvers import Problem, pair_table, solve
-from mcpsolvers._reporting.names import component, grouped
-from mcpsolvers._reporting.text import aligned
+from mcpsolvers._reporting.names import aligned, component, grouped
 from support.small_models import affine, unwrapped
 
 

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from mcpsolvers import Problem, find_solutions, problems, read_nl, write_nl
-from mcpsolvers._core.problem import linear_problem
+from mcpsolvers._model.problem import linear_problem
 from support.solution_sets import degenerate_lcp, set_of, solution_sets
 
 

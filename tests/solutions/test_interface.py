@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcpsolvers import Problem, find_solutions, problems, solve
-from mcpsolvers._core.problem import linear_problem
+from mcpsolvers._model.problem import linear_problem
 from mcpsolvers._solutions import budget
 from mcpsolvers._solutions.result import Solutions
 

@@ -18,7 +18,7 @@ from hypothesis import given, strategies as st
 from scipy.optimize import OptimizeWarning
 
 from mcpsolvers import Status, sweep
-from mcpsolvers._sweep.waves import rounds
+from mcpsolvers._sweep.order import rounds
 from support import scenarios
 from support.scenarios import crashing, held, many_roots, root
 

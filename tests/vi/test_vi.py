@@ -15,11 +15,10 @@ from scipy.optimize import (
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, available_methods, solve_vi
-from mcpsolvers._core.user_system import UserSystem
+from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._vi.constraints import Constraints
 from mcpsolvers._vi.kkt import Kkt
-from mcpsolvers._vi.newton import ExactPenaltyOptions
-from mcpsolvers._vi.penalty import PenaltyEquation
+from mcpsolvers._vi.penalty import ExactPenaltyOptions, PenaltyEquation
 
 both = pytest.mark.parametrize("method", ["auto", "exact_penalty"])
 DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: 2 * x)

@@ -10,6 +10,12 @@ easy ones. Each correction solves the whole linearized MCP, so many bounds may b
 
 A positive variable moves in logarithms: x exp(d / x) in place of x + d. Such models are built from products
 and powers, which are then nearly linear, and a flow that falls a hundredfold stays positive.
+
+The linear MCP of one Newton step: g + J d against below <= d <= above, in units of order one.
+
+Exchanging all wrong bounds at once usually solves it in a factorization or two. But they can cycle, or free
+two activities with constant returns whose prices cannot both hold, which is singular. The interior-point
+method minds neither.
 """
 
 from __future__ import annotations
@@ -22,10 +28,15 @@ import numpy as np
 from ..._core.driver import Run
 from ..._core.status import Status
 from ..._linalg.matrix import Matrix, Vector, largest, norm
-from ..steps.search import Progress
-from .large.reduced import ReducedSolver
-from .linearized import Linearized, Step
+from ..._model.system import System
+from ..steps import Progress
+from .active_set import ReducedSolver, sides_of
 
+# If block pivoting has not ended by then, it is probably cycling.
+_MAX_BLOCK_PIVOTS = 6
+# The interior-point method must identify the active set, and gets the iterations below to do so.
+_SUBPROBLEM_RTOL = 1e-7
+_SUBPROBLEM_ITERATIONS = 30
 # The step in t is divided by this after a failure, and multiplied by the next after an easy success.
 _STEP_DECREASE = 3.0
 _STEP_INCREASE = 2.0
@@ -58,6 +69,82 @@ _ZERO_STEP_TOLERANCE = 1e-6
 _FREE_GOOD_FRACTION = 0.01
 # The multiple of its terms by which a row may be off after a correction.
 _MAX_RELATIVE_RESIDUAL = 30.0
+
+
+class Step(NamedTuple):
+    relative: Vector
+    sides: Vector
+    """-1 where it ends on the lower bound, 1 on the upper, and 0 elsewhere."""
+
+
+class Linearized(System):
+    def __init__(self, jac: Matrix, g: Vector, below: Vector, above: Vector) -> None:
+        super().__init__(below, above, None, True)
+        self._jac, self._g = jac, g
+
+    def fun(self, x: Vector) -> Vector:
+        return np.asarray(self._g + self._jac.matvec(x))
+
+    def jac(self, x: Vector) -> Matrix:
+        return self._jac
+
+    def to_user(self, x: Vector) -> Vector:
+        return x
+
+    def from_user(self, x: Vector) -> Vector:
+        return x
+
+    def by_exchanges(self, solver: ReducedSolver) -> Step | None:
+        below, above, g = self.lower, self.upper, self._g
+        sides = sides_of(g > -below, -g > above)
+        for _ in range(_MAX_BLOCK_PIVOTS):
+            free = sides == 0
+            step = solver.solve(self._jac, free, np.where(free, -g, np.where(sides < 0, below, above)))
+            if step is None:
+                return None
+            proposed = free * sides_of(step < below, step > above) + sides * (sides * self.fun(step) < 0)
+            if (proposed == sides).all():
+                return Step(step, sides)
+            sides = proposed
+        return None
+
+    def by_interior_point(self, outer: Run) -> Step | None:
+        from .. import interior
+
+        run = _Subproblem(outer, self)
+        try:
+            interior.solve(run, interior.InteriorOptions(margin=min(run.first_error, 0.5), patience=8))
+        except _Ended as ended:
+            return ended.step
+        return None
+
+
+class _Ended(Exception):
+    def __init__(self, step: Step | None) -> None:
+        self.step = step
+
+
+class _Subproblem(Run):
+    """A run whose points are no iterations of the solve."""
+
+    def __init__(self, outer: Run, system: Linearized) -> None:
+        origin = np.zeros(system.n)
+        super().__init__(outer.driver, system, origin, system.fun(origin), outer.stage)
+        self.first_error, self._count = system.error(self.x0, self.f0), 0
+
+    def step(
+        self, x: Vector, f: Vector, length: float = 1.0, note: str = "", parameter: float = math.nan
+    ) -> float:
+        self.offer(x, f)
+        self._count += 1
+        if self._count >= _SUBPROBLEM_ITERATIONS:
+            raise _Ended(None)
+        return self.system.error(x, f)
+
+    def offer(self, x: Vector, f: Vector) -> None:
+        system = self.system
+        if largest(system.residual(x, f)) <= _SUBPROBLEM_RTOL * self.first_error + 1e-14:
+            raise _Ended(Step(x, sides_of(f > x - system.lower, -f > system.upper - x)))
 
 
 class _Linearization(NamedTuple):

@@ -1,4 +1,20 @@
-"""Stages of the default method that run once, and only when the trouble that they cure has shown itself."""
+"""Stages of the default method that run once, and only when the trouble that they cure has shown itself.
+
+Differences in the units that F itself suggests.
+
+The usual steps assume that a small variable may well grow to one. Where it lives at 1e-10 they are far too
+long, and where it starts at zero and lives at 1e10 they are lost in rounding. A variable's unit here is the
+move by which it would change some row by as much as that row's value at the start.
+
+Back from where F fades, after a stage has run off to there.
+
+A stage of the default method. In the tail of a row such as (x - 1) exp(-x), F still has the sign that points
+to the solution, but its slope has the other, and so Newton's method goes the wrong way. Dividing the row by
+exp(-r x) would mend that, and comes to adding r |F| to its diagonal. The rate r is the one at which the row
+was last seen to fade. The addition vanishes with F, so the last steps are Newton's.
+
+A row that has underflowed has no sign left. So the start is also drawn in towards the origin.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +22,118 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.doubt import Cause
+import numpy as np
+
+from ..._acceptance.accept import Cause
 from ..._core.driver import Driver, Run
 from ..._core.options import build_options
 from ..._core.status import Status
-from ..._core.system import System
+from ..._differences import Differences
+from ..._differences.directional import typical_sizes
+from ..._linalg.dense import Dense
+from ..._linalg.matrix import Matrix, Vector, largest
+from ..._model.evaluator import Evaluator
+from ..._model.system import System, View, defined_start
 from ..._presolve.reduce import Start
 from ..._presolve.scaling import scaled
 from ..registry import get_method
-from . import retreat
+from ..steps import active_set_direction, first_accepted
 
+# About that of forward differences.
+_RELATIVE_STEP = 1e-7
+# Differences tolerate a unit that is off by this factor, so units are sought in such steps.
+_UNIT_FACTOR = 1e3
+_MAX_UNIT_CHANGES = 8
+# The start is multiplied by these in turn, to bring back a row that has underflowed.
+_START_FRACTIONS = (1.0, 0.3, 0.03)
+# Adding more than r |F| keeps the step within the length over which the row decays.
+_DECAY_RATE_MARGIN = 1.5
+# The fraction of a rate that is remembered for another iteration.
+_DECAY_RATE_MEMORY = 0.8
+_LINE_SEARCH_TRIALS = 8
 # Up to this size a dense Jacobian, or a stage that is tried in vain, costs little.
 _SMALL_ORDER = 300
 # Where a remedy applies, it converges like Newton's method.
 _REMEDY_ITERATIONS = 60
+
+
+class OwnUnits(View):
+    """The same system, with a Jacobian that is differenced in the given units."""
+
+    def __init__(self, inner: System, units: Vector, calls: Evaluator) -> None:
+        super().__init__(inner)
+        self._units, self._calls = units, calls
+        box = inner.floor / units, inner.ceiling / units
+        self._differences = Differences(lambda y: inner.fun(y * units), "2-point", *box, None)
+
+    def jac(self, x: Vector) -> Matrix:
+        if (f := self.inner.fun(x)) is None:
+            return self.inner.jac(x)
+        self._calls.njev += 1
+        return Dense(np.nan_to_num(self._differences(x / self._units, f) / self._units))
+
+
+def fitted_units(system: System, x: Vector, f: Vector) -> Vector | None:
+    """Powers of two, or None if the usual steps suit every variable."""
+    usual = typical_sizes(x)
+    units = np.array([_unit(system, x, f, j, usual[j]) for j in range(system.n)])
+    return None if (units == usual).all() else np.exp2(np.round(np.log2(units)))
+
+
+def _unit(system: System, x: Vector, f: Vector, j: int, usual: float) -> float:
+    weights = np.where(f == 0, 0.0, 1 / f)
+    room = max(system.ceiling[j] - x[j], system.floor[j] - x[j], key=abs)
+    unit = usual
+    for _ in range(_MAX_UNIT_CHANGES if room else 0):
+        point = x.copy()
+        point[j] += np.copysign(min(_RELATIVE_STEP * unit, abs(room)), room)
+        value = system.fun(system.project(point))
+        effect = np.inf if value is None else largest(weights * (value - f)) / _RELATIVE_STEP
+        if effect > _UNIT_FACTOR and unit / _UNIT_FACTOR >= abs(x[j]):
+            unit /= _UNIT_FACTOR
+        elif effect < 1 / _UNIT_FACTOR:
+            unit *= _UNIT_FACTOR
+        else:
+            return unit
+    return usual
+
+
+def _retreat_starts(system: System, x: Vector) -> Iterator[Start]:
+    """x, and points ever nearer to the origin."""
+    origin = system.project(np.zeros(system.n))
+    for share in _START_FRACTIONS if (x != origin).any() else _START_FRACTIONS[:1]:
+        if (start := defined_start(system, origin + share * (x - origin))) is not None:
+            yield start
+
+
+def _retreat(run: Run) -> Status:
+    system, x, f = run.system, run.x0, run.f0
+    rates = np.zeros(system.n)
+    while True:
+        jac = system.jac(x)
+        rates = np.maximum(_DECAY_RATE_MEMORY * rates, np.where(f != 0, -jac.diagonal() / np.abs(f), 0.0))
+        step = _step(system, jac.combine(_DECAY_RATE_MARGIN * rates * np.abs(f)), x, f)
+        if step is None:
+            return Status.SINGULAR
+        reached = first_accepted(partial(_moved, system, x, step), _LINE_SEARCH_TRIALS)
+        if reached is None or np.array_equal(reached[0], x):
+            return Status.STALLED
+        x, f = reached
+        run.step(x, f, note="retreat")
+
+
+def _step(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
+    """The active-set step with rows of unit length, so that a faded row counts as much as any."""
+    norms = jac.row_norms()
+    weights = 1 / np.maximum(norms, 1e-300)
+    residual = system.residual(x, weights * f)
+    active = (residual != weights * f) | (norms == 0)
+    return active_set_direction(jac.scaled(weights), active.astype(float), residual)
+
+
+def _moved(system: System, x: Vector, step: Vector, length: float) -> Start | None:
+    x = system.project(x + length * step)
+    return None if (f := system.fun(x)) is None else (x, f)
 
 
 class Remedy(NamedTuple):
@@ -43,14 +157,13 @@ class Remedies:
             yield from self._in_own_units(system, start)
         if not self._has_retreated and not system.linear and self._may_underflow():
             self._has_retreated = True
-            for point in retreat.starts(system, start[0]):
-                yield Remedy("retreat", retreat.solve, system, point)
+            for point in _retreat_starts(system, start[0]):
+                yield Remedy("retreat", _retreat, system, point)
 
     def _in_own_units(self, system: System, start: Start) -> Iterator[Remedy]:
         user = self._driver.user
         if not isinstance(user.problem.jac, str) or user.problem.jac == "cs" or system.n > _SMALL_ORDER:
             return
-        from .own_units import OwnUnits, fitted_units
 
         if (units := fitted_units(system, *start)) is None:
             return

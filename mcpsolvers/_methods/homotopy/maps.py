@@ -12,11 +12,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._core.problem import Problem
-from ..._core.system import System
-from ..._core.user_system import Evaluator, UserSystem
 from ..._linalg.matrix import Matrix, Vector
-from ..._reformulations.plain_fischer import nested_phi
+from ..._model.evaluator import Evaluator, UserSystem
+from ..._model.problem import Problem
+from ..._model.system import System
+from ..._reformulations.fischer import nested_phi
 
 
 class Linearised(NamedTuple):

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..._linalg.matrix import Matrix, Solve, Vector, largest
 from ..._linalg.refinement import refined
-from ..steps.active_set import active_set_direction
-from .barrier import Barrier, State
+from ..steps import active_set_direction
+from .direction import Barrier, State
 
 _EPS = sys.float_info.epsilon
 # Near the root of the machine epsilon, as the condition above asks.
@@ -58,7 +58,7 @@ class Pivoted:
         return False
 
     def on_active_set(self, state: State, jac: Matrix, active: Vector) -> ActiveSetStep:
-        """Newton's step, in which the `active` variables move by `to_bounds` and the other rows go to zero."""
+        """Newton's step, in which `active` variables move by `to_bounds` and the other rows go to zero."""
         return lambda f, to_bounds: active_set_direction(
             jac, 1.0 * active, np.where(active, -to_bounds, f), 10 * _PROXIMAL_SHIFT
         )

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.start import defined_start
-from ..._core.system import System
 from ..._linalg.matrix import Vector, largest, norm
-from ..steps.search import first_accepted
-from .barrier import Barrier, State
+from ..._model.system import System, defined_start
+from ..steps import first_accepted
+from .direction import Barrier, State
 from .newton import first_step
 
 # Mehrotra's shift of the primal or the dual quantities is this weighted sum of their worst violation and

@@ -10,11 +10,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.system import System
 from ..._linalg.matrix import Vector, largest
+from ..._model.system import System
 from .basis import entries, explicit
-from .path_starts import Pivoter
-from .pivoting import Lcp
+from .pivoting import Lcp, Pivoter
 
 # An entry of M'y counts as zero below this fraction of the terms that it sums.
 _CANCELLATION_RTOL = 2e-14

@@ -11,7 +11,7 @@ from mcpsolvers import Problem, Status, problems, root_mcp, solve_lcp
 from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._linalg.operator import Operator
 from mcpsolvers._linalg.sparse import Layout
-from mcpsolvers._methods.auto.large import guess, reduced
+from mcpsolvers._methods.auto import active_set as guess, active_set as reduced
 
 OPENING = {"newton", "relaxation", "active set", "interior/symmetric"}
 
@@ -135,12 +135,12 @@ def test_active_set_steps_solve_monotone_problems_with_one_jacobian(build, most)
 
 
 def test_chance_breaks_a_cycle(monkeypatch):
-    monkeypatch.setattr(guess, "_LEAST_PRICE", np.inf)
+    monkeypatch.setattr(guess, "_MIN_SWEEPS_PER_FACTORIZATION", np.inf)
     assert solved(problems.random_lcp(5000, seed=10))[1] == {"active set"}
 
 
 def test_heavy_fill_goes_to_a_krylov_solver(monkeypatch):
-    monkeypatch.setattr(reduced, "_FACTOR_LIMIT", 0)
+    monkeypatch.setattr(reduced, "_MAX_FACTOR_ENTRIES", 0)
     assert solved(problems.random_lcp(10_500))[1] == {"active set"}
 
 

@@ -105,7 +105,7 @@ def test_a_program_without_a_solution_is_not_searched_for_traps(markets):
 def test_the_time_limit_does_not_change_the_path(markets, monkeypatch):
     """With calls of F for a clock, a solve that takes t ends the same under a limit of 1.2 t."""
     problem, calls = markets.roads(6, 5).problem, []
-    monkeypatch.setattr("mcpsolvers._core.clock.perf_counter", lambda: len(calls))
+    monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: len(calls))
 
     def run(**options):
         counted = Problem(

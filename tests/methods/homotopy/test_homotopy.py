@@ -8,11 +8,11 @@ from hypothesis import given, settings, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve, solve_lcp
-from mcpsolvers._core.user_system import UserSystem
 from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._methods.homotopy.maps import MAPS, FischerSmoother, Linearised, anchor, smoothing_scale
 from mcpsolvers._methods.homotopy.tracker import Control, Tracker
-from mcpsolvers._reformulations.plain_fischer import smoothed_phi
+from mcpsolvers._model.evaluator import UserSystem
+from mcpsolvers._reformulations.fischer import smoothed_phi
 
 INF = np.inf
 BARE = {"scaling": "none", "presolve": False, "keep_iterates": True}
@@ -252,6 +252,6 @@ def test_each_failed_end_game_halves_the_correctors_tolerance(monkeypatch):
         return crossing(self)
 
     monkeypatch.setattr(Tracker, "crossing", watched)
-    monkeypatch.setattr("mcpsolvers._methods.homotopy.end_game.play", lambda *arguments: None)
+    monkeypatch.setattr("mcpsolvers._methods.homotopy.end_game", lambda *arguments: None)
     solve(problems.josephy(1), "homotopy", options={"map": "fixed-point", "retries": 0, "scaling": "none"})
     assert tolerances[:3] == [(1e-4, 1e-4), (5e-5, 5e-5), (2.5e-5, 2.5e-5)]

@@ -10,8 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from mcpsolvers import Status, problems, root_mcp, solve, solve_lcp
 from mcpsolvers._methods.lemke.basis import InverseBasis, ProductBasis
 from mcpsolvers._methods.lemke.certificate import refutes
-from mcpsolvers._methods.lemke.path_starts import Pivoter
-from mcpsolvers._methods.lemke.pivoting import Lcp, Path
+from mcpsolvers._methods.lemke.pivoting import Lcp, Path, Pivoter
 
 INF = np.inf
 BARE = {"scaling": "none", "presolve": False}

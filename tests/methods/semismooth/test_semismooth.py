@@ -12,8 +12,8 @@ from mcpsolvers import Problem, problems, solve
 from mcpsolvers._linalg import iterative
 from mcpsolvers._linalg.dense import Dense
 from mcpsolvers._linalg.sparse import Sparse
-from mcpsolvers._methods.semismooth import method as semismooth
-from mcpsolvers._methods.semismooth.newton_systems import LinearOptions, NewtonSystem, balancing
+from mcpsolvers._methods import semismooth
+from mcpsolvers._methods.semismooth import LinearOptions, NewtonSystem, balancing
 from support.planted import planted
 from support.problem_checks import residual
 from support.small_models import Recorded

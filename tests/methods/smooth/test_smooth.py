@@ -6,8 +6,8 @@ from hypothesis import given, strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from mcpsolvers import Problem, Status, problems, root_mcp, solve, solve_lcp
-from mcpsolvers._core.problem import linear_problem
-from mcpsolvers._methods.smooth.preprocessors import _independent_sets
+from mcpsolvers._methods.smooth import _independent_sets
+from mcpsolvers._model.problem import linear_problem
 from support.problem_checks import dense, residual
 
 BARE = {"presolve": False, "scaling": "none", "preprocessor": "none", "keep_iterates": True}

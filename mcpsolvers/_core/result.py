@@ -1,0 +1,136 @@
+"""The result of a solve, with its message."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrix import Vector
+from .._model.evaluator import Point
+from .driver import ACCEPTABLE_TOLERANCE, Driver, Iteration, Stage
+from .status import Status
+
+REASONS = {
+    Status.ITERATION_LIMIT: "the iteration limit was reached",
+    Status.TIME_LIMIT: "the time limit was reached",
+    Status.STALLED: "no step made further progress",
+    Status.SINGULAR: "the Newton matrix is singular",
+    Status.DOMAIN_ERROR: "F cannot be evaluated at the start or at any point tried near it",
+    Status.INFEASIBLE: "a checked certificate shows that there is no solution",
+    Status.RAY: "pivoting ended on a ray, which does not prove that there is no solution",
+    Status.DIVERGED: "the iterates went to infinity",
+    Status.CURVE_LOST: "the homotopy curve was lost",
+    Status.CALLBACK: "the callback stopped the solve",
+    Status.INTERRUPTED: "the solve was interrupted",
+    Status.ERROR: "the scenario raised an exception, or its worker was lost",
+    Status.SUSPECT: "the residual is within the tolerance, but the point is no solution",
+}
+# The options of methods, beside `maxiter`, that can end a solve with ITERATION_LIMIT.
+_INNER_LIMITS = ("curve_steps", "pivot_limit")
+_CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
+
+
+class Outcome(NamedTuple):
+    """The fields of `OptimizeResult`, for doors that do without SciPy."""
+
+    x: Vector
+    fun: Vector
+    success: bool
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    njev: int
+    residual: float
+    active_mask: Vector
+    method: str
+    stages: list[Stage]
+    history: list[Iteration]
+    warnings: list[str]
+
+    @property
+    def at_rounding(self) -> bool:
+        """A success only because rounding in some row exceeds the accepted tolerance."""
+        return self.status == Status.ACCEPTABLE and self.residual > ACCEPTABLE_TOLERANCE
+
+
+def conclude(driver: Driver, status: Status, method: str) -> Outcome:
+    """The outcome at the best point. `status` says why the method ended; the residual decides success."""
+    user, incumbent = driver.user, driver.incumbent
+    best = incumbent.finish(closely=status not in _CUT_SHORT)
+    rounded = incumbent.rounded is not None and best is not None and best.residual > driver.acceptable_tol
+    success = incumbent.has_solution() or (rounded and driver.target_tol < driver.acceptable_tol)
+    rejection = None if success or rounded else incumbent.rejection
+    if rejection is not None:
+        best = rejection.point
+    if best is None:
+        best = Point(user.project(user.x0), np.full(user.n, np.nan), math.inf)
+    if success:
+        status = Status.SOLVED if best.residual <= driver.target_tol else Status.ACCEPTABLE
+    elif driver.infeasible and driver.acceptable_tol <= ACCEPTABLE_TOLERANCE and status < Status.CALLBACK:
+        status = Status.INFEASIBLE
+    elif rejection is not None and status not in (*_CUT_SHORT, Status.INFEASIBLE):
+        status = Status.SUSPECT
+    elif status <= Status.ACCEPTABLE:
+        status = Status.STALLED
+    x, f = best.x, best.f
+    mask = (x - user.upper >= f).astype(int) if user.capped else np.zeros(user.n, dtype=int)
+    mask[x - user.lower <= f] = -1
+    warnings = [best.warning] if success and best.warning else []
+    if rejection is not None:
+        warnings = [rejection.sentence(user)]
+    elif rounded and incumbent.rounded is not None:
+        warnings = [f"{incumbent.rounded.phrase(user)}, so rounding allows no smaller residual."]
+    elif status == Status.ITERATION_LIMIT and driver.nit < driver.options.maxiter:
+        limits = [name for name in _INNER_LIMITS if hasattr(driver.options, name)]
+        warnings = [f"That limit was {name}: raise this option." for name in limits]
+    message = with_warnings(_success_message(driver, best) if success else reason(status), warnings)
+    counts = driver.nit, user.calls.nfev, user.calls.njev
+    return Outcome(
+        x,
+        f,
+        success,
+        status,
+        message,
+        *counts,
+        best.residual,
+        mask,
+        method,
+        driver.stages,
+        driver.history,
+        warnings,
+    )
+
+
+def with_warnings(message: str, warnings: list[str]) -> str:
+    return " Warning: ".join([message, *warnings])
+
+
+def reason(status: Status) -> str:
+    return f"Not solved: {REASONS[status]}."
+
+
+def _success_message(driver: Driver, best: Point) -> str:
+    message = f"Solved: residual {best.residual:.1e}"
+    if best.residual > driver.acceptable_tol:
+        message += ", which is at the rounding of F"
+    elif best.residual > driver.target_tol and driver.incumbent.rounded is not None:
+        message += (
+            f", within {driver.acceptable_tol:g} though rounding puts {driver.target_tol:g} out of reach"
+        )
+    elif best.residual > driver.target_tol:
+        message += f", within {driver.acceptable_tol:g} but short of the aim of {driver.target_tol:g}"
+    if len(driver.stages) > 1:
+        last = driver.stages[-1]
+        message += f", in stage {len(driver.stages)} ({last.name})"
+        # A stage that belongs to the default's opening has no shorter way to it.
+        if last.method != "auto" or last.options:
+            message += f"; method={last.method!r}, options={dict(last.options)!r} goes straight there"
+    user = driver.user
+    pressed = np.abs(best.f) > max(driver.acceptable_tol, best.residual)
+    binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)
+    if binding:
+        return f"{message}. {binding} of {user.n} pairs: variable at a bound with F nonzero."
+    return message + "."

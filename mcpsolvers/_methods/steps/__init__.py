@@ -1,1 +1,0 @@
-"""The steps and searches that methods share."""

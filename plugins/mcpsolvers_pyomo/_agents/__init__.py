@@ -1,0 +1,1 @@
+"""From agents' optimisation problems to their KKT conditions."""

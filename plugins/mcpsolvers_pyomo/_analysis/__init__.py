@@ -1,0 +1,337 @@
+"""The plugin's public functions. Each loads the solvers only when it is called."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import mcpsolvers
+
+from .._compat import require_recent_pyomo
+from .._model.values import Auxiliary
+
+if TYPE_CHECKING:
+    from mcpsolvers._frontend.analysis import Sensitivity, SweepResult
+
+    from .._loadable import ModelSolutions
+    from .._translate.translation import Translation
+
+
+def write_nl(model: Any, path: str | os.PathLike[str], *, binary: bool = False) -> None:
+    """Write a Pyomo model with `Complementarity` conditions to a .nl file, leaving the model as it is.
+
+    A condition on a plain variable becomes one complementarity row, as AMPL would write it, with no
+    added variable. The model need not be square, and an objective is kept.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        It need not be square.
+    path : str or path-like
+        The .nl file. The components' names go to .row and .col files beside it.
+    binary : bool
+        Write the binary form of the format.
+    """
+    import nlio
+
+    require_recent_pyomo()
+    from .._translate.translation import translate
+
+    translation = translate(model)
+    variables, rows = translation.labels
+    nlio.write(translation.model.replace(variable_names=variables, row_names=rows), path, binary)
+
+
+def diagnose(model: Any) -> Any:
+    """Look for what makes a Pyomo model hard to solve, as `mcpsolvers.diagnose` does.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        It is examined at its variables' values, and not changed.
+
+    Returns
+    -------
+    report
+        Printable, in the components' names; see `mcpsolvers.diagnose`.
+
+    Raises
+    ------
+    ValueError
+        If the model is not a square MCP; the message names the components.
+    """
+    require_recent_pyomo()
+    from .._translate.translation import translate
+
+    return mcpsolvers.diagnose(translate(model).problem)
+
+
+def pair_table(model: Any) -> Any:
+    """Tabulate each variable of a Pyomo model with its bounds, its F and the case that applies.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        The table is for its variables' values, so call this after a solve to see the solution.
+
+    Returns
+    -------
+    table
+        Text when printed, HTML in a notebook; see `mcpsolvers.pair_table`.
+    """
+    require_recent_pyomo()
+    from .._translate.translation import translate
+
+    problem = translate(model).problem
+    return mcpsolvers.pair_table(problem, problem.x0)
+
+
+def find_solutions(
+    model: Any,
+    *,
+    limit: int | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    verbose: int = 0,
+) -> ModelSolutions:
+    """Find the distinct solutions of a Pyomo model, leaving the model as it is.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        Its variables' values are the first start.
+    limit : int, optional
+        Stop at this many solutions.
+    tol : float, optional
+        The largest residual accepted; by default 1e-8 is sought and 1e-6 accepted.
+    options : dict, optional
+        Those of `mcpsolvers.find_solutions`, such as ``time_limit`` and ``seed``.
+    verbose : {0, 1, 2}, optional
+        Print nothing; progress, each new solution and the final table; or also every start.
+
+    Returns
+    -------
+    Solutions
+        As from `mcpsolvers.find_solutions`, in the components' names. ``load(k)`` puts solution k into the
+        model. Each has the warnings that ``solve`` would give, as when it is no optimum for an agent.
+
+    Raises
+    ------
+    ValueError
+        If the model is not a square MCP; the message names the components.
+
+    See Also
+    --------
+    mcpsolvers.find_solutions
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.x = pyo.Var(initialize=3)
+    >>> m.c = pyo.Constraint(expr=m.x**2 == 4)
+    >>> solutions = find_solutions(m)
+    >>> solutions.load(1)
+    >>> len(solutions), round(m.x.value, 6)
+    (2, -2.0)
+    """
+    require_recent_pyomo()
+    from .._loadable import ModelSolutions
+    from .._translate.translation import translate
+
+    translation = translate(model)
+    found = mcpsolvers.find_solutions(
+        translation.problem, limit=limit, tol=tol, options=options, verbose=verbose
+    )
+    return ModelSolutions.of(found, translation)
+
+
+def sweep(
+    model: Any,
+    params: Any,
+    method: str = "auto",
+    *,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    warm_start: bool = True,
+    progress: bool = False,
+    workers: Any = 1,
+) -> SweepResult:
+    """Solve a Pyomo model for each of many values of its Params, compiling it once and leaving it as it is.
+
+    Workers get the compiled model, so the model itself need not be picklable.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        Its variables' values are the start.
+    params : mapping, DataFrame or list of mappings
+        ``{target: values}`` with one value for each scenario, a DataFrame with a column for each target, or
+        ``[{target: value}, ...]``. A target is a mutable Param or a fixed Var, a member of one, or its name.
+        Pyomo lets only indexed components be keys of a dict, so name the others or use a ComponentMap. The
+        value of an indexed target is one number for all its members, or ``{index: number}``.
+    method : str, optional
+        Any name in `mcpsolvers.available_methods`.
+    tol : float, optional
+        The largest residual accepted; by default 1e-8 is sought and 1e-6 accepted.
+    options : dict, optional
+        As for the solver object's ``solve``, but for ``logfile``. Limits apply to each scenario.
+    warm_start : bool, optional
+        Start each scenario from the solution of a near one. If false, all start from the model's values.
+    progress : bool, optional
+        Draw a progress bar on standard error.
+    workers : int, map-like callable or executor, optional
+        A number of processes (-1 for all processors), a callable such as ``multiprocessing.Pool().map``,
+        or an object with ``submit``, such as a `concurrent.futures` executor or a Dask client.
+
+    Returns
+    -------
+    list of OptimizeResult
+        As from `mcpsolvers.sweep`, ready for ``pandas.DataFrame``: the targets and the free variables by
+        name, and the fields of a result. The dual of an agent's constraint ``c`` is named ``c.dual``.
+
+    Raises
+    ------
+    ValueError
+        If a target or an option is wrong, or the first scenario is not a square MCP.
+    TypeError
+        If `params` has none of these forms.
+
+    See Also
+    --------
+    mcpsolvers.sweep
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.tax, m.price = pyo.Param(initialize=0, mutable=True), pyo.Var()
+    >>> m.market = pyo.Constraint(expr=10 - m.price == m.price - m.tax)
+    >>> [round(row["price"], 6) for row in sweep(m, {"tax": [0, 2, 4]})]
+    [5.0, 6.0, 7.0]
+    """
+    require_recent_pyomo()
+    from mcpsolvers._frontend import Settings
+    from mcpsolvers._frontend.analysis import run_sweep
+
+    from .scenarios import prepared
+
+    given = [*(options or {}).items(), ("tol", tol), ("method", None if method == "auto" else method)]
+    settings = Settings("mcpsolve", [(key, value) for key, value in given if value is not None])
+    if settings.logfile is not None:
+        raise ValueError("a sweep writes no logfile; each scenario's message is in its row")
+    solver, cases = prepared(model, params, settings)
+    results = run_sweep(solver, cases, solver.names, warm_start, progress, workers)
+    for row in results:
+        row["p"] = dict(row["p"])
+    return results
+
+
+def sensitivity(model: Any, params: Any = None, *, tol: float | None = None) -> ModelSensitivity:
+    """Differentiate a solved model's variables with respect to mutable Params, leaving the model as it is.
+
+    Parameters
+    ----------
+    model : ConcreteModel or Block
+        Its variables must hold a solution; any other values are a ValueError.
+    params : Param, str or iterable of them, optional
+        Mutable Params, members of them, or their names. By default all that occur in the conditions,
+        constraints and bounds with a finite value.
+    tol : float, optional
+        As for `mcpsolvers.sensitivity`.
+
+    Returns
+    -------
+    ModelSensitivity
+        ``result[variable, param]``, by component or by name; ``to_dict()``; ``forward({name: change})``
+        and ``adjoint({name: weight})``; ``dxdp`` with the names ``variables`` and ``params``;
+        ``success``, ``message``, ``singular`` and ``degenerate``.
+
+    Warns
+    -----
+    OptimizeWarning
+        If a pair is degenerate or the system is singular. ``success`` is then false.
+    """
+    require_recent_pyomo()
+    from mcpsolvers._frontend.analysis import Flat, ParametricProblem, differentiate
+
+    from .._translate.translation import translate
+    from .parametric import MovedModel
+
+    translation = translate(model)
+    problem, moved = translation.problem, MovedModel(translation)
+    names = [param.name for param in moved.choose(model, params)]
+    stated = {"jac": lambda x, p: problem.jac(x), "equations": problem.equations, "names": problem.names}
+    family = ParametricProblem(moved.fun, moved.bounds, (), None, stated)
+    result = differentiate(family, problem.x0, Flat(moved.start, names), tol)
+    return ModelSensitivity(result, translation, names)
+
+
+class ModelSensitivity:
+    """``result[variable, param]`` is a derivative; each may be a component or its name.
+
+    Attributes
+    ----------
+    variables, params : list of str
+        The names of the rows and columns of `dxdp`. Fixed variables are left out.
+    success, message, singular
+        As for `mcpsolvers.sensitivity`.
+    degenerate : list of str
+        The variables of the degenerate pairs.
+    """
+
+    def __init__(self, result: Sensitivity, translation: Translation, params: list[str]) -> None:
+        labels = translation.problem.names or ()
+        self._result = result
+        self._rows = {v.name: j for j, v in enumerate(translation.variables) if not isinstance(v, Auxiliary)}
+        self._columns = {name: k for k, name in enumerate(params)}
+        self.variables, self.params = list(self._rows), params
+        self.success, self.message, self.singular = result.success, result.message, result.singular
+        self.degenerate = [labels[j] for j in result.degenerate.nonzero()[0].tolist()]
+
+    def __repr__(self) -> str:
+        return repr(self._result)
+
+    def __getitem__(self, key: tuple[Any, Any]) -> float:
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise KeyError("index a sensitivity as result[variable, param]")
+        return float(self._result.dxdp[self._row(key[0]), self._column(key[1])])
+
+    @property
+    def dxdp(self) -> Any:
+        """All the derivatives, as an array."""
+        return self._result.dxdp[list(self._rows.values())]
+
+    def to_dict(self) -> dict[str, dict[str, float]]:
+        """``{param: {variable: derivative}}``, which `pandas.DataFrame` takes."""
+        columns = zip(self.params, self.dxdp.T.tolist(), strict=True)
+        return {name: dict(zip(self.variables, column, strict=True)) for name, column in columns}
+
+    def forward(self, changes: Mapping[Any, float]) -> dict[str, float]:
+        """The first-order change of each variable, for ``{name: change}`` or a ComponentMap."""
+        direction = [0.0] * len(self.params)
+        for param, change in changes.items():
+            direction[self._column(param)] += change
+        moves = self._result.forward(direction)
+        return {name: float(moves[j]) for name, j in self._rows.items()}
+
+    def adjoint(self, weights: Mapping[Any, float]) -> dict[str, float]:
+        """The derivative of a weighted sum by each parameter, for ``{name: weight}`` or a ComponentMap."""
+        vector = [0.0] * len(self._result.active_mask)
+        for variable, weight in weights.items():
+            vector[self._row(variable)] += weight
+        return dict(zip(self.params, self._result.adjoint(vector).tolist(), strict=True))
+
+    def _row(self, variable: Any) -> int:
+        return _position(self._rows, variable, "a free variable of the model")
+
+    def _column(self, param: Any) -> int:
+        return _position(self._columns, param, "among the parameters")
+
+
+def _position(positions: dict[str, int], component: Any, what: str) -> int:
+    name = getattr(component, "name", component)
+    if name not in positions:
+        raise KeyError(f"{name} is not {what}; one of an indexed component needs its index")
+    return positions[name]

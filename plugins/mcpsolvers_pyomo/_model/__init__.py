@@ -1,0 +1,1 @@
+"""What a Pyomo model says: its components, conditions and values."""
