@@ -20,7 +20,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array, diags_array, vstack
 
+from .._linalg.matching import Graph, Part, unbalanced_parts
 from .._linalg.matrix import Matrix, Vector, largest
+from .._linalg.pattern import entry_rows
 from .._linalg.sparse import Layout
 from .._reporting.findings import NOTE, WARNING, Finding, finding
 from .._reporting.names import counted
@@ -44,22 +46,10 @@ class TooCostly(Exception):
     """Factoring this matrix would take far longer than reading it."""
 
 
-def overdetermined(pattern: Any) -> tuple[Vector, Vector]:
-    """The rows that together have too few columns, and those columns (Dulmage and Mendelsohn, 1958).
-
-    They are what alternating paths reach from the rows that a maximum matching leaves over.
-    """
-    n, listed = pattern.shape[0], pattern.tocoo()
-    row_of = csgraph.maximum_bipartite_matching(_graph(listed.row, listed.col, n), perm_type="row")
-    spare = np.setdiff1d(np.arange(n), row_of)
-    if not len(spare):
-        return spare, spare
-    matched = row_of[listed.col] >= 0
-    sources = np.concatenate([listed.row[matched], np.full(len(spare), n)])
-    targets = np.concatenate([row_of[listed.col[matched]], spare])
-    reached = csgraph.breadth_first_order(_graph(sources, targets, n + 1), n, return_predecessors=False)
-    rows = np.sort(reached[1:])
-    return rows, np.isin(row_of, rows).nonzero()[0]
+def _unbalanced_parts(pattern: Any) -> tuple[Part, Part]:
+    """Of a CSR array."""
+    rows, columns = entry_rows(pattern.indptr).astype(np.intp), pattern.indices.astype(np.intp)
+    return unbalanced_parts(Graph(rows, columns, *pattern.shape))
 
 
 def _graph(sources: Vector, targets: Vector, n: int) -> Any:
@@ -220,10 +210,11 @@ def _structural(sampled: Samples, kept: Vector, bounded: Vector) -> Finding | No
     pattern = sum((abs(sample.entries) for sample in sampled.samples), diags_array(bounded.astype(float)))
     pattern = _principal(pattern.tocsr(), kept)
     pattern.eliminate_zeros()
-    rows, their_columns = (kept[part] for part in overdetermined(pattern))
+    over, under = _unbalanced_parts(pattern)
+    rows, their_columns = kept[over.rows], kept[over.columns]
     if not len(rows):
         return None
-    columns, their_rows = (kept[part] for part in overdetermined(pattern.T))
+    columns, their_rows = kept[under.columns], kept[under.rows]
     names = sampled.names
     have = f"only {names.variables(their_columns)} to determine" if len(their_columns) else "no variable"
     occur = f"only in {names.rows(their_rows)}" if len(their_rows) else "in no row"
@@ -289,7 +280,7 @@ def _at_the_point(sampled: Samples, kept: Vector) -> Finding | None:
 def _is_ordinary(array: Any) -> bool:
     """Whether the pattern is that of optimality conditions whose active set is not yet known."""
     pattern = (array != 0).astype(float)
-    return bool((pattern != pattern.T).nnz == 0 and len(overdetermined(pattern)[0]))
+    return bool((pattern != pattern.T).nnz == 0 and len(_unbalanced_parts(pattern)[0].rows))
 
 
 def _involved(sampled: Samples, rows: Vector, columns: Vector) -> str:

@@ -1,31 +1,29 @@
-"""What is learnt once about a pattern: its band, its orders, and what its factors cost without the extra."""
+"""Symbolic analysis: what follows from a pattern alone, and so outlives its values and the solve.
+
+What a solve learns from the values is kept apart, as its `Experience`.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .backends import FRONTAL, SUPERLU
-from .backends.superlu import QUICK_ORDER, SuperLU
-from .context import fits, note_shortage
+from .context import current_context
 from .matrix import Vector
 from .pattern import Pattern, PermutedRows, inverse_permutation
-from .symbolic import Size, column_order, graph, symmetric_order
-
-if TYPE_CHECKING:
-    from .backends.multifrontal import Multifrontal
-    from .symbolic import Tree
+from .symbolic import Size, Tree, column_order, column_tree, elimination_tree, graph, symmetric_order
 
 # LAPACK's banded solver beats SuperLU up to this many diagonals beside the main one.
 NARROW_BAND = 64
 # Below this order, the fixed costs of SciPy's sparse arrays outweigh the work.
-_SMALL = 1000
-# A call of SuperLU cannot be stopped, so it gets no more work than takes it under a second.
-_SUPERLU_FLOPS = 2.5e9
+MIN_SCIPY_ORDER = 1000
+# Up to this order even full factors are quick, so their size is not forecast.
+SMALL_ORDER = 1500
 
 
 class Band:
@@ -56,12 +54,14 @@ class SymbolicAnalysis:
         # A copy without the analysis, since a reference cycle would keep large arrays alive.
         self.pattern = pattern.bare()
         self._whole = None if pattern.parent is None else (analysis_of(pattern.parent[0]), pattern.parent[1])
-        self._frontal: Multifrontal | None = None
-        self._has_factored = False
-        self.matched: PermutedRows | None = None
-        self.is_small = pattern.n <= QUICK_ORDER
-        self.static_failures: list[int] = [] if self._whole is None else self._whole[0].static_failures
-        """The order of each matrix, here or among the relatives, that could not do without pivoting."""
+        self.is_small = pattern.n <= SMALL_ORDER
+        self.factored_entries = 0
+        """The size of the last sparse factors, for a small pattern."""
+
+    @property
+    def root(self) -> SymbolicAnalysis:
+        """That of the pattern from which this one was cut, in any number of steps."""
+        return self if self._whole is None else self._whole[0].root
 
     @cached_property
     def dense_lines(self) -> Vector:
@@ -83,7 +83,7 @@ class SymbolicAnalysis:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         # A small pattern is searched along its rows alone, which at worst misses a band.
-        return np.asarray(reverse_cuthill_mckee(graph(self._core), self._core.n < _SMALL))
+        return np.asarray(reverse_cuthill_mckee(graph(self._core), self._core.n < MIN_SCIPY_ORDER))
 
     @cached_property
     def band(self) -> Band | None:
@@ -94,12 +94,12 @@ class SymbolicAnalysis:
             if whole.band is not None:
                 order = whole.band.order
                 return Band(pattern, None if order is None else _restricted_order(order, keep))
-            if pattern.n < _SMALL:
+            if pattern.n < MIN_SCIPY_ORDER:
                 return None
         bands = [Band(pattern, None)]
         if bands[0].width > NARROW_BAND // 2 and self._core is pattern:
             bands.append(Band(pattern, self._level_order))
-            if pattern.n >= _SMALL and bands[1].width <= 2 * NARROW_BAND:
+            if pattern.n >= MIN_SCIPY_ORDER and bands[1].width <= 2 * NARROW_BAND:
                 from scipy.sparse.csgraph import breadth_first_order
 
                 # A search from the middle of a chain widens the band, so search again from its end.
@@ -129,30 +129,26 @@ class SymbolicAnalysis:
 
     @cached_property
     def order(self) -> Vector:
-        """A fill-reducing order for pivots on the diagonal."""
+        """A fill-reducing order for static pivoting."""
         if self._whole is not None:
             # A part fills no more than the whole in the same order, but a small one is quick to order anew.
             whole, keep = self._whole
-            if len(keep) < _SMALL or self.pattern.n > 0.8 * len(keep):
+            if len(keep) < MIN_SCIPY_ORDER or self.pattern.n > 0.8 * len(keep):
                 return _restricted_order(whole.order, keep)
         return self._dense_lines_last(symmetric_order(self._core))
 
     @cached_property
     def tree(self) -> Tree:
-        from .symbolic import elimination_tree
-
         return elimination_tree(self.order, self.pattern.rows, self.pattern.indices)
 
     @property
     def entries(self) -> int:
         """The size of the factors, or 0 if it is not known yet."""
-        if "tree" in self.__dict__:
-            return self.tree.size.entries
-        return self.static.entries if "static" in self.__dict__ else 0
+        return self.tree.size.entries if "tree" in self.__dict__ else self.factored_entries
 
     @cached_property
-    def _images(self) -> Vector:
-        """The position of each entry's mirror image, or -1."""
+    def _transposes(self) -> Vector:
+        """The position of each entry's transposed entry, or -1."""
         n, pattern = self.pattern.n, self.pattern
         numbered = csr_array((np.arange(len(pattern.indices)), pattern.indices, pattern.indptr), shape=(n, n))
         by_column = numbered.tocsc().data
@@ -163,71 +159,28 @@ class SymbolicAnalysis:
 
     @cached_property
     def is_mostly_symmetric(self) -> bool:
-        return bool(2 * np.count_nonzero(self._images < 0) <= len(self._images) - self.pattern.n)
+        return bool(2 * np.count_nonzero(self._transposes < 0) <= len(self._transposes) - self.pattern.n)
 
     @cached_property
     def _pairs(self) -> tuple[Vector, Vector, Vector]:
-        """The positions of entries above the diagonal, of their images, and of entries that have none."""
-        images = self._images
-        firsts = (images > np.arange(len(images))).nonzero()[0]
-        return firsts, images.take(firsts), (images < 0).nonzero()[0]
+        """The positions of entries above the diagonal, of their transposes, and of entries that have none."""
+        transposes = self._transposes
+        firsts = (transposes > np.arange(len(transposes))).nonzero()[0]
+        return firsts, transposes.take(firsts), (transposes < 0).nonzero()[0]
 
     def is_symmetric(self, values: Vector) -> bool:
-        firsts, images, unpaired = (values.take(positions) for positions in self._pairs)
-        return not unpaired.any() and bool((np.abs(firsts - images) <= 1e-13 * np.abs(firsts)).all())
-
-    def match_rows(self, values: Vector) -> None:
-        from .matching import max_product_matching
-
-        rows = max_product_matching(self.pattern, values)
-        self.matched = None if rows is None else PermutedRows(self.pattern, values, rows)
+        firsts, transposes, unpaired = (values.take(positions) for positions in self._pairs)
+        return not unpaired.any() and bool((np.abs(firsts - transposes) <= 1e-13 * np.abs(firsts)).all())
 
     @cached_property
-    def prices(self) -> tuple[float, float]:
-        """Of SuperLU's factors and of our own."""
-        from .backends.multifrontal import leaf_levels
-
-        size = self.tree.size
-        superlu = SUPERLU.of(size, self.pattern.n) if size.flops <= _SUPERLU_FLOPS else math.inf
-        return superlu, FRONTAL.of(size, len(leaf_levels(self.tree)[1]))
-
-    def takes_superlu(self) -> bool:
-        """Whether SuperLU makes the next factors. A plan of our own must pay for itself, or be reused."""
-        if self.is_small:
-            return True
-        if "static" in self.__dict__ and self.static.has_run_away:
-            return False
-        superlu, frontal = self.prices
-        first, self._has_factored = not self._has_factored, True
-        return superlu <= frontal * (2.0 if first else 1.0)
+    def pivoting_order(self) -> Vector:
+        """A fill-reducing order of the columns, for partial pivoting."""
+        return self._dense_lines_last(column_order(self._core))
 
     @cached_property
-    def static(self) -> SuperLU:
-        order = self.order if self.is_small else self.tree.order
-        return SuperLU(self.pattern, order, self.dense_lines if self.has_dense_lines else None)
-
-    @cached_property
-    def exchanging(self) -> SuperLU | None:
-        """SuperLU in an order for row exchanges, unless they could fill too much."""
-        from .symbolic import column_tree
-
-        pattern, order = self.pattern, self._dense_lines_last(column_order(self._core))
-        if (
-            not self.is_small
-            and column_tree(order, pattern.indptr, pattern.indices).size.flops > _SUPERLU_FLOPS
-        ):
-            return None
-        return SuperLU(pattern, order, self.dense_lines if self.has_dense_lines else None)
-
-    def frontal(self) -> Multifrontal | None:
-        """Our own plan for heavy factors, if they fit."""
-        from .backends.multifrontal import Multifrontal, frontal_bytes
-
-        if not fits(needed := frontal_bytes(self.tree)):
-            note_shortage(needed)
-            return None
-        self._frontal = self._frontal or Multifrontal(self.pattern, self.tree)
-        return self._frontal
+    def pivoting_size(self) -> Size:
+        """What the factors in that order cannot exceed, whichever rows are exchanged."""
+        return column_tree(self.pivoting_order, self.pattern.indptr, self.pattern.indices).size
 
     @cached_property
     def estimated_entries(self) -> int:
@@ -251,6 +204,27 @@ def analysis_of(pattern: Pattern) -> SymbolicAnalysis:
         pattern.analysis["factors"] = SymbolicAnalysis(pattern)
     analysis: SymbolicAnalysis = pattern.analysis["factors"]
     return analysis
+
+
+@dataclass
+class Experience:
+    """What one solve has learnt about factoring a pattern. The next solve begins without it."""
+
+    unsuited: set[type] = field(default_factory=set)
+    """Back ends that have failed on it."""
+    static_failures: int = 0
+    """How often static pivoting was not enough, counted on the root pattern."""
+    rslab_comparisons: int = 0
+    matched: PermutedRows | None = None
+    """The last order of the rows that put large entries on the diagonal."""
+
+
+def experience_with(analysis: SymbolicAnalysis) -> Experience:
+    context = current_context()
+    if context.experience is None:
+        context.experience = WeakKeyDictionary()
+    experience: Experience = context.experience.setdefault(analysis, Experience())
+    return experience
 
 
 def _restricted_order(order: Vector, keep: Vector) -> Vector:

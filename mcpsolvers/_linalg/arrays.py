@@ -10,7 +10,7 @@ import numpy as np
 from .context import within_memory
 from .matrix import UncheckedSolve, Vector
 
-# Up to this order even full factors are quick.
+# Up to this order even full factors are quick, and need no interrupt checks.
 _QUICK_ORDER = 1500
 
 

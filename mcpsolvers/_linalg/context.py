@@ -18,7 +18,6 @@ from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from threading import Event, Thread, current_thread
-from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -52,6 +51,8 @@ class SolveContext:
         self.factorizer = factorizer
         self.shortage: Shortage | None = None
         """Set when a factorization is refused."""
+        self.experience: weakref.WeakKeyDictionary[Any, Any] | None = None
+        """What this solve has learnt about each pattern; see `analysis.Experience`."""
 
     def __enter__(self) -> SolveContext:
         self._token = _CURRENT.set(self)
@@ -137,12 +138,10 @@ class _Call:
         elif self._thread is not current_thread():
             self._thread.join()
 
-    def wait(self, name: str, seconds: float = math.inf) -> None:
-        context, deadline = current_context(), perf_counter() + seconds
+    def wait(self, name: str) -> None:
+        context = current_context()
         while not self._done.wait(_POLL_SECONDS):
             context.check_interrupt(name)
-            if perf_counter() > deadline:
-                raise TimeoutError
         if self._errors:
             raise self._errors.pop()
 
@@ -161,15 +160,15 @@ def in_background(work: Callable[[], T], name: str, cancel: Callable[[], None] =
 
 
 class BackgroundFactors:
-    """SuperLU's factors, or TimeoutError after so many seconds.
+    """SuperLU's factors, made in a thread.
 
     SciPy frees their memory only in the thread that made them, which therefore lives as long as this object.
     """
 
-    def __init__(self, factor: Callable[[], Any], seconds: float = math.inf) -> None:
+    def __init__(self, factor: Callable[[], Any]) -> None:
         self._call = _Call(factor)
         weakref.finalize(self, self._call.release)
-        self._call.wait("factoring", seconds)
+        self._call.wait("factoring")
         self.nnz: int = self._call.value.nnz
 
     @property

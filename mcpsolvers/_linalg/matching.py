@@ -130,8 +130,8 @@ class Part(NamedTuple):
 
 
 def unbalanced_parts(graph: Graph) -> tuple[Part, Part]:
-    """The over-determined and the under-determined part, which no choice of matching alters."""
-    column_of = augmented(graph, np.full(graph.n_rows, -1, dtype=np.intp))
+    """The over- and the under-determined part (Dulmage and Mendelsohn, 1958), whatever the matching."""
+    column_of = augmented(graph, heaviest_edges(graph, 1.0 * (graph.rows == graph.columns)))
     row_of = inverse(column_of, graph.n_columns)
     over = _reached_from_unmatched(graph, column_of, row_of)
     columns, rows = _reached_from_unmatched(graph.transposed(), row_of, column_of)

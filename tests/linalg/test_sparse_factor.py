@@ -8,7 +8,8 @@ from scipy import sparse
 
 from mcpsolvers import problems
 from mcpsolvers._linalg import symbolic as ordering
-from mcpsolvers._linalg.analysis import analysis_of
+from mcpsolvers._linalg.analysis import analysis_of, experience_with
+from mcpsolvers._linalg.context import SolveContext
 from mcpsolvers._linalg.sparse import Layout
 
 
@@ -77,9 +78,9 @@ def test_a_dense_border_does_not_fill_even_around_a_singular_block(m, pivoting):
     floating = grid - sparse.diags_array(grid @ np.ones(m * m))
     column, row = np.random.default_rng(0).uniform(50, 100, (2, m * m))
     matrix = matrix_of(floating).bordered(column, row, 0.0)
-    if pivoting:
-        analysis_of(matrix.pattern).static_failures.extend([matrix.n] * 2)
-    assert_solves(matrix, sparse.block_array([[floating, column[:, None]], [row[None], None]]))
+    with SolveContext():
+        experience_with(analysis_of(matrix.pattern)).static_failures = 2 * pivoting
+        assert_solves(matrix, sparse.block_array([[floating, column[:, None]], [row[None], None]]))
     assert matrix.factor_entries() < 70 * matrix.n
 
 

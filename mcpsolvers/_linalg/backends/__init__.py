@@ -1,34 +1,84 @@
-"""What each code takes for a factorization and a few solves, from which the quickest is chosen."""
+"""The codes that factor a sparse matrix, behind one protocol. `factorize.choose` takes the cheapest.
+
+To add one, write a module with a `Backend`, measure its `CostModel`, and list it in `factorize`.
+"""
 
 from __future__ import annotations
 
 import re
-from functools import cache
+from functools import cache, cached_property
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
-from ..symbolic import Size
+from ..matrix import Solve, Vector
+
+if TYPE_CHECKING:
+    from ..analysis import SymbolicAnalysis
+    from ..symbolic import Size
+
+
+class Operand:
+    """The values of a matrix on an analysed pattern, and what the caller knows of them."""
+
+    def __init__(
+        self,
+        analysis: SymbolicAnalysis,
+        values: Vector,
+        *,
+        symmetric: bool = False,
+        tiny_pivots: bool = False,
+    ) -> None:
+        self.analysis, self.values = analysis, values
+        self.may_be_symmetric = symmetric
+        self.tiny_pivots = tiny_pivots
+        """Whether a pivot on the diagonal may well vanish."""
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        return self.may_be_symmetric and self.analysis.is_symmetric(self.values)
+
+
+class Backend(Protocol):
+    """One object serves one pattern, and keeps whatever it has planned for it."""
+
+    library: str
+    """The package that it needs."""
+
+    def cost(self, operand: Operand) -> float:
+        """Predicted nanoseconds, from the matrix alone; infinite if this back end does not apply."""
+
+    def factor(self, operand: Operand) -> Solve | None:
+        """None if the factorization breaks down, so that the next back end should try."""
 
 
 class CostModel(NamedTuple):
-    """Measured nanoseconds."""
+    """Measured nanoseconds for a factorization and a few solves."""
 
-    column: float
-    entry: float
-    flop: float
-    call: float = 0.0
+    per_column: float
+    per_entry: float
+    per_flop: float
+    per_call: float = 0.0
 
     def of(self, size: Size, columns: int) -> float:
-        return self.column * columns + self.entry * size.entries + self.flop * size.flops + self.call
+        return (
+            self.per_column * columns
+            + self.per_entry * size.entries
+            + self.per_flop * size.flops
+            + self.per_call
+        )
 
 
-DENSE = CostModel(0, 4, 0.025)
-SUPERLU = CostModel(300, 35, 0.14)
-# For the columns that are left to fronts. Its plan costs about as much as one of SuperLU's factorizations.
-FRONTAL = CostModel(2500, 22, 0.04, 1e6)
-SIMPLICIAL = CostModel(60, 10, 0.25)
-# By whether the matrix is symmetric. The price of a call repays loading the library and its own analysis.
-SUPERNODAL = {True: CostModel(1500, 10, 0.022, 1e7), False: CostModel(2000, 22, 0.04, 1e7)}
+# The models stand together because a back end may look at a rival's, to spare a costly analysis of its own.
+LAPACK_COST = CostModel(0, 4, 0.025)
+SUPERLU_COST = CostModel(300, 35, 0.14)
+# For the columns that are left to fronts. A quarter is added for its plan, which is as dear as a
+# factorization.
+MULTIFRONTAL_COST = CostModel(3100, 27, 0.05, 1.25e6)
+QDLDL_COST = CostModel(60, 10, 0.25)
+# The cost of a call repays loading the library and its own analysis.
+RSLAB_LDL_COST = CostModel(1500, 10, 0.022, 1e7)
+RSLAB_LU_COST = CostModel(2000, 22, 0.04, 1e7)
+
 # The releases whose interface we know, from the first up to the second. Another package may bring in others.
 _KNOWN_RELEASES = {"rslab": ((1, 14), (2, 0))}
 

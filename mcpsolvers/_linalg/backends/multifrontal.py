@@ -7,15 +7,16 @@ fill is known beforehand. Unlike one call of SuperLU, it runs at the speed of th
 
 Only SciPy's BLAS is called: NumPy brings another, and their two pools of threads would take turns badly.
 
-The sparse bottom of an elimination tree, eliminated a whole layer of leaves at a time.
+The sparse bottom of an elimination tree, is eliminated by level scheduling: all its leaves at a time.
 
-Leaves do not touch one another, so a layer is a diagonal block and takes a few array operations however many
+Leaves do not touch one another, so a level is a diagonal block and takes a few array operations however many
 leaves it has. Its updates are not added into the matrix. They join the matrix's own entries in a pool of
 terms, and are summed when their row or column is eliminated.
 """
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,10 +24,12 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dgemv, dtrsm, dtrsv
 from scipy.linalg.lapack import dgetrf, dlaswp
 
-from ..context import current_context
-from ..matrix import UncheckedSolve, Vector
-from ..pattern import Pattern, inverse_permutation
+from ..analysis import SymbolicAnalysis
+from ..context import current_context, fits, note_shortage
+from ..matrix import Solve, UncheckedSolve, Vector
+from ..pattern import inverse_permutation
 from ..symbolic import Tree
+from . import MULTIFRONTAL_COST, Operand
 
 # A longer column is cheaper in a dense front.
 _MAX_LEAF_COLUMN_LENGTH = 12
@@ -121,8 +124,16 @@ class Level:
         return LevelFactors(self, pivots, lower, upper)
 
 
-def leaf_levels(tree: Tree) -> tuple[list[Vector], Vector]:
-    """The nodes of each wave, and those that are left."""
+def _leaf_levels(analysis: SymbolicAnalysis) -> tuple[list[Vector], Vector]:
+    known = analysis.pattern.analysis
+    levels: tuple[list[Vector], Vector] = known.get("levels") or known.setdefault(
+        "levels", _schedule(analysis.tree)
+    )
+    return levels
+
+
+def _schedule(tree: Tree) -> tuple[list[Vector], Vector]:
+    """The nodes of each level, and those that are left."""
     n = len(tree.parents)
     found: list[Vector] = []
     children, left = np.bincount(tree.parents, minlength=n + 1)[:n], np.ones(n, dtype=bool)
@@ -137,7 +148,7 @@ def leaf_levels(tree: Tree) -> tuple[list[Vector], Vector]:
 
 
 def plan_levels(sizes: list[int], entries: Terms, n: int) -> tuple[list[Level], Terms]:
-    """Waves of these sizes over the first indices, and the terms that they leave to the later ones."""
+    """Levels of these sizes over the first indices, and the terms that they leave to the later ones."""
     count = len(sizes) + 1
     level_of = np.arange(count, dtype=np.int8).repeat([*sizes, n - sum(sizes)])
     waiting: list[list[Terms]] = [[] for _ in range(count)]
@@ -189,10 +200,33 @@ class _FrontFactors(NamedTuple):
 
 
 class Multifrontal:
-    """The plan for one pattern."""
+    library = "scipy"
 
-    def __init__(self, pattern: Pattern, tree: Tree) -> None:
-        n, (leaves, rest) = pattern.n, leaf_levels(tree)
+    def __init__(self) -> None:
+        self._plan: Plan | None = None
+
+    def cost(self, operand: Operand) -> float:
+        analysis = operand.analysis
+        return (
+            math.inf
+            if analysis.is_small
+            else MULTIFRONTAL_COST.of(analysis.tree.size, len(_leaf_levels(analysis)[1]))
+        )
+
+    def factor(self, operand: Operand) -> Solve | None:
+        if not fits(needed := _bytes_needed(operand.analysis.tree)):
+            note_shortage(needed)
+            return None
+        self._plan = self._plan or Plan(operand.analysis)
+        return self._plan.factor(operand.values)
+
+
+class Plan:
+    """The levels and the fronts of one pattern."""
+
+    def __init__(self, analysis: SymbolicAnalysis) -> None:
+        pattern, tree = analysis.pattern, analysis.tree
+        n, (leaves, rest) = pattern.n, _leaf_levels(analysis)
         current_context().check_interrupt("planning the factors")
         tops = _merged(tree, rest)
         grouped = tops.argsort(kind="stable")
@@ -203,7 +237,7 @@ class Multifrontal:
             self._inverse.take(pattern.indices),
             np.arange(len(pattern.rows)),
         )
-        self._levels, terms = plan_levels([len(layer) for layer in leaves], entries, n)
+        self._levels, terms = plan_levels([len(level) for level in leaves], entries, n)
         current_context().check_interrupt("planning the factors")
         self._pool_size = self._levels[-1].products.stop if leaves else len(pattern.rows)
         self._fronts = _plan_fronts(n, np.unique(tops, return_counts=True)[1], terms)
@@ -236,7 +270,7 @@ class Multifrontal:
         return solve
 
 
-def frontal_bytes(tree: Tree) -> float:
+def _bytes_needed(tree: Tree) -> float:
     """The factors with their padding, and a few copies of the largest front."""
     return 8 * (1.5 * tree.size.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
 
@@ -251,8 +285,8 @@ def _merged(tree: Tree, nodes: Vector) -> Vector:
             continue
         own, border, size = pivots[node], borders[node], pivots[parent] + borders[parent]
         padding = 2 * own * (size - border)
-        price = padding * (_STORED_ENTRY_COST + _FLOP_COST * (size + border + own))
-        if price <= _FRONT_OVERHEAD_COST + _EXTEND_ADD_ENTRY_COST * border * border:
+        cost = padding * (_STORED_ENTRY_COST + _FLOP_COST * (size + border + own))
+        if cost <= _FRONT_OVERHEAD_COST + _EXTEND_ADD_ENTRY_COST * border * border:
             pivots[parent] += own
             joined[node] = True
     tops = list(range(count))

@@ -1,4 +1,4 @@
-"""The extra `fast` for light symmetric factors: QDLDL's LDL', column by column in minimum-degree order.
+"""QDLDL, of the extra `fast`: LDL' for symmetric matrices with low fill, in minimum-degree order.
 
 It repeats only the arithmetic for new values, where SuperLU searches for the structure of its factors again.
 Its pivots are the diagonal's, as ours are. At one that cancels to zero it gives up, and SciPy must take over.
@@ -6,6 +6,7 @@ Its pivots are the diagonal's, as ours are. At one that cancels to zero it gives
 
 from __future__ import annotations
 
+import math
 import weakref
 from functools import partial
 from typing import Any
@@ -13,15 +14,62 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from ..context import in_background
-from ..matrix import UncheckedSolve, Vector
+from ..analysis import SymbolicAnalysis
+from ..context import fits, in_background
+from ..matrix import Solve, UncheckedSolve, Vector
 from ..pattern import Pattern
 from ..symbolic import QUICK_ENTRIES, Size
-from . import installed
+from . import QDLDL_COST, RSLAB_LDL_COST, SUPERLU_COST, Operand, installed
+from .lapack import ALWAYS_DENSE_ORDER, dense_cost
+
+# A call cannot be interrupted, so it gets no more work than takes it about a second.
+_MAX_FLOPS = 2e9
+_BYTES_PER_ENTRY = 24
+# With less work than this in the envelope, factoring costs little more than forecasting the fill.
+_FLOPS_WITHOUT_FORECAST = 1e9
 
 
-class Simplicial:
-    """The plan for one pattern. Only the lower triangle of each matrix is read."""
+class Qdldl:
+    library = "qdldl"
+
+    def __init__(self) -> None:
+        self._plan: Plan | None = None
+
+    def cost(self, operand: Operand) -> float:
+        """Infinite wherever a rival is cheaper, so that the rivals' own analyses are not needed."""
+        analysis, n = operand.analysis, operand.analysis.pattern.n
+        if not operand.may_be_symmetric or n <= ALWAYS_DENSE_ORDER:
+            return math.inf
+        cost = 0.0
+        if (size := self._forecast(analysis)) is not None:
+            cost = QDLDL_COST.of(size, n)
+            dense = dense_cost(n) if analysis.is_small else math.inf
+            if size.flops > _MAX_FLOPS or cost >= min(
+                dense, SUPERLU_COST.of(size, n), RSLAB_LDL_COST.of(size, n)
+            ):
+                return math.inf
+            if not fits(_BYTES_PER_ENTRY * size.entries):
+                return math.inf
+        return cost if installed("qdldl") and operand.is_symmetric else math.inf
+
+    def _forecast(self, analysis: SymbolicAnalysis) -> Size | None:
+        """None where the first factors may as well tell their own size."""
+        if self._plan is not None and self._plan.size is not None:
+            return self._plan.size
+        if analysis.is_small:
+            return None
+        if analysis.band is not None:
+            return analysis.band.size
+        # Minimum degree seldom fills more than the envelope, and as a rule far less.
+        return None if analysis.envelope.flops <= _FLOPS_WITHOUT_FORECAST else analysis.tree.size
+
+    def factor(self, operand: Operand) -> Solve | None:
+        self._plan = self._plan or Plan(operand.analysis.pattern)
+        return self._plan.factor(operand.values)
+
+
+class Plan:
+    """Only the lower triangle of each matrix is read."""
 
     def __init__(self, pattern: Pattern) -> None:
         self._entries = (pattern.rows >= pattern.indices).nonzero()[0]

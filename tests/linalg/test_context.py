@@ -10,8 +10,8 @@ from scipy import sparse
 
 from mcpsolvers import Status, problems, solve
 from mcpsolvers._api.solve import solve_problem
-from mcpsolvers._linalg import analysis, context as watch
-from mcpsolvers._linalg.backends import multifrontal as frontal
+from mcpsolvers._linalg import context
+from mcpsolvers._linalg.backends import multifrontal, superlu
 from mcpsolvers._linalg.context import BackgroundFactors, in_background
 from mcpsolvers._linalg.sparse import Layout
 from mcpsolvers._methods.lemke import Subproblem
@@ -24,20 +24,22 @@ SCIPY = {"factorizer": "scipy"}
 @pytest.fixture
 def by_fronts(monkeypatch):
     """A modest problem, factored as a huge one would be."""
-    monkeypatch.setattr(analysis.SymbolicAnalysis, "takes_superlu", lambda self: False)
+    monkeypatch.setattr(superlu.SuperLU, "cost", lambda self, operand: np.inf)
     return problems.transport(700)
 
 
 def on_factoring(monkeypatch, action):
-    original = frontal.Multifrontal.factor
-    monkeypatch.setattr(frontal.Multifrontal, "factor", lambda *given: action() or original(*given))
+    original = multifrontal.Plan.factor
+    monkeypatch.setattr(multifrontal.Plan, "factor", lambda *given: action() or original(*given))
 
 
 def test_the_time_limit_ends_a_factorization(by_fronts, monkeypatch):
     begun = []
     on_factoring(monkeypatch, lambda: begun.append(1))
     monkeypatch.setattr("mcpsolvers._core.driver.perf_counter", lambda: 10.0 * len(begun))
-    monkeypatch.setattr(frontal._FrontFactors, "forward", lambda *_: pytest.fail("the factors were finished"))
+    monkeypatch.setattr(
+        multifrontal._FrontFactors, "forward", lambda *_: pytest.fail("the factors were finished")
+    )
     result = solve(by_fronts, options={"time_limit": 5, **SCIPY})
     assert result.status == Status.TIME_LIMIT and result.nit == 0
 
@@ -47,7 +49,7 @@ def test_ctrl_c_ends_the_wait_for_compiled_code_and_cancels_it():
         raise KeyboardInterrupt
 
     cancelled = threading.Event()
-    with watch.SolveContext(interrupt), pytest.raises(KeyboardInterrupt):
+    with context.SolveContext(interrupt), pytest.raises(KeyboardInterrupt):
         in_background(cancelled.wait, "factoring", cancelled.set)
     assert cancelled.is_set()
 
@@ -84,8 +86,8 @@ def test_a_long_factorization_shows_that_it_is_alive(by_fronts, monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "interior", "semismooth"])
 def test_factors_that_cannot_fit_end_the_solve_with_the_remedy(by_fronts, monkeypatch, method):
-    monkeypatch.setattr(watch, "_ALWAYS_AVAILABLE_BYTES", 0)
-    monkeypatch.setattr(watch, "available_memory", lambda: 1e5)
+    monkeypatch.setattr(context, "_ALWAYS_AVAILABLE_BYTES", 0)
+    monkeypatch.setattr(context, "available_memory", lambda: 1e5)
     result = solve(by_fronts, method, options=SCIPY)
     assert not result.success and result.nit <= 1
     assert "do not fit in memory. They need about" in result.message and "LinearOperator" in result.message

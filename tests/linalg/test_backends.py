@@ -1,4 +1,4 @@
-"""The codes for heavy factors, each against dense arithmetic."""
+"""The back ends, each against dense arithmetic."""
 
 import pickle
 import sys
@@ -13,14 +13,12 @@ from scipy.linalg import lu_factor
 from scipy.optimize import linear_sum_assignment
 
 from mcpsolvers import problems, solve
-from mcpsolvers._linalg import backends as libraries, factorize as extra
-from mcpsolvers._linalg.analysis import analysis_of
-from mcpsolvers._linalg.backends import superlu
-from mcpsolvers._linalg.backends.qdldl import Simplicial
-from mcpsolvers._linalg.backends.rslab import Supernodal
+from mcpsolvers._linalg import backends
+from mcpsolvers._linalg.analysis import analysis_of, experience_with
+from mcpsolvers._linalg.backends import Operand, multifrontal, qdldl, rslab, superlu
 from mcpsolvers._linalg.context import SolveContext
 from mcpsolvers._linalg.dense import blocked_lu
-from mcpsolvers._linalg.factorize import extra_of
+from mcpsolvers._linalg.factorize import backend_for, choose
 from mcpsolvers._linalg.matching import max_product_matching
 from mcpsolvers._linalg.pattern import pattern_of
 from mcpsolvers._linalg.refinement import refined
@@ -28,13 +26,13 @@ from mcpsolvers._linalg.sparse import Sparse
 
 SEEDS = st.integers(0, 10**6)
 needs_fast = pytest.mark.skipif(
-    not all(map(libraries.installed, ["rslab", "qdldl"])), reason="needs the extra fast"
+    not all(map(backends.installed, ["rslab", "qdldl"])), reason="needs the extra fast"
 )
 
 
 @pytest.fixture
 def rslab_alone(monkeypatch):
-    monkeypatch.setattr(extra.Extra, "simplicial", lambda self, values: None)
+    monkeypatch.setattr(qdldl.Qdldl, "cost", lambda self, operand: np.inf)
 
 
 def eliminated(entries):
@@ -87,7 +85,9 @@ def test_fronts_solve_without_refinement(build):
     array = build()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=array.shape[0])
     assert_allclose(
-        analysis_of(matrix.pattern).frontal().factor(matrix.data)(array @ expected), expected, atol=1e-7
+        multifrontal.Plan(analysis_of(matrix.pattern)).factor(matrix.data)(array @ expected),
+        expected,
+        atol=1e-7,
     )
 
 
@@ -100,20 +100,22 @@ def test_either_factorizer_solves_a_saddle_point_system(factorizer, symmetric, r
         assert_allclose(
             matrix.regular_factor(signs if symmetric else None)(array @ expected), expected, atol=1e-6
         )
-    assert list(extra_of(matrix.pattern)._supernodal) == ([symmetric] if factorizer == "fast" else [])
+    assert list(backend_for(matrix.pattern, rslab.Rslab)._plans) == (
+        [symmetric] if factorizer == "fast" else []
+    )
 
 
 @needs_fast
 def test_wrong_factors_from_the_extra_never_give_a_wrong_solve(monkeypatch):
     array, rhs = dominant(2000, 2, 0), np.ones(2000)
     noise = np.random.default_rng(0)
-    monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
+    monkeypatch.setattr(rslab.Plan, "factor", lambda self, values: lambda v: noise.normal(size=len(v)))
     with SolveContext(factorizer="fast"):
         assert_allclose(array @ matrix_of(array).solve(rhs), rhs, atol=1e-8)
 
 
 def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatch):
-    for module in (extra, libraries):
+    for module in (qdldl, rslab, backends):
         monkeypatch.setattr(module, "installed", lambda name: None)
     assert solve(problems.transport(700)).success
     with pytest.raises(ValueError, match=r"mcpsolvers\[fast\]"):
@@ -126,27 +128,29 @@ def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatc
 def test_a_release_of_rslab_with_another_interface_counts_as_missing(monkeypatch, release, known):
     module = SimpleNamespace(__version__=release)
     monkeypatch.setitem(sys.modules, "rslab", module)
-    assert libraries.installed.__wrapped__("rslab") is (module if known else None)
+    assert backends.installed.__wrapped__("rslab") is (module if known else None)
 
 
-def test_fronts_take_over_when_superlu_runs_away(monkeypatch):
-    def too_slow(*_):
-        raise TimeoutError
+def test_fronts_take_over_after_superlu_has_filled_beyond_its_forecast(monkeypatch):
+    matrix = matrix_of(sparse.kronsum(*[dominant(45, 1, 0)] * 2, format="csr") + dominant(2025, 0.05, 1))
+    operand = Operand(analysis_of(matrix.pattern), matrix.data)
+    monkeypatch.setattr(superlu.SuperLU, "cost", lambda self, operand: 0.0)
 
-    monkeypatch.setattr(superlu, "BackgroundFactors", too_slow)
-    array = sparse.kronsum(*[dominant(45, 1, 0)] * 2, format="csr") + dominant(2025, 0.05, 1)
-    matrix, rhs = matrix_of(array), np.ones(2025)
-    monkeypatch.setattr(type(analysis_of(matrix.pattern)), "prices", (0.0, 1.0))
-    with SolveContext(factorizer="scipy"):
-        assert_allclose(array @ matrix.regular_factor()(rhs), rhs, atol=1e-8)
-    assert analysis_of(matrix.pattern).static.has_run_away
+    def chosen():
+        return choose(matrix.pattern, operand, superlu.SuperLU, multifrontal.Multifrontal).backend
+
+    with SolveContext():
+        assert [chosen(), chosen()] == [superlu.SuperLU] * 2
+        monkeypatch.setattr(superlu, "_MAX_UNFORESEEN_FILL", 0.01)
+        assert [chosen(), chosen()] == [superlu.SuperLU, multifrontal.Multifrontal]
 
 
 def test_a_large_matrix_without_a_diagonal_gets_its_rows_ordered():
     array = dominant(6000, 2.5, 0)[np.random.default_rng(0).permutation(6000)]
     matrix, rhs = matrix_of(array), np.ones(6000)
-    assert_allclose(array @ matrix.solve(rhs), rhs, atol=1e-8)
-    assert analysis_of(matrix.pattern).matched is not None
+    with SolveContext():
+        assert_allclose(array @ matrix.solve(rhs), rhs, atol=1e-8)
+        assert experience_with(analysis_of(matrix.pattern)).matched is not None
 
 
 @given(SEEDS, st.integers(2, 40))
@@ -181,10 +185,12 @@ def test_blocked_lu_is_lapacks():
 def test_scipy_takes_over_a_pattern_on_which_the_extra_is_unsound(monkeypatch, rslab_alone):
     array, signs = saddle()
     matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=len(signs))
-    monkeypatch.setattr(Supernodal, "factor", lambda self, values: lambda v: 3 * v)
+    monkeypatch.setattr(rslab.Plan, "factor", lambda self, values: lambda v: 3 * v)
     with SolveContext(factorizer="fast"):
         assert_allclose(matrix.regular_factor(signs)(array @ expected), expected, atol=1e-6)
-        assert extra_of(matrix.pattern).supernodal(None) is None
+        assert rslab.Rslab in experience_with(analysis_of(matrix.pattern)).unsuited
+    with SolveContext(factorizer="fast"):
+        assert not experience_with(analysis_of(matrix.pattern)).unsuited
 
 
 @needs_fast
@@ -196,15 +202,15 @@ def test_light_symmetric_factors_stay_right_while_later_ones_are_made(nodes):
     held = [matrix.combine(shift).regular_factor(signs) for shift in shifts]
     for shift, inverse in zip(shifts, held, strict=True):
         assert_allclose(inverse(array @ expected + shift * expected), expected, atol=1e-6)
-    assert extra_of(matrix.pattern)._simplicial.size is not None
+    assert backend_for(matrix.pattern, qdldl.Qdldl)._plan.size is not None
     del held, inverse
     assert_allclose(matrix.combine(2.0).regular_factor(signs)(array @ expected + 2 * expected), expected)
 
 
 @needs_fast
 def test_a_solve_orders_a_light_symmetric_pattern_once(monkeypatch):
-    calls, new_solver = [], Simplicial._new_solver
-    monkeypatch.setattr(Simplicial, "_new_solver", lambda *given: calls.append(1) or new_solver(*given))
+    calls, new_solver = [], qdldl.Plan._new_solver
+    monkeypatch.setattr(qdldl.Plan, "_new_solver", lambda *given: calls.append(1) or new_solver(*given))
     result = solve(problems.transport(700), method="interior")
     assert result.success and result.nit > 3 and len(calls) == 1
 
@@ -221,7 +227,7 @@ def test_signs_that_do_not_make_a_matrix_symmetric_are_not_trusted(nodes):
 def test_a_symmetric_matrix_that_fills_is_not_left_to_the_code_for_light_factors():
     array = dominant(3000, 6, 0)
     matrix = matrix_of(array + array.T)
-    assert extra_of(matrix.pattern).simplicial(matrix.data) is None
+    assert qdldl.Qdldl().cost(Operand(analysis_of(matrix.pattern), matrix.data, symmetric=True)) == np.inf
 
 
 def test_a_matrix_can_be_pickled_after_it_was_factored():
@@ -236,7 +242,7 @@ def test_a_matrix_can_be_pickled_after_it_was_factored():
 def test_a_pivot_that_vanishes_does_not_leave_the_factors_of_an_earlier_matrix():
     regular = sparse.csr_array(np.array([[2.0, 1.0], [1.0, 2.0]]))
     matrix = matrix_of(sparse.block_diag([regular] * 3, format="csr"))
-    plan, ones = Simplicial(matrix.pattern), np.ones(6)
+    plan, ones = qdldl.Plan(matrix.pattern), np.ones(6)
     assert_allclose(plan.factor(matrix.data)(3 * ones), ones)
     assert plan.factor(np.ones(12)) is None
     assert_allclose(plan.factor(2 * matrix.data)(6 * ones), ones)
