@@ -1,7 +1,8 @@
-"""Newton's method on the minimum map, in the units that a point itself suggests.
+"""Repairs of a point that is nearly a solution: onto its bounds, round-off to zero, and Newton's method.
 
-A variable is measured by the least change in it that would matter to some row, and a row by its terms in
-those units. Both follow any rescaling of the problem, and so do the steps.
+Newton's method works on the minimum map, in the units that the point itself suggests. A variable is measured
+by the least change in it that would matter to some row, and a row by its terms in those units. Both follow
+any rescaling of the problem, and so do the steps.
 """
 
 from __future__ import annotations
@@ -16,19 +17,47 @@ from .._linalg.matrix import Matrix, Vector, finite, largest
 from .._model.evaluator import Point, UserSystem, evaluated
 from .backward_error import violation
 
-# A longer step than this, in those units, mostly moves along a set of solutions.
-_LONG_STEP = 1e3
-# With factors this large, those for least squares can cost more than the whole solve.
-_HEAVY = 3e6
-_DAMPING = 1e-16
-_STEPS, _SHRINKING = 60, 0.97
+# Above this order a factorization dominates the cost of an iteration.
+_MAX_THOROUGH_ORDER = 300
+# A longer step than this, in the point's units, mostly moves along a set of solutions.
+_MAX_REGULAR_STEP = 1e3
+# With larger factors, those for least squares can cost more than the whole solve.
+_MAX_LEAST_SQUARES_ENTRIES = 3e6
+_LEAST_SQUARES_DAMPING = 1e-16
+# At a root of multiplicity 30, steps still shrink by this factor.
+_SLOWEST_CONTRACTION = 0.97
 # After shrinking steps, one this much longer than any of them comes from noise, and may find another root.
-_LEAP = 10.0
+_JUMP_RATIO = 10.0
 # What is left of a variable after a step that was meant to take it to zero.
-_REMAINS = 1e-3
-_NEAR, _FINE_STEP = 1e-6, 1e-4
+_REMAINDER_FRACTION = 1e-3
+# The usual difference steps are too long this near to zero or a bound, so they become a fraction of the way.
+_FINE_STEP_DISTANCE = 1e-6
+_FINE_STEP_FRACTION = 1e-4
 # A change of fewer roundings than this tells no slope.
-_RESOLVED = 1e3
+_RESOLVED_ROUNDINGS = 1e3
+# A variable below this many roundings of the largest may be nothing but round-off.
+_ROUND_OFF_ROUNDINGS = 30.0
+# Fractions of the largest variable, below which the others are tried at zero in turn.
+_ZEROING_FRACTIONS = (1e-17, 1e-14, 1e-11, 1e-8, 1e-4, np.inf)
+# Zeros spread by one row in a round. A limit keeps the time linear.
+_MAX_ZEROING_ROUNDS = 30
+
+
+class RepairEffort(NamedTuple):
+    newton_steps: int
+    patience: int
+    """The steps that may fail to shrink."""
+    is_eager: bool
+    """Whether to repair at once, even a point that would pass. Otherwise a converging method goes on, which
+    costs less."""
+
+
+THOROUGH = RepairEffort(newton_steps=60, patience=5, is_eager=True)
+CHEAP = RepairEffort(newton_steps=4, patience=2, is_eager=False)
+
+
+def effort_for(n: int) -> RepairEffort:
+    return THOROUGH if n <= _MAX_THOROUGH_ORDER else CHEAP
 
 
 class Linearization(NamedTuple):
@@ -45,11 +74,11 @@ class Linearization(NamedTuple):
         """Newton's step if the matrix may be `regular` and proves so, or else the shortest that does best."""
         if regular:
             step = self.jac.solve_combined(self.active, 1 - self.active, -self.residual)
-            if step is not None and largest(step) <= _LONG_STEP:
+            if step is not None and largest(step) <= _MAX_REGULAR_STEP:
                 return step
-        if self.jac.has_pattern and self.jac.factor_entries() > _HEAVY:
+        if self.jac.has_pattern and self.jac.factor_entries() > _MAX_LEAST_SQUARES_ENTRIES:
             return None
-        return self.matrix().least_squares(-self.residual, _DAMPING)
+        return self.matrix().least_squares(-self.residual, _LEAST_SQUARES_DAMPING)
 
     def matrix(self) -> Matrix:
         return self.jac.combine(self.active, 1 - self.active)
@@ -71,7 +100,7 @@ def linearized(user: UserSystem, point: Point) -> Linearization:
 def fine_steps(x: Vector, lower: Vector, upper: Vector) -> Vector:
     """Difference steps for variables too near zero or a bound for the usual ones, as in log x; else zero."""
     gaps = np.minimum(np.abs(x), np.minimum(x - lower, upper - x))
-    return np.asarray(np.where(gaps < _NEAR, (x + _FINE_STEP * gaps) - x, 0.0))
+    return np.asarray(np.where(gaps < _FINE_STEP_DISTANCE, (x + _FINE_STEP_FRACTION * gaps) - x, 0.0))
 
 
 def _jacobian(user: UserSystem, point: Point) -> Matrix:
@@ -80,7 +109,7 @@ def _jacobian(user: UserSystem, point: Point) -> Matrix:
     if user.problem.jac not in ("2-point", "3-point") or not isinstance(jac, Dense):
         return jac
     array, steps = jac.export().copy(), fine_steps(x, user.lower, user.upper)
-    noise = _RESOLVED * user.precision * (jac.absolute_product(x) + np.abs(point.f))
+    noise = _RESOLVED_ROUNDINGS * user.precision * (jac.absolute_product(x) + np.abs(point.f))
     for j in steps.nonzero()[0].tolist():
         moved = x.copy()
         moved[j] += steps[j]
@@ -96,10 +125,10 @@ def _reciprocal(sizes: Vector) -> Vector:
 
 
 class NewtonRepair:
-    """The points that Newton's method leads to, until `patience` steps have failed to shrink."""
+    """The points that Newton's method leads to, until too many steps have failed to shrink."""
 
-    def __init__(self, user: UserSystem, point: Point, patience: int, steps: int = _STEPS) -> None:
-        self._user, self._patience, self._steps = user, patience, steps
+    def __init__(self, user: UserSystem, point: Point, effort: RepairEffort, max_steps: int = 60) -> None:
+        self._user, self._patience, self._steps = user, effort.patience, min(effort.newton_steps, max_steps)
         self.iterates = [point]
         self.shrinking = 0
         """The most steps in a row that were each shorter than the one before."""
@@ -116,14 +145,14 @@ class NewtonRepair:
             step = reached.x - point.x
             units = system.columns if units is None else units
             lengths.append(largest(step / units))
-            if self.shrinking >= 2 and lengths[-1] > _LEAP * max(lengths[:-1]):
+            if self.shrinking >= 2 and lengths[-1] > _JUMP_RATIO * max(lengths[:-1]):
                 return
             self.iterates.append(reached)
             for x in self._limits(point.x, step, last):
                 if (limit := evaluated(user, x)) is not None:
                     yield limit
             yield reached
-            shrank = last is not None and lengths[-1] < _SHRINKING * lengths[-2]
+            shrank = last is not None and lengths[-1] < _SLOWEST_CONTRACTION * lengths[-2]
             streak = streak + 1 if shrank else 0
             self.shrinking = max(self.shrinking, streak)
             failures += not shrank
@@ -144,11 +173,11 @@ class NewtonRepair:
         limit_points = [x + step]
         if last is not None:
             ratios = step / last
-            geometric = (ratios > 0.3) & (ratios < _SHRINKING)
+            geometric = (ratios > 0.3) & (ratios < _SLOWEST_CONTRACTION)
             if geometric.any():
                 limit_points.append(x + step / np.where(geometric, 1 - ratios, 1.0))
         for number, limit_point in enumerate(limit_points):
-            remains = (np.abs(limit_point) <= _REMAINS * np.abs(x)) & (limit_point != 0)
+            remains = (np.abs(limit_point) <= _REMAINDER_FRACTION * np.abs(x)) & (limit_point != 0)
             if number or remains.any():
                 yield self._user.project(np.where(remains, 0.0, limit_point))
 
@@ -162,23 +191,19 @@ def on_bounds(user: UserSystem, point: Point) -> Vector | None:
     return np.where(gap > 0, user.lower, np.where(gap < 0, user.upper, point.x))
 
 
-# Shares of the largest variable below which others may be only the remains of a method.
-_LEVELS = (1e-17, 1e-14, 1e-11, 1e-8, 1e-4, np.inf)
-
-
-def without_traces(user: UserSystem, x: Vector) -> Iterator[Vector]:
+def with_small_values_zeroed(user: UserSystem, x: Vector) -> Iterator[Vector]:
     """x with ever more of its smallest entries set to zero, or to the bound that is nearest to zero."""
     origin, sizes, cleared = user.project(np.zeros(user.n)), np.abs(x), 0
     movable = x != origin
-    for level in _LEVELS:
-        traces = movable & (sizes <= level * largest(x))
-        if (count := int(np.count_nonzero(traces))) > cleared:
+    for level in _ZEROING_FRACTIONS:
+        small = movable & (sizes <= level * largest(x))
+        if (count := int(np.count_nonzero(small))) > cleared:
             cleared = count
-            yield np.where(traces, origin, x)
+            yield np.where(small, origin, x)
 
 
-def without_idle_rows(user: UserSystem, point: Point, share: float, tolerance: float) -> Iterator[Point]:
-    """The point with zeros for the variables that make up unsound rows, if that harms no other row.
+def without_idle_rows(user: UserSystem, point: Point, rtol: float, tolerance: float) -> Iterator[Point]:
+    """The point with zeros for the variables that make up inaccurate rows, if that harms no other row.
 
     A part of a model with nothing to drive it, such as grains that touch without a load, is solved by zeros.
     A method only tends to them, and in its own units they need not be small beside anything.
@@ -186,14 +211,14 @@ def without_idle_rows(user: UserSystem, point: Point, share: float, tolerance: f
     jac, origin = user.jac(point.x), user.project(np.zeros(user.n))
     if (listed := jac.entries()) is None:
         return
-    for _ in range(30):
+    for _ in range(_MAX_ZEROING_ROUNDS):
         terms = jac.absolute_product(point.x)
-        unsound = violation(user, point.x, point.f) > share * terms
-        if not unsound.any():
+        inaccurate = violation(user, point.x, point.f) > rtol * terms
+        if not inaccurate.any():
             yield point
             return
         parts = np.abs(listed.values * point.x[listed.columns])
-        idle = listed.columns[unsound[listed.rows] & (parts > share * terms[listed.rows])]
+        idle = listed.columns[inaccurate[listed.rows] & (parts > rtol * terms[listed.rows])]
         x = point.x.copy()
         x[idle] = origin[idle]
         if (
@@ -203,3 +228,11 @@ def without_idle_rows(user: UserSystem, point: Point, share: float, tolerance: f
         ):
             return
         point = cleared
+
+
+def tidied(user: UserSystem, point: Point) -> Point:
+    """The point on its bounds and without round-off, unless that makes it much worse."""
+    x = point.x if (bounds := on_bounds(user, point)) is None else bounds
+    x = user.project(np.where(np.abs(x) <= _ROUND_OFF_ROUNDINGS * user.precision * largest(x), 0.0, x))
+    tidy = None if np.array_equal(x, point.x) else evaluated(user, x)
+    return tidy if tidy is not None and tidy.residual <= 2 * point.residual else point

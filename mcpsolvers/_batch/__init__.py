@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._api.solve import check_tolerance, solve_problem
+from .._api.prepared import check_tolerance
+from .._api.solve import solve_problem
 from .._core.driver import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, Run
 from .._core.options import Options, build_options, option, verdict_option
 from .._core.result import REASONS, with_warnings
@@ -53,7 +54,7 @@ def root_mcp_batch(
 ) -> OptimizeResult:
     """Solve B mixed complementarity problems in n variables each.
 
-    The members take Newton steps together, each with its own step length and verdict. Those that this
+    The members take Newton steps together, each with its own step length and acceptance test. Those that this
     leaves unsolved go to the default method of `root_mcp`, one by one.
 
     Parameters
@@ -215,9 +216,9 @@ class _Batch:
 
 
 def _submit(x: Vector, run: Run, options: Options) -> Status:
-    """A method that only puts x before the verdict, which compares it with the start."""
+    """A method that only puts x before the acceptance test, which compares it with the start."""
     if (f := run.system.fun(x)) is not None:
-        run.system.jac(x)  # The verdict tells the sizes of terms from the latest Jacobian.
+        run.system.jac(x)  # The acceptance test tells the sizes of terms from the latest Jacobian.
         run.offer(x, f)
     return Status.STALLED
 

@@ -1,6 +1,7 @@
-"""The quick part of the verdict of `_core.verdict`, for many members at once.
+"""The quick part of the acceptance test, for many members at once.
 
-It confirms only what that verdict would. A member that it leaves in doubt is put before the verdict alone.
+It confirms only what that test would. A member that it leaves undecided is put before the acceptance test
+alone.
 """
 
 from __future__ import annotations
@@ -8,14 +9,24 @@ from __future__ import annotations
 import numpy as np
 
 from .._acceptance.backward_error import (
+    PERTURBATION_ROUNDINGS,
     PERTURBATIONS,
     RELATIVE_TOLERANCE,
     pair_violation,
     perturbation_factors,
     relative_tolerance,
 )
-from .._acceptance.rounding import PERTURBATION_ROUNDINGS, ROUNDINGS, SWAMPED, dwarfed_rows, has_grown
-from .._acceptance.spurious import LIVELY, anchors, insensitive_rows, noise_levels, shaken, stirs
+from .._acceptance.rounding import ALLOWED_ROUNDINGS, SWAMPING_RATIO
+from .._acceptance.spurious import (
+    SIGNAL_TO_NOISE,
+    anchors,
+    dwarfed_rows,
+    exceeds_noise,
+    has_grown,
+    insensitive_rows,
+    noise_levels,
+    widely_perturbed,
+)
 from .._linalg.matrix import Vector
 from .lockstep import Lockstep, Points, any_in_row, solve_each
 
@@ -33,13 +44,13 @@ class BatchAcceptance:
         self._target_tol, self._acceptable_tol, self._absolute = target_tol, acceptable_tol, absolute
         self.confirmed = np.zeros(state.family.size, dtype=bool)
         self.rounded = np.zeros(state.family.size, dtype=bool)
-        """Solutions that only rounding keeps from the aim."""
+        """Solutions that only rounding keeps from the target tolerance."""
 
     def _rtol(self) -> float:
         return relative_tolerance(self._acceptable_tol, self._family.precision)
 
     def confirm(self, members: Vector) -> Vector:
-        """Judge members that are within the tolerance, and return those left in doubt."""
+        """Judge members that are within the tolerance, and return those left undecided."""
         state = self._state
         for chunk in state.chunks(members):
             points = state.best(chunk)
@@ -72,14 +83,16 @@ class BatchAcceptance:
     def _passes(self, points: Points) -> Vector:
         if self._absolute or not len(points.members):
             return np.ones(len(points.members), dtype=bool)
-        rtol, needed = self._rtol(), 2 * pair_violation(points.x, points.f, points.lower, points.upper)
-        found = self._perturbed_changes(points, needed, rtol)
-        passes = ~any_in_row(found < needed)
+        rtol, required = self._rtol(), 2 * pair_violation(points.x, points.f, points.lower, points.upper)
+        found = self._perturbed_changes(points, required, rtol)
+        passes = ~any_in_row(found < required)
         start_f = self._state.start_f.take(points.members, 0)
         insensitive = insensitive_rows(points.f, found, start_f, rtol, self._family.precision)
         if len(rows := (passes & any_in_row(insensitive)).nonzero()[0]):
             passes[rows] = ~self._may_have_underflowed(points.take(rows), insensitive[rows], found[rows])
-        swamping = SWAMPED * max(self._acceptable_tol, RELATIVE_TOLERANCE) * rtol / self._family.precision
+        swamping = (
+            SWAMPING_RATIO * max(self._acceptable_tol, RELATIVE_TOLERANCE) * rtol / self._family.precision
+        )
         if (large := dwarfed_rows(found, start_f) | (found > swamping)).any():
             rows = (passes & any_in_row(large)).nonzero()[0]
             passes[rows] = ~self._may_have_diverged(points.take(rows))
@@ -90,8 +103,8 @@ class BatchAcceptance:
         pending[pending] = ~self._determined(points.where(pending), _SLOPE_ERROR)
         return pending
 
-    def _perturbed_changes(self, points: Points, needed: Vector, rtol: float) -> Vector:
-        """As `soundness.perturbed_changes`. Only the members that need them get further probes."""
+    def _perturbed_changes(self, points: Points, required: Vector, rtol: float) -> Vector:
+        """As `perturbed_changes`. Only the members that need them get further perturbations."""
 
         def perturb(part: Points, number: int) -> Vector:
             moved = self._state.evaluated(part, part.x * perturbation_factors(self._family.n, number, rtol))
@@ -100,28 +113,28 @@ class BatchAcceptance:
 
         found = perturb(points, 0)
         for number in range(1, PERTURBATIONS):
-            if not len(rows := any_in_row(found < needed).nonzero()[0]):
+            if not len(rows := any_in_row(found < required).nonzero()[0]):
                 break
             found[rows] = np.maximum(found[rows], perturb(points.take(rows), number))
         return found
 
     def _may_have_underflowed(self, points: Points, insensitive: Vector, noise: Vector) -> Vector:
-        """Whether a faint row stays so when x is shaken, and yet is alive elsewhere."""
+        """Whether an insensitive row stays so when x is perturbed, and yet is nonzero elsewhere."""
         state, pending = self._state, np.zeros(len(insensitive), dtype=bool)
         levels = noise_levels(points.f, noise)
-        moved = state.evaluated(points, shaken(points.x, points.upper)).f
-        insensitive = insensitive & ~stirs(
+        moved = state.evaluated(points, widely_perturbed(points.x, points.upper)).f
+        insensitive = insensitive & ~exceeds_noise(
             moved, levels, state.start_f[points.members], self._family.precision
         )
         if len(rows := any_in_row(insensitive).nonzero()[0]):
             points = points.take(rows)
             for anchor in anchors(points.x, self._family.x0[points.members]):
-                alive = np.abs(state.evaluated(points, anchor).f) > LIVELY * levels[rows]
-                pending[rows] |= any_in_row(insensitive[rows] & alive)
+                nonzero = np.abs(state.evaluated(points, anchor).f) > SIGNAL_TO_NOISE * levels[rows]
+                pending[rows] |= any_in_row(insensitive[rows] & nonzero)
         return pending
 
     def _determined(self, points: Points, error: float = 0.0) -> Vector:
-        """Whether the matrix is so regular that the model demands the size of x, which has not run off."""
+        """Whether the matrix is so regular that the model demands the size of x, which has not diverged."""
         if not len(points.members):
             return np.zeros(0, dtype=bool)
         x, n = points.x, self._family.n
@@ -134,18 +147,22 @@ class BatchAcceptance:
         return np.asarray(np.abs(errors).max(axis=1) <= _MAX_FORWARD_ERROR)
 
     def find_rounded(self, members: Vector) -> Vector:
-        """The members, among some that are short of the aim, that can come no nearer for rounding."""
+        """The members, among some that miss the target, that can come no nearer for rounding."""
         state, rtol = self._state, PERTURBATION_ROUNDINGS * self._family.precision
         for chunk in state.chunks(members):
             points = state.best(chunk)
             sizes = pair_violation(points.x, points.f, points.lower, points.upper)
-            needed = sizes * (np.abs(points.gaps()) > self._target_tol) * (PERTURBATION_ROUNDINGS / ROUNDINGS)
-            # One probe dismisses the members that are simply unsolved.
-            first = self._perturbed_changes(points, 0 * needed, rtol)
-            hopeful = ~any_in_row(1e3 * first < needed)
+            required = (
+                sizes
+                * (np.abs(points.gaps()) > self._target_tol)
+                * (PERTURBATION_ROUNDINGS / ALLOWED_ROUNDINGS)
+            )
+            # One perturbation dismisses the members that are simply unsolved.
+            first = self._perturbed_changes(points, 0 * required, rtol)
+            hopeful = ~any_in_row(1e3 * first < required)
             if hopeful.any():
-                points, needed = points.where(hopeful), needed[hopeful]
-                points = points.where(~any_in_row(self._perturbed_changes(points, needed, rtol) < needed))
+                points, required = points.where(hopeful), required[hopeful]
+                points = points.where(~any_in_row(self._perturbed_changes(points, required, rtol) < required))
                 points = points.where(self._passes(points))
                 self.rounded[points.members] = self._determined(points)
         self.confirmed |= self.rounded

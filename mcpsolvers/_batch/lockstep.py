@@ -224,7 +224,7 @@ class Lockstep:
             self._descend(members, partial(self._scattered, x, attempt), _RESTART)
 
     def tighten(self, members: Vector) -> None:
-        """Go on, far below their present residuals, with members that the verdict has not confirmed."""
+        """Go on, far below their present residuals, with members that were not accepted."""
         self.targets[members] = _REPAIR_RESIDUAL_FRACTION * self.residual[members]
         self.family.tightened[members] = True
         for recipe in (_SMOOTHED, _FISCHER):

@@ -1,1 +1,1 @@
-"""The problem, its options and the one driver that owns limits, the best point and the verdict."""
+"""The state of one solve: the driver with its limits, the best point so far, the options and the result."""

@@ -136,7 +136,7 @@ class Driver:
         return start
 
     def settle(self) -> Point | None:
-        """The best point so far that the verdict has not refused."""
+        """The best point so far that the acceptance test has not rejected."""
         return self.incumbent.settle()
 
     def check_solved(self, tolerance: float) -> None:
@@ -152,7 +152,7 @@ class Driver:
             raise Finished(Status.STALLED)
 
     def offer(self, system: System, x: Vector, estimate: float) -> bool:
-        """Keep a point if it is the best, and say whether the solve has reached its aim."""
+        """Keep a point if it is the best, and say whether the solve has reached its target."""
         return self.incumbent.offer(system, x, estimate)
 
     def advance(self, iteration: Iteration, system: System, x: Vector) -> None:
@@ -160,7 +160,7 @@ class Driver:
         self.nit += 1
         try:
             solved = self.incumbent.offer(system, x, iteration.residual)
-            # Factors that only the verdict asked for are no reason to stop a method that needs none.
+            # Factors that only the acceptance test asked for are no reason to stop a method that needs none.
             self.context.shortage = None
         finally:
             self._note(iteration, system, x)
@@ -215,7 +215,7 @@ class Run:
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
         )
         if residual <= driver.acceptable_tol and driver.incumbent.rejections:
-            # The residual of a refused point is no mark to beat.
+            # The residual of a rejected point is no mark to beat.
             self._halved = math.inf, self._halved[1]
         elif residual < 0.5 * self._halved[0]:
             self._halved = residual, driver.nit

@@ -1,4 +1,4 @@
-"""Validated options, shared by all three doors."""
+"""Validated options, shared by all three entry points."""
 
 from __future__ import annotations
 

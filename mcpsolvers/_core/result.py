@@ -33,7 +33,7 @@ _CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
 
 
 class Outcome(NamedTuple):
-    """The fields of `OptimizeResult`, for doors that do without SciPy."""
+    """The fields of `OptimizeResult`, for entry points that do without SciPy."""
 
     x: Vector
     fun: Vector
@@ -121,11 +121,11 @@ def _success_message(driver: Driver, best: Point) -> str:
             f", within {driver.acceptable_tol:g} though rounding puts {driver.target_tol:g} out of reach"
         )
     elif best.residual > driver.target_tol:
-        message += f", within {driver.acceptable_tol:g} but short of the aim of {driver.target_tol:g}"
+        message += f", within {driver.acceptable_tol:g} but short of the target of {driver.target_tol:g}"
     if len(driver.stages) > 1:
         last = driver.stages[-1]
         message += f", in stage {len(driver.stages)} ({last.name})"
-        # A stage that belongs to the default's opening has no shorter way to it.
+        # A stage that belongs to the default's first attempts has no shorter way to it.
         if last.method != "auto" or last.options:
             message += f"; method={last.method!r}, options={dict(last.options)!r} goes straight there"
     user = driver.user

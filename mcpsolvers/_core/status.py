@@ -35,7 +35,7 @@ class Status(IntEnum):
     ERROR = 13
     """In a sweep, the scenario raised an exception, or its worker was lost."""
     SUSPECT = 14
-    """The residual is within the tolerance, but the point is no solution, as where F only fades away."""
+    """The residual is within the tolerance, but the point is no solution, as where F only tends to zero."""
 
 
 class Finished(BaseException):

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import sparse
 
 from mcpsolvers import Problem, Status, available_methods, root_mcp, root_mcp_batch, solve_lcp
-from mcpsolvers._acceptance.rounding import diverged_row
+from mcpsolvers._acceptance.spurious import diverged_row
 from mcpsolvers._model.evaluator import UserSystem, evaluated
 
 FREE, POSITIVE = (None, None), (0, None)

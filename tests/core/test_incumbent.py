@@ -1,11 +1,11 @@
-"""When the points of a large solve are put before the dearest part of the verdict."""
+"""When the points of a large solve are put before the dearest part of the acceptance test."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 from mcpsolvers import Problem
-from mcpsolvers._acceptance import accept as verdict
+from mcpsolvers._acceptance import accept
 from mcpsolvers._core.incumbent import Incumbent
 from mcpsolvers._model.evaluator import UserSystem, evaluated
 
@@ -14,7 +14,7 @@ LOAD = 1e-5
 
 
 class String:
-    """A loaded string on a fine grid, whose terms dwarf the load as if they had run off."""
+    """A loaded string on a fine grid, whose terms dwarf the load as if they had diverged."""
 
     def __init__(self, monkeypatch):
         matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
@@ -23,13 +23,13 @@ class String:
         self.incumbent.begin(evaluated(self.user, self.user.x0))
         self.user.jac(self.user.x0)  # as every method does; the quick look uses the latest Jacobian
         self.checked = []
-        real = verdict.diverged_row
+        real = accept.diverged_row
 
         def diverged_row(user, point, *rest):
             self.checked.append(point.residual)
             return real(user, point, *rest)
 
-        monkeypatch.setattr(verdict, "diverged_row", diverged_row)
+        monkeypatch.setattr(accept, "diverged_row", diverged_row)
 
     def offer(self, error):
         """The solution, but for an error in the rows of its middle."""
