@@ -82,7 +82,7 @@ class LmadOptions(PenaltyOptions):
         "Before a step below 0.001 or a gradient step, try the merit's own Newton step and then more "
         "damped ones.",
     )
-    patience: int = option(30, "Iterations without progress that end an attempt.", low=1)
+    patience: int = option(50, "Iterations without progress that end an attempt.", low=1)
 
 
 def raised_penalty(c: float, test: Callable[[float], float], options: PenaltyOptions) -> float:

@@ -29,7 +29,7 @@ def under_scaling(system: System, start: Start, kind: str) -> tuple[System, Star
     return symmetric(system, *start)
 
 
-def run_prepared(run: Run, name: str, method: Method, options: Options) -> Status:
+def run_named(run: Run, name: str, method: Method, options: Options) -> Status:
     """Try the method under each of its scalings, and return why the first attempt failed."""
     driver = run.driver
     system, start = presolve(run, options)

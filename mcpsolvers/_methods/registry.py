@@ -41,7 +41,7 @@ def register_method(name: str, solver: Any, options: type | None = None) -> None
         ``solver(task, options)`` returns its last point, or None. `task` has ``x0``, ``bounds``, ``tol``,
         ``fun(x)`` (NaN where F is undefined), ``jac(x)`` and ``step(x)``, which reports an iteration and
         does not return once the problem is solved or a limit is reached. The task is the presolved and
-        scaled problem, and the verdict is ours, on the user's own F.
+        scaled problem, and the acceptance test is ours, on the user's own F.
     options : dataclass type, optional
         The solver's own options, each with a default. By default ``solver.options``, if there is one.
         The solver gets an instance of this class, or None.

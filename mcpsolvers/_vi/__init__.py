@@ -108,17 +108,18 @@ def solve_vi(
 
 def _with_gradients_checked(outcome: Outcome, kkt: Kkt) -> Outcome:
     """The constraints' gradients are part of the KKT system, so with a wrong one its solution is wrong."""
-    if not outcome.success:
+    if not outcome.success and outcome.status != Status.STALLED:
         return outcome
     pulling = (outcome.x[kkt.n :] != 0) & (outcome.active_mask[kkt.n :] == 0)
     if not (wrong := kkt.constraints.wrong_gradients(outcome.x[: kkt.n], pulling)):
         return outcome
     message = (
         f"Not solved: the gradient of {grouped(wrong.__getitem__, range(len(wrong)))} disagrees with "
-        "differences of the constraint, so this point solves another problem. Correct the constraint's jac "
-        "or finite_diff_jac_sparsity, or leave it out."
+        "differences of the constraint, so the conditions are of another problem. Correct the constraint's "
+        "jac or finite_diff_jac_sparsity, or leave it out."
     )
-    return outcome._replace(success=False, status=Status.SUSPECT, message=message, warnings=[])
+    status = Status.SUSPECT if outcome.success else outcome.status
+    return outcome._replace(success=False, status=status, message=message, warnings=[])
 
 
 def _recipe(method: str, kkt: Kkt) -> Method:

@@ -132,7 +132,7 @@ class Nonlinear:
         )
         if pattern is None:
             return None
-        # This Jacobian enters the verdict, so no row of it may rest on a probe.
+        # This Jacobian enters the acceptance test, so no row of it may rest on a probe.
         return ColumnColouring(as_matrix(pattern, (self.size, self._n), what), spare_dense_rows=False)
 
     def value(self, x: Vector) -> Vector | None:
@@ -155,7 +155,7 @@ class Nonlinear:
     def jacobian(self, x: Vector, value: Vector) -> Any:
         if self._searching is not None and not self._searching.is_dense(x, value):
             array, found = self._searching(x, value), self._note.found
-            # This Jacobian enters the verdict, so no row of it may rest on a probe.
+            # This Jacobian enters the acceptance test, so no row of it may rest on a probe.
             if found is not None and found.groups is not None and not len(found.groups.dense_rows):
                 return _compact(array)
             self._searching = None

@@ -30,7 +30,7 @@ def test_a_wrong_gradient_is_no_success(derivative, method):
     result = solve_vi(
         pull, [0.1, 0.1], [LinearConstraint([1, 1], ub=9), disc(**derivative)], (0, [0.7, 0.9]), method
     )
-    assert (result.success, result.status) == (False, Status.SUSPECT)
+    assert not result.success and result.status in (Status.SUSPECT, Status.STALLED)
     assert "gradient of constraints[1][0]" in result.message
 
 

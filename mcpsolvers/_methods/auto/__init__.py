@@ -1,4 +1,4 @@
-"""The default method: quick first attempts, then a list of stages, then seeded restarts.
+"""The default method: quick first attempts, then a table of stages, then seeded restarts.
 
 A small problem gets plain Newton steps at once. After that a `Features` of the start decides what suits:
 continuation for a calibrated model, sweeps or active sets for a strong diagonal, the interior-point method
@@ -38,13 +38,13 @@ def solve(run: Run, options: AutoOptions) -> Status:
         # Presolve would cost an easy problem more than it saves.
         system = run.system if run.system.equations is None else run.system.freed()
         run.attempt("newton", newton.solve, system=system, budget=3 if large else 100, recipe=("auto", {}))
-    from .schedule import Portfolio
+    from .schedule import Schedule
 
-    portfolio = Portfolio(run, options, options.seed)
+    schedule = Schedule(run, options, options.seed)
     if not options.skip:
-        portfolio.open()
+        schedule.first_attempts()
     restarts = options.restarts * LARGE // max(run.system.n, LARGE)
-    return portfolio.solve(max(options.skip - 1, 0), restarts)
+    return schedule.solve(max(options.skip - 1, 0), restarts)
 
 
 METHOD = Method(solve, AutoOptions, scalings=())

@@ -43,8 +43,8 @@ class Features:
         return self.system.jac(self.start[0])
 
     @property
-    def is_near(self) -> bool:
-        return starts_near(self.system, *self.start)
+    def is_small_and_near(self) -> bool:
+        return not self.is_large and starts_near(self.system, *self.start)
 
     @cached_property
     def is_affine(self) -> bool:
@@ -78,6 +78,8 @@ class Features:
     @cached_property
     def suits_active_sets(self) -> bool:
         """Whether any guess of the active set gives a regular matrix, or a wrong guess costs little."""
+        if not self.is_large:
+            return False
         if not self.jac.has_entries or not self._bounded.any():
             return True
         strong = self.jac.diagonal() > 0
@@ -107,12 +109,21 @@ class Features:
 
     @cached_property
     def has_high_fill(self) -> bool:
-        """Whether hundreds of factorizations would take longer than a user will wait for a long shot."""
+        """Whether hundreds of factorizations would take longer than a user will wait for a fallback."""
         return self.is_large and self.jac.factor_entries() > _HIGH_FILL_ENTRIES
 
     @property
-    def can_pivot(self) -> bool:
-        return self.system.n <= _MAX_PIVOTING_ORDER
+    def suits_pivoting(self) -> bool:
+        return self.system.linear and self.system.n <= _MAX_PIVOTING_ORDER and self.jac.has_entries
+
+    @property
+    def may_have_local_minima(self) -> bool:
+        """The merit of a convex quadratic program has none, so searching for a way round them is no use."""
+        return not (self.is_large and self.is_program and self.is_affine)
+
+    @cached_property
+    def is_diffusive(self) -> bool:
+        return self.is_large and is_like_diffusion(self.jac)
 
 
 class LinearModel:
@@ -155,3 +166,17 @@ class LinearModel:
     def _model_error(self, x: Vector, f: Vector) -> float:
         change = self.jac.matvec(x - self.x)
         return largest(f - self.f - change) / max(largest(change), 1e-300)
+
+
+def is_like_diffusion(jac: Matrix) -> bool:
+    """Whether the diagonal is positive and the matrix is far from skew, in a sense that ignores units."""
+    if not jac.has_entries:
+        return bool(jac.diagonal().sum() > 0)
+    if not jac.has_pattern or not (diagonal := jac.diagonal()).min() > 0:
+        return False
+    if np.count_nonzero(jac.export().data > 0) == jac.n:
+        return True
+    unit = jac.scaled(1 / diagonal).export()
+    products = unit.multiply(unit.T)
+    products.data = np.minimum(products.data, 0.0)
+    return bool(products.sum(axis=1).min() > -1)

@@ -5,7 +5,7 @@ gradient, and takes a Levenberg-Marquardt step on the Fischer-Burmeister equatio
 asinh(x / floor), so that a large variable is multiplied rather than shifted, and none moves all the way to
 a bound while far from a solution. The damping starts large and decays, which follows the gradient flow at
 first and Newton's direction later. The scales change with every step, so there is no merit function to be
-trapped by; by default a step is refused only where F is undefined.
+trapped by; by default a step is rejected only where F is undefined.
 """
 
 from __future__ import annotations

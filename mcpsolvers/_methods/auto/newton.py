@@ -1,7 +1,7 @@
 """The first stage of the default method on a small problem: as little work as Newton's method allows.
 
 Each iteration tries the full active-set step, that is, Newton on the minimum map, which ends a linear problem
-exactly and is the cheapest step there is. If that is refused, it searches along a Fischer-Burmeister step.
+exactly and is the cheapest step there is. If that is rejected, it searches along a Fischer-Burmeister step.
 Both are judged by the natural residual with scaled rows. It gives up early, since stronger stages follow.
 The time here goes into NumPy's overhead for each call, so the code counts calls, not arithmetic.
 """

@@ -32,7 +32,7 @@ from ..._core.status import Status
 from ..._linalg.matrix import Matrix, Vector, largest
 from ..._model.system import System
 from ..steps import Progress, first_accepted
-from .features import LinearModel
+from .features import LinearModel, is_like_diffusion
 
 # theta / beta above.
 _LOOKAHEAD = 0.15
@@ -65,20 +65,6 @@ def factorization_in_sweeps(jac: Matrix) -> float:
     if jac.has_pattern:
         return _ENTRY_COST * jac.factor_entries() / (int(jac.export().nnz) + 2 * jac.n + _SWEEP_OVERHEAD)
     return jac.n / 20 if jac.has_entries else math.inf
-
-
-def suitable(jac: Matrix) -> bool:
-    """Whether the diagonal is positive and the matrix is far from skew, in a sense that ignores units."""
-    if not jac.has_entries:
-        return bool(jac.diagonal().sum() > 0)
-    if not jac.has_pattern or not (diagonal := jac.diagonal()).min() > 0:
-        return False
-    if np.count_nonzero(jac.export().data > 0) == jac.n:
-        return True
-    unit = jac.scaled(1 / diagonal).export()
-    mirrored = unit.multiply(unit.T)
-    mirrored.data = np.minimum(mirrored.data, 0.0)
-    return bool(mirrored.sum(axis=1).min() > -1)
 
 
 class Sweeps:
@@ -175,7 +161,7 @@ def spectral_radius(product: Callable[[Vector], Any], n: int) -> float:
 def relax(run: Run, model: LinearModel) -> Status:
     """Iterate from the model's point, and leave the model at the last good one."""
     if (
-        not suitable(model.jac)
+        not is_like_diffusion(model.jac)
         or (factor_cost := factorization_in_sweeps(model.jac)) < _MIN_SWEEPS_PER_FACTORIZATION
     ):
         return Status.STALLED
@@ -197,7 +183,7 @@ def relax(run: Run, model: LinearModel) -> Status:
 
 
 def _tolerance(run: Run, error: float) -> float:
-    """The residual to work towards. A point within the solve's was refused, as happens in small units."""
+    """The residual to work towards. A point within the solve's was rejected, as happens in small units."""
     return run.tol if error > run.tol else _FORCING_TERM**2 * error
 
 
@@ -205,7 +191,7 @@ def _target(run: Run, model: LinearModel, error: float, tolerance: float) -> flo
     """The residual at which sweeps on this linearization stop."""
     cheap = run.system.n < _CHEAP_SWEEP_ORDER
     # A long solve keeps its steps short even when F is linear, so that a limit finds its progress on record.
-    # Within the solve's tolerance, though, the first sound point ends it, and should be an accurate one.
+    # Within the solve's tolerance, though, the first accurate point ends it, and should be an accurate one.
     short = not cheap and error > run.tol
     target = error * (_FORCING_TERM if short else min(_FORCING_TERM, model.model_error))
     if target > 3 * tolerance:

@@ -1,19 +1,15 @@
 """Stages of the default method that run once, and only when the trouble that they cure has shown itself.
 
-Differences in the units that F itself suggests.
+Own units. The usual difference steps assume that a small variable may well grow to one. Where it lives at
+1e-10 they are far too long, and where it starts at zero and lives at 1e10 they are lost in rounding. A
+variable's unit here is the move by which it would change some row by as much as that row's value at the
+start.
 
-The usual steps assume that a small variable may well grow to one. Where it lives at 1e-10 they are far too
-long, and where it starts at zero and lives at 1e10 they are lost in rounding. A variable's unit here is the
-move by which it would change some row by as much as that row's value at the start.
-
-Back from where F fades, after a stage has run off to there.
-
-A stage of the default method. In the tail of a row such as (x - 1) exp(-x), F still has the sign that points
-to the solution, but its slope has the other, and so Newton's method goes the wrong way. Dividing the row by
-exp(-r x) would mend that, and comes to adding r |F| to its diagonal. The rate r is the one at which the row
-was last seen to fade. The addition vanishes with F, so the last steps are Newton's.
-
-A row that has underflowed has no sign left. So the start is also drawn in towards the origin.
+Retreat. In the tail of a row such as (x - 1) exp(-x), F still has the sign that points to the solution, but
+its slope has the other, and so Newton's method goes the wrong way. Dividing the row by exp(-r x) would mend
+that, and comes to adding r |F| to its diagonal, where r is the rate at which the row was last seen to decay.
+The addition vanishes with F, so the last steps are Newton's. A row that has underflowed has no sign left, so
+the start is also drawn in towards the origin.
 """
 
 from __future__ import annotations
@@ -123,7 +119,7 @@ def _retreat(run: Run) -> Status:
 
 
 def _step(system: System, jac: Matrix, x: Vector, f: Vector) -> Vector | None:
-    """The active-set step with rows of unit length, so that a faded row counts as much as any."""
+    """The active-set step with rows of unit length, so that a decayed row counts as much as any."""
     norms = jac.row_norms()
     weights = 1 / np.maximum(norms, 1e-300)
     residual = system.residual(x, weights * f)

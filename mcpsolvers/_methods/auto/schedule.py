@@ -1,7 +1,8 @@
-"""The stages of the default method that follow its opening.
+"""The schedule of the default method, after its first Newton steps.
 
-Each begins at the user's start and ends as soon as it stalls. The order is by problems solved for the time
-spent, among those that the stages before had left.
+Each stage begins at the user's start and ends as soon as it stalls. `benchmarks/stages.py` measures what each
+is worth, by leaving it out. Beside the table, three things happen when they are due: the `remedies`, a
+`resume` from a point that is far better than any before, and at the end the seeded restarts.
 """
 
 from __future__ import annotations
@@ -30,58 +31,40 @@ from .remedies import Remedies
 Shortcut = tuple[str, Mapping[str, Any]]
 
 
-class Recipe(NamedTuple):
+class Stage(NamedTuple):
     method: str
     scaling: str
     budget: float
+    """Iterations, after which it goes on only while it converges quickly."""
+    applies: Callable[[Features], bool]
     options: Mapping[str, Any] = {}
-    suits: Callable[[Features], bool] = lambda _: True
 
 
 _ONCE = {"restart_limit": 0}
 
-
-def _has_low_fill(features: Features) -> bool:
-    return not features.has_high_fill
-
-
-def _may_have_local_minima(features: Features) -> bool:
-    """A monotone problem has no false minima to escape from, so searching for a way round them is no use."""
-    return not (features.is_large and features.is_program and features.is_affine)
-
-
-def _suits_fallbacks(features: Features) -> bool:
-    return _has_low_fill(features) and _may_have_local_minima(features)
-
-
-STAGES = (
-    Recipe("semismooth", "full", 4, _ONCE, lambda features: features.is_near and not features.is_large),
-    Recipe("interior", "symmetric", math.inf, {}, lambda features: features.suits_interior),
-    Recipe("interior", "full", 150),
-    Recipe(
-        "lemke", "full", 2, {"restarts": 0}, lambda features: features.system.linear and features.can_pivot
-    ),
-    Recipe("relative", "none", 100, {}, _may_have_local_minima),
-    Recipe("semismooth", "full", 100, _ONCE),
-    Recipe("interior", "none", 150),
-    Recipe("relative", "full", 100, {}, _suits_fallbacks),
-    Recipe("interior", "full", 150, {"margin": 100.0}, _has_low_fill),
-    Recipe("homotopy", "full", 400, {"map": "newton", "retries": 0}, _may_have_local_minima),
-    Recipe(
-        "lemke",
-        "full",
-        60,
-        {"restarts": 0},
-        lambda features: not features.system.linear and features.can_pivot,
-    ),
-    Recipe("semismooth", "none", 300, _ONCE, _has_low_fill),
-    Recipe("interior", "rows", 150, {}, _has_low_fill),
-    Recipe("proxi", "full", 300, {"margin": 1.0, **_ONCE}, _suits_fallbacks),
-    Recipe("homotopy", "rows", 600, {"retries": 0}, _suits_fallbacks),
-    Recipe("lemke", "none", 100, {}, lambda features: features.can_pivot),
+# fmt: off
+SCHEDULE = (
+    # A smooth start on a fine grid also satisfies most rows, so diffusion comes before continuation.
+    Stage("continuation", "none",      math.inf, lambda the: not the.is_diffusive),
+    Stage("large",        "none",      math.inf, lambda the: the.is_diffusive or the.suits_active_sets),
+    Stage("continuation", "none",      math.inf, lambda the: the.is_diffusive),
+    Stage("semismooth",   "full",      4,        lambda the: the.is_small_and_near, _ONCE),
+    Stage("interior",     "symmetric", math.inf, lambda the: the.suits_interior),
+    Stage("interior",     "full",      150,      lambda the: True),
+    Stage("lemke",        "full",      2,        lambda the: the.suits_pivoting, {"restarts": 0}),
+    Stage("relative",     "none",      100,      lambda the: the.may_have_local_minima),
+    Stage("semismooth",   "full",      100,      lambda the: True, _ONCE),
+    Stage("interior",     "none",      150,      lambda the: True),
+    Stage("lemke",        "none",      100,      lambda the: the.suits_pivoting),
 )
+# fmt: on
+# For the option `skip`, these count as one with the first Newton steps.
+_FIRST_ATTEMPTS = 3
 # A stage that has come this much closer than any before it gets a few Newton steps from its best point.
-_PROMISING = 1e-3
+_RESUME_RESIDUAL_RATIO = 1e-3
+_RESUME_ITERATIONS = 30
+# A restart that has not begun to converge by then is less likely to than the next.
+_RESTART_ITERATIONS = 120
 
 
 class _Explicit(View):
@@ -96,7 +79,7 @@ class _Explicit(View):
         return self._last[1]
 
 
-class Portfolio:
+class Schedule:
     def __init__(self, run: Run, options: Options, seed: int) -> None:
         self._run, self._options, self._seed, self._driver = run, options, seed, run.driver
         self._driver.check_solved(self._driver.acceptable_tol)
@@ -108,21 +91,20 @@ class Portfolio:
         self._features = Features(self._system, self._start)
         self._mark = run.driver.history[0].residual
 
-    def open(self) -> None:
-        """The stages that come before the list, for the kinds of problem that they suit."""
-        from .relaxation import suitable
-
+    def first_attempts(self) -> None:
+        """The stages that have no name in the registry, and work on the problem in its own units."""
         features = self._features
-        # A smooth start on a fine grid also satisfies most rows, so diffusion is looked for first.
-        diffusive = features.is_large and suitable(features.jac)
-        if not diffusive:
-            self._follow_from_start()
-        if diffusive or (features.is_large and features.suits_active_sets):
-            from . import active_set
+        for stage in SCHEDULE[:_FIRST_ATTEMPTS]:
+            if not stage.applies(features):
+                continue
+            if stage.method == "continuation":
+                self._follow_from_start()
+            else:
+                from . import active_set
 
-            self._attempt("large", active_set.solve, features.system, features.start, math.inf, ("auto", {}))
-        if diffusive:
-            self._follow_from_start()
+                self._attempt(
+                    "large", active_set.solve, features.system, features.start, stage.budget, ("auto", {})
+                )
 
     def _follow_from_start(self) -> None:
         """Presolve may move a calibrated start to satisfy one row at the cost of many, so it comes second."""
@@ -149,15 +131,15 @@ class Portfolio:
         if not jac.has_entries and can_list(jac):
             self._system = _Explicit(self._system)
             self._features = Features(self._system, self._start)
-        remedies = Remedies(self._driver)
-        for number in range(first, len(STAGES) + restarts):
+        remedies, stages = Remedies(self._driver), SCHEDULE[_FIRST_ATTEMPTS:]
+        for number in range(first, len(stages) + restarts):
             for remedy in remedies.due(self._system, self._start):
                 self._attempt(*remedy, ("auto", {"skip": first + 1} if first else {}))
             shortcut, before = ("auto", {"skip": number + 1}), self._driver.settle()
-            if number < len(STAGES):
-                self._stage(STAGES[number], shortcut)
-            elif _suits_fallbacks(self._features):
-                self._restart(number - len(STAGES) + 1, shortcut)
+            if number < len(stages):
+                self._stage(stages[number], shortcut)
+            elif self._features.may_have_local_minima and not self._features.has_high_fill:
+                self._restart(number - len(stages) + 1, shortcut)
             if self._driver.settle() is not before:
                 self._resume(shortcut)
             if self._has_reached_noise():
@@ -171,24 +153,22 @@ class Portfolio:
             return False
         return is_in_noise(driver.user, best, driver.history[0].residual, driver.acceptable_tol)
 
-    def _stage(self, recipe: Recipe, shortcut: Shortcut) -> None:
+    def _stage(self, stage: Stage, shortcut: Shortcut) -> None:
         system = self._system
-        if not recipe.suits(self._features):
+        if not stage.applies(self._features):
             return
-        if recipe.method == "lemke" and not system.jac(self._start[0]).has_entries:
-            return
-        kind = self._scaling(recipe.scaling)
-        if recipe.method != "relative":
-            shortcut = recipe.method, {**recipe.options, "scaling": kind}
+        kind = self._scaling(stage.scaling)
+        if stage.method != "relative":
+            shortcut = stage.method, {**stage.options, "scaling": kind}
         for index, view in enumerate(system.readings()):
             if (index, kind) not in self._scaled:
                 is_known = (index, kind) == (0, "symmetric")
                 self._scaled[index, kind] = (
                     self._features.symmetric if is_known else under_scaling(view, self._start, kind)
                 )
-            solver = self._solver(recipe.method, recipe.options)
+            solver = self._solver(stage.method, stage.options)
             self._attempt(
-                f"{recipe.method}/{kind}", solver, *self._scaled[index, kind], recipe.budget, shortcut
+                f"{stage.method}/{kind}", solver, *self._scaled[index, kind], stage.budget, shortcut
             )
 
     def _restart(self, number: int, shortcut: Shortcut) -> None:
@@ -205,18 +185,22 @@ class Portfolio:
         else:
             solver = self._solver("interior", {"margin": 10 ** random.uniform(-1, 2)})
         kind = self._scaling("full" if random.random() < 0.5 else "none")
-        self._attempt(f"restart {number}", solver, *scaled(system, *start, kind), 120, shortcut)
+        self._attempt(
+            f"restart {number}", solver, *scaled(system, *start, kind), _RESTART_ITERATIONS, shortcut
+        )
 
     def _resume(self, shortcut: Shortcut) -> None:
         """Scales taken at the start may be far from those near a solution, so take them again there."""
         best = self._driver.settle()
-        if best is None or best.residual > _PROMISING * self._mark:
+        if best is None or best.residual > _RESUME_RESIDUAL_RATIO * self._mark:
             return
         self._mark, system = best.residual, self._system.freed()
         start = defined_start(system, system.from_user(best.x))
         if start is not None:
             solver = self._solver("semismooth", _ONCE)
-            self._attempt("resume", solver, *scaled(system, *start, self._scaling("full")), 30, shortcut)
+            self._attempt(
+                "resume", solver, *scaled(system, *start, self._scaling("full")), _RESUME_ITERATIONS, shortcut
+            )
 
     def _scaling(self, preferred: str) -> str:
         return preferred if self._options.scaling == "auto" else self._options.scaling
@@ -248,12 +232,12 @@ class Portfolio:
 
 
 def _scattered(system: System, x: Vector, random: np.random.Generator) -> Vector:
-    """x with its orders of magnitude shaken, together and one by one, and now and then its signs."""
+    """x with its orders of magnitude perturbed, together and one by one, and now and then its signs."""
     spread = random.choice([0.1, 0.5, 1.5])
     factors = np.exp(spread * (random.normal() + random.normal(size=len(x))))
     signs = np.where(random.random(len(x)) < random.choice([0.0, 0.0, 0.5]), -1.0, 1.0)
     point = np.where(x == 0, 1.0, x) * factors * signs
-    mirrored = np.where(system.project(point) == point, point, -point)
+    reflected = np.where(system.project(point) == point, point, -point)
     width = system.ceiling - system.floor
     across = np.where(np.isfinite(width), system.floor + width * random.random(len(x)), point)
-    return np.asarray(np.where(system.project(mirrored) == mirrored, mirrored, across))
+    return np.asarray(np.where(system.project(reflected) == reflected, reflected, across))

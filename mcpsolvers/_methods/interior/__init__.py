@@ -3,12 +3,12 @@
 The predictor-corrector scheme of Mehrotra, "On the implementation of a primal-dual interior point method",
 SIAM Journal on Optimization 2 (1992), applied to an MCP.
 
-Each finite bound has a gap s > 0 (x - l or u - x) and a multiplier z > 0. The method follows
+Each finite bound has a slack s > 0 (x - l or u - x) and a multiplier z > 0. The method follows
 
     F(x) - z_lower + z_upper = 0,    s z = mu
 
 towards mu = 0. Eliminating z leaves the matrix J + diag(z / s), which has the pattern of J and is regular
-for a monotone F however degenerate the solution. A bound is guessed active if its gap falls faster than its
+for a monotone F however degenerate the solution. A bound is guessed active if its slack falls faster than its
 multiplier. Once that guess settles, a Newton step on the active set tries to finish exactly.
 
 A problem is first treated as monotone: from a warm or a sized start, with regularized factors and Gondzio's
@@ -150,7 +150,7 @@ class _Interior:
         return self._system.linear
 
     def _follow(self, first: State | None, max_short_steps: float = math.inf) -> State | None:
-        """Follow the path from this start. Returns the state at which it jammed, or None if it stalled."""
+        """Follow the path from this start. Returns the state where its steps became short, if they did."""
         if first is None:
             return None
         state, merits, short_steps = first, deque([first.merit], _NONMONOTONE_MEMORY), 0
@@ -248,7 +248,7 @@ class _Interior:
         return min(fraction, max(_MONOTONE_FRACTION_TO_BOUNDARY, 1 - merit), 0.99999)
 
     def _trial(self, state: State, direction: Direction, lengths: Lengths) -> State | None:
-        """Where F is undefined, only the variables in which it is curved are held back."""
+        """Where F is undefined, only the variables in which it is nonlinear are held back."""
         system, barrier = self._system, self._barrier
         length: Vector | float = lengths.primal
         if barrier.sides is not None and lengths.primal != lengths.dual:

@@ -55,7 +55,7 @@ class Lengths(NamedTuple):
 class Barrier:
     """Each finite bound has a variable, a sign (1 for a lower bound) and a value.
 
-    `sides` is 1 for each primal variable and -1 for each multiplier, if the system has such sides. The gap
+    `sides` is 1 for each primal variable and -1 for each multiplier, if the system has such sides. The slack
     of a primal variable is a primal quantity and its z a dual one. For a multiplier it is the reverse.
     """
 
@@ -100,14 +100,14 @@ class Barrier:
         return np.where(self._primal, of_slacks, of_z), np.where(self._primal, of_z, of_slacks)
 
     def longest(self, state: State, direction: Direction) -> Lengths:
-        """The lengths at which a gap or a multiplier reaches zero."""
+        """The lengths at which a slack or a multiplier reaches zero."""
         primal, dual = map(_reach, self.by_side(direction.dslacks / state.slacks, direction.dz / state.z))
         if self._primal is None:
             primal = dual = min(primal, dual)
         return Lengths(primal, dual)
 
     def moved(self, state: State, direction: Direction, lengths: Lengths) -> tuple[Vector, Vector]:
-        """The gaps and the multipliers after a step."""
+        """The slacks and the multipliers after a step."""
         of_slacks: Vector | float = lengths.primal
         of_z: Vector | float = lengths.dual
         if self._primal is not None and lengths.primal != lengths.dual:
@@ -178,7 +178,7 @@ class Directions:
         return best
 
     def _centred(self, candidate: Candidate, mu: float) -> Target:
-        """The aim that would bring the outliers of a longer step back near mu."""
+        """The target that would bring the outliers of a longer step back near mu."""
         slacks, z = self._barrier.moved(
             self._state,
             candidate.direction,

@@ -42,7 +42,7 @@ _PROXIMAL_SHIFT = 1e-12
 
 
 ActiveSetStep = Callable[[Vector, Vector], "Vector | None"]
-"""From F and the moves of the held variables to the moves of all."""
+"""From F and the moves of the active variables to the moves of all."""
 
 
 class Pivoted:

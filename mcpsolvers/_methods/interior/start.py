@@ -63,7 +63,7 @@ class Starts:
         system, barrier, x0, f0 = self._system, self._barrier, self._x0, self._f0
         slacks, z = barrier.slacks(x0), np.maximum(barrier.inward(f0), 0)
         error, typical = norm(system.residual(x0, f0)) / math.sqrt(system.n), float(np.mean(slacks + z))
-        # Between error^2, from which steps jam, and error * typical, which forgets much of the start.
+        # Between error^2, from which steps are short, and error * typical, which forgets much of the start.
         mu = error * math.sqrt(error * typical) + 1e-200
         larger = 0.5 * (np.abs(slacks - z) + np.hypot(slacks - z, 2 * math.sqrt(mu)))
         margins = barrier.least(np.where(slacks > z, larger, mu / larger), np.full(system.n, np.inf))
@@ -74,7 +74,7 @@ class Starts:
         return barrier.state(*start, slacks, mu / slacks)
 
     def sized(self) -> State | None:
-        """Mehrotra's: the least gaps and multipliers that satisfy the linearized equations, made positive."""
+        """Mehrotra's: the least slacks and multipliers that satisfy the linearization, made positive."""
         system, barrier, x0, f0 = self._system, self._barrier, self._x0, self._f0
         if (
             system.linear
@@ -96,7 +96,7 @@ class Starts:
         return self._shifted(x0, f0, x0 + dx, z)
 
     def larger(self, state: State) -> State | None:
-        """A new start around a state whose steps jam because the solution is far larger than the start."""
+        """A new start around a state whose steps are short, as the solution is far larger than the start."""
         barrier = self._barrier
         sizes = barrier.least(state.slacks, np.abs(state.x)).take(barrier.index)
         sides = zip(self._shifts, barrier.by_side(sizes, state.z), strict=True)

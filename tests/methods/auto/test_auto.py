@@ -149,7 +149,7 @@ def test_stages_share_the_iteration_limit():
 
 def test_restarts_follow_the_seed():
     def residuals(seed):
-        options = {"seed": seed, "skip": 16, "restarts": 3}
+        options = {"seed": seed, "skip": 9, "restarts": 3}
         return [record.residual for record in root_mcp(lambda x: x**2 + 1, 3.0, options=options).history]
 
     assert residuals(1) == residuals(1) != residuals(2)
