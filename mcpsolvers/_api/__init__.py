@@ -1,1 +1,1 @@
-"""The SciPy-shaped front doors: check input once, build a Problem, wrap the result."""
+"""The SciPy-shaped functions: check input once, build a Problem, wrap the result."""

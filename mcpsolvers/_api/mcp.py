@@ -80,7 +80,7 @@ def root_mcp(
         - ``success``: whether x is a solution. Always check it.
         - ``status``: a `Status`.
         - ``message``: the outcome in words; after a failure, the worst pairs and what to try.
-        - ``warnings``: a list of doubts about the answer, which the message includes too.
+        - ``warnings``: a list of cautions about the answer, which the message includes too.
         - ``residual``: the natural residual, the largest magnitude in ``np.clip(F, x - ub, x - lb)``.
         - ``active_mask``: -1 at a lower bound, 1 at an upper bound, otherwise 0.
         - ``nit``: the iterations of all stages.

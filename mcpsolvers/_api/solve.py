@@ -1,23 +1,21 @@
-"""One solve from start to verdict. Every door comes through here, and it needs no SciPy."""
+"""One solve from start to result. Every entry point comes through here, and it needs no SciPy."""
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, TextIO
 
 import numpy as np
 
 from .._core.driver import Driver, Observer, Run
-from .._core.options import build_options
 from .._core.result import Outcome, conclude
 from .._core.status import Finished, Status
 from .._linalg.context import SolveContext
-from .._methods.named import run_prepared
-from .._methods.registry import Method, get_method
+from .._methods.named import run_named
+from .._methods.registry import Method
 from .._model.evaluator import UserSystem
 from .._model.problem import Problem
+from .prepared import Prepared
 
 
 def solve_problem(
@@ -32,25 +30,36 @@ def solve_problem(
     interruptible: bool = False,
     recipe: Method | None = None,
 ) -> Outcome:
-    """Solve a problem. With `interruptible`, Ctrl-C gives an outcome that holds the best point.
-
-    A `recipe` is a method that is not in the registry, which then runs under the name `method`.
-    """
+    """Prepare for one solve, and run it."""
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a Problem, not {type(problem).__name__}")
-    check_tolerance(tol)
+    return solve_prepared(
+        Prepared(method, tol, options, recipe), problem, callback, verbose, stream, interruptible
+    )
+
+
+def solve_prepared(
+    prepared: Prepared,
+    problem: Problem,
+    callback: Callable[..., Any] | None = None,
+    verbose: int = 0,
+    stream: TextIO | None = None,
+    interruptible: bool = False,
+) -> Outcome:
+    """With `interruptible`, Ctrl-C gives an outcome that holds the best point."""
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
-    recipe = recipe or get_method(method)
-    name, settings = method.lower(), build_options(recipe.options, options)
-    if settings.factorizer == "fast":
-        from .._linalg.backends import require_extra
-
-        require_extra()
+    name, method, options = prepared.name, prepared.method, prepared.options
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
-    with np.errstate(all="ignore"), SolveContext(factorizer=settings.factorizer) as context:
-        driver = Driver(UserSystem(problem, settings.equations), settings, tol, observers, context)
+    with np.errstate(all="ignore"), SolveContext(factorizer=options.factorizer) as context:
+        driver = Driver(
+            UserSystem(problem, options.equations, prepared.structure),
+            options,
+            prepared.tol,
+            observers,
+            context,
+        )
         if verbose:
             from .._reporting.log import Log
 
@@ -65,9 +74,7 @@ def solve_problem(
         try:
             start = driver.begin()
             run = Run(driver, driver.user, start.x, start.f, name)
-            status = (
-                run_prepared(run, name, recipe, settings) if recipe.scalings else recipe.solve(run, settings)
-            )
+            status = run_named(run, name, method, options) if method.scalings else method.solve(run, options)
         except Finished as finished:
             status = finished.status
         except KeyboardInterrupt:
@@ -83,8 +90,3 @@ def solve_problem(
         if verbose:
             log.summary(outcome)
     return outcome
-
-
-def check_tolerance(tol: Any) -> None:
-    if tol is not None and not (isinstance(tol, (float, numbers.Real)) and 0 <= float(tol) < math.inf):
-        raise ValueError(f"tol must be None or a finite number that is not negative, not {tol!r}")

@@ -130,7 +130,7 @@ class DenseRows:
             part /= norms[:, None]
             unexplained = slopes[:, rows].T / norms - entries @ part.T
             entries += (unexplained @ np.linalg.pinv(part @ part.T, 1e-10, hermitian=True)) @ part
-            # Guesses that cancel leave dust, which would make a variable seem to be in use.
+            # Guesses that cancel leave round-off, which would make a variable seem to be in use.
             terms = np.abs(entries * along.steps[columns])
             entries[terms < _NEGLIGIBLE_TERM * terms.mean(axis=1, keepdims=True)] = 0.0
             block.data[places] = entries

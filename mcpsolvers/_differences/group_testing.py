@@ -3,7 +3,7 @@
 Take two points of the box that differ in every variable, and evaluate F at mixtures of them. A row that
 keeps its value depends on none of the variables that moved.
 
-1. A census moves a few random sets of variables. Only a long row changes every time. A few long rows are
+1. Sampling moves a few random sets of variables. Only a long row changes every time. A few long rows are
    set aside; many mean that the Jacobian is dense.
 2. Each other row holds a list of the blocks of columns that it may depend on, at first the one block of
    them all. Every block is cut in four, and a row keeps the quarters that change it. Blocks that share no

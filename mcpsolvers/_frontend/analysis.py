@@ -35,7 +35,7 @@ _LANCZOS_STEPS = 80
 def run_sweep(
     solver: Solver, cases: list[Any], names: Sequence[str], warm_start: bool, progress: bool, workers: Any
 ) -> SweepResult:
-    """Solve the cases in the waves of `sweep`, and return its table."""
+    """Solve the cases in the rounds of `sweep`, and return its table."""
     with contextlib.closing(open_workers(workers)) as pool:
         run = _Run(solver, cases, pool, ProgressBar(len(cases), progress))
         with contextlib.closing(run.progress), contextlib.suppress(KeyboardInterrupt):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._api.callback import observer_of
-from .._api.solve import check_tolerance
+from .._api.prepared import check_tolerance
 from .._core.driver import Iteration
 from .._core.options import build_options, suggestion
 from .._core.result import REASONS
@@ -165,7 +165,9 @@ def _message(system: System, monitor: Monitor, status: Status) -> str:
     if status == Status.SOLVED:
         return f"Solved: largest violation {best.violation:.1e}."
     if status == Status.ACCEPTABLE:
-        return f"Solved: largest violation {best.violation:.1e}, short of the aim of {monitor.target_tol:g}."
+        return (
+            f"Solved: largest violation {best.violation:.1e}, short of the target of {monitor.target_tol:g}."
+        )
     worst = f"The largest violation is {best.violation:.3g}, in row {best.fun.argmax()}."
     if monitor.certificate is None:
         return f"Not solved: {REASONS[status]}. {worst} The system was not shown to be inconsistent."

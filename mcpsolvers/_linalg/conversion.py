@@ -1,4 +1,4 @@
-""""""
+"""Jacobians as users give them, made into matrices that keep their pattern between calls."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .dense import Dense
 from .matrix import DENSE_LIMIT, Matrix, Vector, finite
-from .sparse import Layout
+from .sparse import LastLayout, Layout
 
 
 def is_operator(value: Any) -> bool:
@@ -59,11 +59,10 @@ class MatrixReader:
     Equal patterns share their analysis, and equal values give the very same object.
     """
 
-    def __init__(self, n: int) -> None:
-        self._n = n
+    def __init__(self, n: int, layouts: LastLayout | None = None) -> None:
+        self._n, self._layouts = n, layouts or LastLayout()
         self.on_product: Callable[[], None] = lambda: None
-        self._structure: tuple[Vector, Vector, Layout] | None = None
-        self._last: tuple[Vector, Matrix] | None = None
+        self._last: tuple[Layout, Vector, Matrix] | None = None
 
     def read(self, value: Any, repair: bool = False) -> Matrix | None:
         """None if an entry is not a finite real number, unless `repair` replaces those."""
@@ -83,13 +82,10 @@ class MatrixReader:
         return self._sparse(array.indptr, array.indices, repaired(array.data) if repair else array.data)
 
     def _sparse(self, indptr: Vector, indices: Vector, data: Vector) -> Matrix:
-        known = self._structure
-        if known is None or not (np.array_equal(known[0], indptr) and np.array_equal(known[1], indices)):
-            known = self._structure = indptr.copy(), indices.copy(), Layout.of_csr(indptr, indices)
-        elif self._last is not None and np.array_equal(self._last[0], data):
-            return self._last[1]
-        self._last = data.copy(), known[2].matrix(data)
-        return self._last[1]
+        layout, last = self._layouts.of_csr(indptr, indices), self._last
+        if last is None or last[0] is not layout or not np.array_equal(last[1], data):
+            last = self._last = layout, data.copy(), layout.matrix(data)
+        return last[2]
 
     def _operator(self, operator: Any) -> Matrix | None:
         from .operator import Operator

@@ -203,6 +203,19 @@ class Layout:
         return Dense(data.reshape(self.n, self.n)) if self.pattern is None else Sparse(self.pattern, data)
 
 
+class LastLayout:
+    """Gives the same layout for as long as the pattern stays the same, so that its analysis is kept."""
+
+    def __init__(self) -> None:
+        self._known: tuple[Vector, Vector, Layout] | None = None
+
+    def of_csr(self, indptr: Vector, indices: Vector) -> Layout:
+        known = self._known
+        if known is None or not (np.array_equal(known[0], indptr) and np.array_equal(known[1], indices)):
+            known = self._known = indptr.copy(), indices.copy(), Layout.of_csr(indptr, indices)
+        return known[2]
+
+
 def can_list(matrix: Matrix) -> bool:
     """Whether the entries of the matrix can be had at a reasonable cost."""
     return matrix.has_entries or matrix.n <= OPERATOR_LIMIT

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -11,13 +12,13 @@ import numpy as np
 from .._linalg.conversion import MatrixReader, repaired
 from .._linalg.matrix import Matrix, Vector, finite
 from .._linalg.pattern import entry_rows
-from .._linalg.sparse import Layout
+from .._linalg.sparse import LastLayout, Layout
 from .inputs import Labels, as_bounds, as_mask, as_vector, precision_of, refuse_booleans, require_finite
 from .problem import Problem
 from .system import System
 
 if TYPE_CHECKING:
-    from .._differences import Differences, Sparsity
+    from .._differences import Differences, Sparsity, SparsityNote
 
 
 T = TypeVar("T")
@@ -56,24 +57,38 @@ def guarded(function: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
+class KnownStructure:
+    """The patterns that solves have met, each with its orderings and its plans for factoring."""
+
+    def __init__(self) -> None:
+        self.jacobian = LastLayout()
+        self.presolved: defaultdict[int, LastLayout] = defaultdict(LastLayout)
+        """After each round of presolve."""
+        self.sparsity: SparsityNote | None = None
+        """What differences have detected, where no pattern was given."""
+
+
 class Evaluator:
     """Calls the user's functions. Every view of a problem shares one, and so its counts."""
 
-    def __init__(self, problem: Problem, lower: Vector, upper: Vector) -> None:
+    def __init__(
+        self, problem: Problem, lower: Vector, upper: Vector, known: KnownStructure | None = None
+    ) -> None:
+        self._known = known = known or KnownStructure()
         self.nfev = self.njev = 0
         self.precision = _EPS
         self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
         self._structure, self._problem = problem._structure, problem
         self._last: tuple[bytes, Vector] | None = None
         self._check_time: Callable[[], None] = lambda: None
-        self._reader = MatrixReader(len(lower))
+        self._reader = MatrixReader(len(lower), known.jacobian)
         self._differences: Differences | None = None
         self.sparsity_note = problem._sparsity_note
         if isinstance(self._jac, str):
             from .._differences import SparsityNote, differences_for
 
-            pattern, note = problem.jac_sparsity, self.sparsity_note or SparsityNote()
-            self.sparsity_note = note
+            pattern, note = problem.jac_sparsity, self.sparsity_note or known.sparsity or SparsityNote()
+            self.sparsity_note = known.sparsity = note
             self._differences = differences_for(
                 self._timed_fun, self._jac, (lower, upper), pattern, note, exact=False
             )
@@ -177,12 +192,12 @@ class Evaluator:
     @cached_property
     def layout(self) -> Layout:
         shared: Layout | None = self._jac.layout
-        return shared or Layout.of_csr(self._jac.indptr, self._jac.indices)
+        return shared or self._known.jacobian.of_csr(self._jac.indptr, self._jac.indices)
 
 
 class UserSystem(System):
-    def __init__(self, problem: Problem, equations: Any = None) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, equations: Any = None, known: KnownStructure | None = None) -> None:
+        self.problem, self.known = problem, known or KnownStructure()
         self.x0, lower, upper = _start_and_bounds(problem)
         mask = problem.equations
         if equations is not None and (extra := as_mask(equations, len(lower))) is not None:
@@ -194,7 +209,7 @@ class UserSystem(System):
         self.structure = problem._structure
         linear = problem._matrix is not None if self.structure is None else self.structure.linear
         super().__init__(lower, upper, mask, linear)
-        self.calls = Evaluator(problem, lower, upper)
+        self.calls = Evaluator(problem, lower, upper, self.known)
         self._last_jac: tuple[bytes, Matrix] | None = None
         self._last_entries: tuple[bytes, Vector] | None = None
 

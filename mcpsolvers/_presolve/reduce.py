@@ -22,7 +22,7 @@ import numpy as np
 from .._core.driver import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Matrix, Vector, largest
 from .._linalg.pattern import entry_rows
-from .._linalg.sparse import Layout
+from .._linalg.sparse import LastLayout, Layout
 from .._model.evaluator import UserSystem
 from .._model.system import System
 
@@ -106,7 +106,15 @@ class Definitions(NamedTuple):
 class Substituted(_Part):
     """G(y) = C F(T y + t), with constant sparse C and T."""
 
-    def __init__(self, inner: System, structure: Structure, values: Vector, definitions: Definitions) -> None:
+    def __init__(
+        self,
+        inner: System,
+        structure: Structure,
+        values: Vector,
+        definitions: Definitions,
+        layouts: LastLayout,
+    ) -> None:
+        self._layouts = layouts
         keep, source, slope, offset, pivot = definitions
         super().__init__(inner, keep)
         number = np.maximum(keep.cumsum() - 1, 0)
@@ -172,7 +180,8 @@ class Substituted(_Part):
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self.n, self.structure.rows, self.structure.columns)
+        indptr = self.structure.rows.searchsorted(np.arange(self.n + 1))
+        return self._layouts.of_csr(indptr, self.structure.columns)
 
     def jac(self, x: Vector) -> Matrix:
         key = b"" if self.linear else x.tobytes()
@@ -204,7 +213,7 @@ def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> Presolved
     structure = _structure(user, x) if thorough else None
     values = None if structure is None else structure.values(x)
     size, slope = largest(x), 0.0
-    for _ in range(_MAX_ROUNDS):
+    for number in range(_MAX_ROUNDS):
         if structure is None or values is None or not system.n:
             break
         slope = max(slope, largest(values))
@@ -214,7 +223,7 @@ def reduced(user: UserSystem, x: Vector, f: Vector, thorough: bool) -> Presolved
         size = max(size, largest(definitions.offset))
         if not (finder.contradiction or _worthwhile(system.n - int(definitions.keep.sum()), system.n)):
             break
-        smaller = Substituted(system, structure, values, definitions)
+        smaller = Substituted(system, structure, values, definitions, user.known.presolved[number])
         start = smaller.project(finder.start[definitions.keep])
         if (value := smaller.fun(start)) is None:
             break

@@ -1,6 +1,6 @@
 """The scaling "symmetric": D J D, which keeps a monotone problem monotone.
 
-First the rows get the order, signs and weights under which the Jacobian mirrors itself, if there are any.
+First the rows get the order, signs and weights under which the Jacobian is symmetric, if there are any.
 That undoes a modeller's way of writing single rows. Ruiz's sweeps then bring the largest entry of each row
 and column near one. They see only large entries, so noise cannot steer them. What they leave open is a factor
 between the primal variables and the multipliers, and one between x and F, which are set so that the data are
@@ -43,14 +43,14 @@ _BOX_FRACTION = 1e-3
 
 
 class TransposePairs(NamedTuple):
-    """The nonzero entries off the diagonal whose mirror image is nonzero too, each pair twice."""
+    """The nonzero entries off the diagonal whose transposed entry is nonzero too, each pair twice."""
 
     rows: Vector
     columns: Vector
     values: Vector
     transposed: Vector
     fraction: float
-    """Their share of all entries off the diagonal."""
+    """Their fraction of all entries off the diagonal."""
 
     def with_rows_times(self, factors: Vector) -> TransposePairs:
         values, transposed = (
@@ -62,9 +62,9 @@ class TransposePairs(NamedTuple):
 
 class Symmetry(NamedTuple):
     signs: Vector | None
-    """Signs for the rows under which each entry has the sign of its image, if there are any."""
+    """Signs for the rows under which each entry has the sign of its transposed entry, if there are any."""
     weights: Vector
-    """Positive weights for the rows under which each is nearest in size to its image."""
+    """Positive weights for the rows under which each is nearest in size to its transposed entry."""
     is_exact: bool
 
 
@@ -193,7 +193,7 @@ class Symmetric(Scaled):
     ) -> None:
         super().__init__(inner, rows, columns)
         self.is_symmetrizable = is_symmetrizable
-        """Whether each entry of the Jacobian equals its mirror image, apart from the `signs` of the rows."""
+        """Whether the Jacobian is symmetric, apart from the `signs` of the rows."""
         self.signs = signs
         """For the conditions of a program, 1 for each primal variable and -1 for each multiplier."""
 

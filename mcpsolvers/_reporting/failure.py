@@ -153,7 +153,7 @@ def _from_the_point(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterato
     if largest(x) > _DIVERGENCE_RATIO * max(1.0, largest(user.x0)):
         j = int(np.abs(x).argmax())
         cause = f", and {limits}" if limits else ""
-        yield f"{names.variable(j)} ran off to {x[j]:.1e}{cause}: look for a wrong sign or a wrong bound."
+        yield f"{names.variable(j)} diverged to {x[j]:.1e}{cause}: look for a wrong sign or a wrong bound."
     elif limits:
         yield f"{limits}: see whether the bounds leave room for a solution."
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 from scipy.sparse import csc_array, issparse
 
-from .._api.solve import check_tolerance
+from .._api.prepared import check_tolerance
 from .._model.inputs import Labels
 from .._model.problem import ParametricProblem
 from .checks import forcing_warnings, jacobian_warnings, near_kink

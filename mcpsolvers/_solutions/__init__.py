@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._api.solve import check_tolerance
+from .._api.prepared import check_tolerance
 from .._core.options import build_options
 from .._core.result import with_warnings
 from .._model.problem import Problem

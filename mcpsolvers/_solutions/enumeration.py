@@ -2,7 +2,7 @@
 
 A pattern holds some variables on a bound and asks F = 0 of the rest, a square linear system. Each solution of
 the problem solves some pattern and meets its inequalities: the loose variables lie in the box, and the rows
-of the held ones have the right sign. So the patterns that are not ruled out here hold every solution.
+of the active ones have the right sign. So the patterns that are not ruled out here hold every solution.
 
 A pattern is ruled out only by more than rounding could explain, with a margin that grows with the condition
 of its matrix. A matrix that is singular to rounding counts as singular. Its solutions are x + N t, where the

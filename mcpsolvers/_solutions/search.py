@@ -67,10 +67,11 @@ class Solves:
         return self._solve(x0, "auto", None, min(_BRIEF_ITERATIONS, self._options.maxiter))
 
     def confirm(self, y: Vector, units: Vector, name: str) -> Outcome | None:
-        """The verdict on a point in the variables' units, as the answer of a method of that name."""
+        """The acceptance test of a point in the variables' units, as the answer of a method of that name."""
         x = self._user.project(units * y)
         recipe = Method(partial(_step_to, x), scalings=())
-        # From the user's start the verdict can tell a point that has run off, unless that start is solved.
+        # From the user's start the acceptance test can tell a point that has diverged, unless that start is
+        # solved.
         for start in (self._user.x0, x):
             outcome = self._solve(start, name, recipe, None)
             if not outcome.success:
@@ -88,7 +89,7 @@ class Solves:
         outcome = solve_problem(problem, name, tol=self._tol, options=options, recipe=recipe)
         self.nfev += outcome.nfev
         if not outcome.success:
-            # A point that was refused for want of time is not refuted.
+            # A point that was rejected for want of time is not refuted.
             self._budget.check_time()
         elif self.first is None:
             self.first = outcome
@@ -215,7 +216,7 @@ class Search:
         return decided
 
     def _accept(self, pieces: list[Piece]) -> bool:
-        """Report a connected set by the first of its points that passes the verdict, if one does."""
+        """Report a connected set by the first of its points that passes the acceptance test, if one does."""
         points, isolated = [piece.x for piece in pieces], not any(piece.extended for piece in pieces)
         for x in points:
             if (outcome := self._solves.confirm(x, self.units, "enumeration")) is not None:

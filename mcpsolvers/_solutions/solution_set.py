@@ -164,8 +164,8 @@ class SolutionSet:
     def retreat(self, x: Vector) -> Vector:
         """x with its distant variables drawn in for as long as F stays a mere trace of its usual terms.
 
-        On an unbounded continuum that gives a more modest solution. Where F has only faded below what a float
-        can hold, it gives a point at which F can be seen to fade.
+        On an unbounded continuum that gives a more modest solution. Where F has only decayed below what a
+        float can hold, it gives a point at which F can be seen to decay.
         """
         system = self.system
         while True:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._api.solve import check_tolerance
+from .._api.prepared import check_tolerance
 from .._core.options import build_options
 from .._core.status import Status
 from .._differences import Sparsity, is_searched
@@ -184,7 +184,7 @@ class _Run:
 
         parts = (self.pool.pack(cases[k : k + size]) for k in range(0, len(members), size))
         self.pool.run([Bundle(self._packed, part) for part in parts], receive)
-        # Only between waves, so that what a scenario starts from does not depend on the workers.
+        # Only between rounds, so that what a scenario starts from does not depend on the workers.
         if found:
             self.solver.sparsity = found.pop()
             self._packed = self.pool.pack(self.solver)

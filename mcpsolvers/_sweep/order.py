@@ -1,7 +1,7 @@
 """The order of a sweep's solves, and the neighbour that each starts from.
 
-A coarse walk visits evenly spaced scenarios one after another. Each later wave halves the spacing, and
-its scenarios start only from earlier waves, so they can run in any order on any number of workers.
+A coarse walk visits evenly spaced scenarios one after another. Each later round halves the spacing, and
+its scenarios start only from earlier rounds, so they can run in any order on any number of workers.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def coordinates(params: list[Any]) -> Vector:
 
 
 def nearest(points: Vector, solved: Vector, members: Vector) -> Vector:
-    """For each scenario of a wave the nearest solved one; of two as near, the earlier in the input."""
+    """For each scenario of a round the nearest solved one; of two as near, the earlier in the input."""
     from scipy.spatial import KDTree
 
     if len(solved) == 1:

@@ -40,7 +40,7 @@ class Solver:
         except Exception as error:
             return self.unsolved(Status.ERROR, "the scenario raised", error)
         counts = {name: record[name] + again[name] for name in ("nit", "nfev", "njev")}
-        # A point that was refused may have the smaller residual.
+        # A point that was rejected may have the smaller residual.
         better = again["success"] or again["residual"] <= record["residual"]
         return (again if better else record) | counts
 
@@ -83,7 +83,7 @@ class Bundle:
         holder: Record = {}
         for p, start in self._cases:
             records.append(self._solver.solve(p, start))
-            # Only the last pattern of a wave is used, and each is as large as a Jacobian.
+            # Only the last pattern of a round is used, and each is as large as a Jacobian.
             if "sparsity" in records[-1]:
                 holder.pop("sparsity", None)
                 holder = records[-1]

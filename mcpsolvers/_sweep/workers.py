@@ -35,7 +35,7 @@ class Workers:
     """The calling process."""
 
     most_tasks = math.inf
-    """The tasks into which a wave is cut."""
+    """The tasks into which a round is cut."""
 
     def pack(self, value: Any) -> Any:
         """What a task should hold so that its worker gets `value`."""

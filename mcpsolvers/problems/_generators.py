@@ -165,7 +165,7 @@ def chen_lcp(n: int = 100, seed: int = 0, *, density: float | None = None) -> Pr
     seed : int
         The seed of the random data.
     density : float, optional
-        About the share of nonzeros in a sparse M; the thesis has 0.00012 to 0.0015. By default M is dense.
+        About the fraction of nonzeros in a sparse M; the thesis has 0.00012 to 0.0015. By default M is dense.
     """
     check_integer("n", n)
     rng = np.random.default_rng(seed)

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mcpsolvers import Problem, problems, solve, solve_lcp
+from mcpsolvers._methods import interior
 from support.planted import PAIRS, planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -105,3 +106,43 @@ def test_a_problem_that_needs_row_exchanges_is_noticed_at_the_start():
     result = solve_lcp(grid, -(grid @ expected), (lower, INF), "interior", options={"scaling": "symmetric"})
     assert result.success and result.nit < 15
     np.testing.assert_allclose(result.x, expected, atol=1e-6)
+
+
+def convex_fit(n):
+    """The conditions for the nearest convex sequence, whose constraints are badly conditioned."""
+    bends = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    matrix = sparse.bmat([[sparse.eye_array(n), -bends.T], [bends, None]], format="csr")
+    data = np.sqrt(np.linspace(0, 1, n)) + 0.1 * np.sin(np.arange(n))
+    return matrix, np.append(-data, np.zeros(n - 2)), ([-INF] * n + [0] * (n - 2), INF)
+
+
+def iterations(problem, **options):
+    result = solve_lcp(*problem, "interior", options={"scaling": "symmetric", "maxiter": 200} | options)
+    return result.nit if result.success else INF
+
+
+def test_gondzios_correctors_save_iterations(monkeypatch):
+    fits = [convex_fit(n) for n in (200, 500, 1000)]
+    with_them = sum(map(iterations, fits))
+    monkeypatch.setattr(interior, "_MONOTONE_CORRECTORS", 1)
+    assert with_them < 0.9 * sum(map(iterations, fits))
+
+
+def test_refinement_saves_iterations_where_the_regularization_matters(monkeypatch):
+    fit = convex_fit(4000)
+    with_it = iterations(fit)
+    monkeypatch.setattr(interior.Regularized, "refined", lambda self, rhs, dx: dx)
+    assert with_it < 0.9 * iterations(fit)
+
+
+def test_a_path_that_is_lost_near_its_end_is_followed_again_with_feasibility_in_step(monkeypatch):
+    """It takes a large, badly scaled program to lose the path, so here the first pass is cut short."""
+    step = interior._Interior._step
+
+    def lost_near_the_end(self, state, reference):
+        return None if self._lead < 1 and state.mu < 1e-6 * self._first.mu else step(self, state, reference)
+
+    fit = convex_fit(200)
+    direct = iterations(fit, finish=False)
+    monkeypatch.setattr(interior._Interior, "_step", lost_near_the_end)
+    assert direct < iterations(fit, finish=False) < INF

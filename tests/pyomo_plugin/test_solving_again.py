@@ -147,3 +147,15 @@ def test_the_patterns_analysis_is_kept():
         assert m.x[399].value == approx(root)
         layouts.append(solver._problem.jac.layout)
     assert layouts[0] is layouts[1] is not None
+
+
+def test_a_changed_sense_of_an_objective_is_noticed():
+    m = pyo.ConcreteModel()
+    m.x, m.agent = pyo.Var(bounds=(1, 3), initialize=2), Agent()
+    m.agent.owns(m.x)
+    m.agent.goal = pyo.Objective(expr=2 * m.x)
+    solver = pyo.SolverFactory("mcpsolve")
+    for sense, best in ((pyo.minimize, 1), (pyo.maximize, 3)):
+        m.agent.goal.sense = sense
+        solver.solve(m)
+        assert m.x.value == approx(best)

@@ -59,7 +59,7 @@ def test_a_shortage_names_the_runaway_price_and_the_capacity_that_binds():
     bounds, names = [(0, None), (0, 2)], ["price", "output"]
     problem = Problem(lambda x: [x[1] - 5, 3 - x[0]], [1, 1], bounds, jac=jac, names=names)
     message = explained(problem, x=np.array([1e12, 2]), fun=np.array([-3, 3 - 1e12]), residual=3.0)
-    assert "price ran off to 1.0e+12, and F[price] depends on output, held at a bound" in message
+    assert "price diverged to 1.0e+12, and F[price] depends on output, held at a bound" in message
 
 
 def test_an_exception_at_the_start_is_quoted_with_its_line():
