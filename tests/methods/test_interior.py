@@ -116,8 +116,8 @@ def convex_fit(n):
     return matrix, np.append(-data, np.zeros(n - 2)), ([-INF] * n + [0] * (n - 2), INF)
 
 
-def iterations(problem, **options):
-    result = solve_lcp(*problem, "interior", options={"scaling": "symmetric", "maxiter": 200} | options)
+def iterations(problem):
+    result = solve_lcp(*problem, "interior", options={"scaling": "symmetric", "maxiter": 200})
     return result.nit if result.success else INF
 
 
@@ -142,7 +142,11 @@ def test_a_path_that_is_lost_near_its_end_is_followed_again_with_feasibility_in_
     def lost_near_the_end(self, state, reference):
         return None if self._lead < 1 and state.mu < 1e-6 * self._first.mu else step(self, state, reference)
 
-    fit = convex_fit(200)
-    direct = iterations(fit, finish=False)
+    def attempt():
+        options = {"scaling": "symmetric", "finish": False, "verdict": "absolute"}
+        return solve_lcp(*convex_fit(200), "interior", tol=1e-12, options=options)
+
+    direct = attempt()
     monkeypatch.setattr(interior._Interior, "_step", lost_near_the_end)
-    assert direct < iterations(fit, finish=False) < INF
+    again = attempt()
+    assert again.success and again.nit > direct.nit + 10
