@@ -115,6 +115,8 @@ class Driver:
         self.incumbent = Incumbent(
             user, self.target_tol, self.acceptable_tol, options.verdict == "absolute", self.check_time
         )
+        self.notes: list[str] = []
+        """Sentences in which a method says what stopped it, for the message after a failure."""
         self.infeasible = False
         """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
 

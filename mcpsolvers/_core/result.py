@@ -122,15 +122,4 @@ def _success_message(driver: Driver, best: Point) -> str:
         )
     elif best.residual > driver.target_tol:
         message += f", within {driver.acceptable_tol:g} but short of the target of {driver.target_tol:g}"
-    if len(driver.stages) > 1:
-        last = driver.stages[-1]
-        message += f", in stage {len(driver.stages)} ({last.name})"
-        # A stage that belongs to the default's first attempts has no shorter way to it.
-        if last.method != "auto" or last.options:
-            message += f"; method={last.method!r}, options={dict(last.options)!r} goes straight there"
-    user = driver.user
-    pressed = np.abs(best.f) > max(driver.acceptable_tol, best.residual)
-    binding = np.count_nonzero(pressed & (user.lower < user.upper) if user.capped else pressed)
-    if binding:
-        return f"{message}. {binding} of {user.n} pairs: variable at a bound with F nonzero."
     return message + "."

@@ -114,10 +114,13 @@ class Log:
         self._say("\n".join(parts))
 
     def _success(self, outcome: Outcome) -> Iterator[str]:
-        # The message names the stage that worked and the options that go straight there.
         yield outcome.message
         yield from self._work(outcome)
-        if Pairs(self._user, outcome.x, outcome.fun, self._driver.acceptable_tol).binding().any():
+        # A stage among the default's first attempts has no shorter way to it.
+        if len(outcome.stages) > 1 and ((last := outcome.stages[-1]).method != "auto" or last.options):
+            yield f"To run the last stage alone, pass method={last.method!r}, options={dict(last.options)!r}."
+        if binding := Pairs(self._user, outcome.x, outcome.fun, self._driver.acceptable_tol).binding().sum():
+            yield f"{binding} of {self._user.n} pairs: variable at a bound with F nonzero."
             yield (
                 "F need not be zero where a variable is at a bound. For rows that must be zero even there,\n"
                 'pass options={"equations": mask}; in AMPL, Pyomo and solve_vi, state them as equality\n'
