@@ -9,6 +9,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .._model.evaluator import Point
+from .certificate import Certificate
 from .driver import ACCEPTABLE_TOLERANCE, Driver, Iteration, Stage
 from .status import Status
 
@@ -26,6 +27,7 @@ REASONS = {
     Status.INTERRUPTED: "the solve was interrupted",
     Status.ERROR: "the scenario raised an exception, or its worker was lost",
     Status.SUSPECT: "the residual is within the tolerance, but the point is no solution",
+    Status.APPEARS_INFEASIBLE: "the model appears to have no solution",
 }
 # The options of methods, beside `maxiter`, that can end a solve with ITERATION_LIMIT.
 _INNER_LIMITS = ("curve_steps", "pivot_limit")
@@ -49,6 +51,7 @@ class Outcome(NamedTuple):
     stages: list[Stage]
     history: list[Iteration]
     warnings: list[str]
+    certificate: Certificate | None = None
 
     @property
     def at_rounding(self) -> bool:

@@ -36,6 +36,8 @@ class Status(IntEnum):
     """In a sweep, the scenario raised an exception, or its worker was lost."""
     SUSPECT = 14
     """The residual is within the tolerance, but the point is no solution, as where F only tends to zero."""
+    APPEARS_INFEASIBLE = 15
+    """Some rows contradict each other at every point tried. Samples of F are no proof."""
 
 
 class Finished(BaseException):
