@@ -46,14 +46,14 @@ def cholesky(array: Any) -> UncheckedSolve | None:
 
 
 def _superlu(array: Any, *order: str, **settings: Any) -> UncheckedSolve | None:
-    from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
     from .context import BackgroundFactors
+    from .matching import has_full_structural_rank
 
     array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
     # SuperLU is not safe on a structurally singular matrix.
-    if structural_rank(array) < array.shape[0]:
+    if not has_full_structural_rank(array.indptr, array.indices):
         return None
     factor = partial(splu, array, *order, **settings)
     try:

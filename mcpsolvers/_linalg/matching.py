@@ -2,7 +2,7 @@
 
 Augmenting paths are found in phases of disjoint depth-first searches with a look-ahead (the
 method of Pothen and Fan). A phase is linear in the edges. SciPy's matching is not used because it
-cannot start from a preferred matching, and because a small solve must not pay for its import.
+cannot start from a preferred matching or be interrupted, and takes minutes on some patterns of order 3,000.
 
 An order of the rows that puts large entries on the diagonal, so that no row need be exchanged later.
 
@@ -77,12 +77,20 @@ def augmented(graph: Graph, start: Indices, max_phases: int | None = None) -> In
     search = _DepthFirstSearch(graph, start)
     unmatched = np.flatnonzero(start < 0).tolist()
     while unmatched and search.phase != max_phases:
+        current_context().check_interrupt("matching rows to variables")
         search.phase += 1
         remaining = [row for row in unmatched if not search.augment_from(row)]
         if len(remaining) == len(unmatched):
             break
         unmatched = remaining
     return np.array(search.column_of, dtype=np.intp)
+
+
+def has_full_structural_rank(indptr: Vector, indices: Vector) -> bool:
+    """Whether some order of the rows of a square CSR or CSC pattern fills its diagonal."""
+    n = len(indptr) - 1
+    rows, columns = np.arange(n).repeat(np.diff(indptr)), indices.astype(np.intp)
+    return bool(augmented(Graph(rows, columns, n, n), _greedy(n, rows, columns)[1]).min(initial=0) >= 0)
 
 
 class _DepthFirstSearch:
@@ -181,6 +189,8 @@ def _greedy(n: int, rows: Vector, columns: Vector) -> tuple[Vector, Vector]:
     for _ in range(_GREEDY_ROUNDS):
         open_edges = (column_of.take(rows) < 0) & (row_of.take(columns) < 0)
         rows, columns = rows[open_edges], columns[open_edges]
+        if not len(rows):
+            break
         offers = np.unique(rows, return_index=True)[1]
         taken = offers.take(np.unique(columns.take(offers), return_index=True)[1])
         row_of[columns.take(taken)], column_of[rows.take(taken)] = rows.take(taken), columns.take(taken)
