@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -117,6 +117,48 @@ class Problem:
         labels.add_bounds(bounds)
         self._label_orders = {what: order for what, order in labels.orders.items() if what != "names"}
 
+    def _changed(self, x0: Any = None, bounds: Any = None, args: Any = None, resize: bool = False) -> Problem:
+        """A copy with these parts checked and replaced. With `resize`, x0 sets the number of variables."""
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        if x0 is not None:
+            other.x0 = as_vector(x0, "x0")
+            if not resize and other.x0.size != self.x0.size:
+                if other.x0.size != 1:
+                    raise ValueError(f"x0 has {other.x0.size} entries for {self.x0.size} variables")
+                other.x0 = other.x0.repeat(self.x0.size)
+            require_finite(other.x0, "x0", self.names)
+        if bounds is not None:
+            other.bounds = as_bounds(bounds, other.x0.size, self.names)
+        if (x0 is not None or bounds is not None) and "pandas" in sys.modules:
+            other._check_labels(bounds, **{"the new x0": x0})
+        if args is not None:
+            other._bind_again(args)
+        return other
+
+    def _bind_again(self, args: Any) -> None:
+        if isinstance(self.jac, (PatternJacobian, ConstantJacobian)) and not _is_empty(args):
+            raise TypeError("this problem takes no args: its F is a stored model, not a function of yours")
+        if isinstance(joint := getattr(self.fun, "__self__", None), _Joint):
+            joint = _Joint(_rebound(joint._function, args))
+            self.fun, self.jac = joint.fun, joint.jac
+        else:
+            self.fun = _rebound(self.fun, args)
+            self.jac = self.jac if isinstance(self.jac, str) else _rebound(self.jac, args)
+
+    def _with_linear_data(self, q: Any, M: Any = None) -> Problem:
+        """A copy of a problem from `linear_problem` with another q, and perhaps another M."""
+        other, offset = self._changed(), as_vector(q, "q")
+        if offset.size != self.x0.size:
+            raise ValueError(f"q has {offset.size} entries for {self.x0.size} variables")
+        require_finite(offset, "q", self.names)
+        if M is not None:
+            other.jac = ConstantJacobian(M, offset.size)
+        other.fun = _Affine(other.jac, offset)
+        if hasattr(q, "axes") or hasattr(M, "axes"):
+            other._check_labels(None, **{"the new M": M}, q=q)
+        return other
+
     @property
     def _structure(self) -> PatternJacobian | None:
         """The Jacobian's pattern and constant entries, if known. They follow `jac`, which may be assigned."""
@@ -168,6 +210,17 @@ class _Bound:
 def _bind(function: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Callable[..., Any]:
     positional = args if isinstance(args, tuple) else (args,)
     return _Bound(function, positional, kwargs or {}) if positional or kwargs else function
+
+
+def _rebound(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
+    """The user's function with other `args`, and the `kwargs` that it had."""
+    if isinstance(function, _Bound):
+        return _bind(function._function, args, function._kwargs)
+    return _bind(function, args, None)
+
+
+def _is_empty(args: Any) -> bool:
+    return isinstance(args, tuple) and not args
 
 
 class _Joint:
@@ -231,11 +284,27 @@ class ParametricProblem:
         return problem
 
 
+class ModelRows(NamedTuple):
+    """How F is made of the rows of an `nlio.Model`, so that the kernel can evaluate their expressions itself.
+
+    F[i] is the body of row `rows[i]` (zero for -1) less `right_sides[i]`. Beyond the model's own variables,
+    x[i] is a slack, which is subtracted too.
+    """
+
+    fun: Callable[[Vector], Any]
+    """The same F in Python. A problem with any other `fun` is no longer this model."""
+    model: Any
+    rows: Vector
+    right_sides: Vector
+
+
 class PatternJacobian:
     """A `jac` callable that also tells the solvers its pattern and which entries are constant.
 
     The pattern is CSR with sorted indices and no repeats. `values(x)` gives the entries in that order.
     """
+
+    model_rows: ModelRows | None = None
 
     def __init__(
         self,

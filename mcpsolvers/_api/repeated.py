@@ -1,0 +1,147 @@
+"""`Solver` and `LCPSolver`, which check and analyse a problem once and solve it many times."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._linalg.conversion import is_operator
+from .._model.problem import Problem, linear_problem
+from .prepared import Prepared
+from .solve import solve_prepared
+
+
+class Solver:
+    """Solves one problem many times, as its arguments or bounds change.
+
+    Each solve starts from the last solution. A solver serves one thread at a time.
+
+    Parameters
+    ----------
+    problem : Problem
+        It is not changed, and later assignments to it do not reach the solver.
+    method, tol, options : optional
+        As for `root_mcp`.
+
+    See Also
+    --------
+    LCPSolver : For a linear F.
+
+    Examples
+    --------
+    >>> solver = Solver(Problem(lambda x, c: x**2 - c, [1.0], (0, None), args=(4.0,)))
+    >>> [round(float(solver.solve(args=(c,)).x[0]), 6) for c in (4.0, 9.0, -1.0)]
+    [2.0, 3.0, 0.0]
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str = "auto",
+        *,
+        tol: float | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"expected a Problem, not {type(problem).__name__}")
+        self._prepared = Prepared(method, tol, options)
+        self._problem = problem._changed(x0=problem.x0, bounds=problem.bounds, resize=True)
+
+    def solve(self, x0: Any = None, *, args: Any = None, bounds: Any = None) -> OptimizeResult:
+        """Solve the problem.
+
+        Parameters
+        ----------
+        x0 : array_like, optional
+            The start. By default it is the last solution, or the problem's own start until there is one.
+        args : tuple, optional
+            New extra arguments of `fun` and `jac`. They hold for later solves too.
+        bounds : optional
+            New bounds, as for `root_mcp`. They hold for later solves too.
+
+        Returns
+        -------
+        OptimizeResult
+            As from `root_mcp`. Later solves do not change it.
+        """
+        problem = self._problem
+        if args is not None or bounds is not None:
+            problem = problem._changed(args=args, bounds=bounds)
+        started = problem if x0 is None else problem._changed(x0=x0)
+        self._problem = problem
+        outcome = solve_prepared(self._prepared, started)
+        if outcome.success:
+            problem.x0 = outcome.x.copy()
+        return OptimizeResult(zip(outcome._fields, outcome, strict=True))
+
+
+class LCPSolver:
+    """Solves linear complementarity problems F(x) = M x + q of one size, as q and M change.
+
+    Each solve starts from the last solution. A solver serves one thread at a time.
+
+    Parameters
+    ----------
+    M : array_like, sparse array or LinearOperator, shape (n, n)
+        The matrix. An array is copied.
+    bounds, method, tol, options, names : optional
+        As for `solve_lcp`.
+
+    See Also
+    --------
+    Solver : For a nonlinear F.
+
+    Examples
+    --------
+    >>> solver = LCPSolver([[2, 1], [1, 2]])
+    >>> solver.solve([-4, 1]).x, solver.solve([-3, -3]).x
+    (array([2., 0.]), array([1., 1.]))
+    """
+
+    def __init__(
+        self,
+        M: Any,
+        bounds: Any = (0, np.inf),
+        method: str = "auto",
+        *,
+        tol: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self._prepared = Prepared(method, tol, options)
+        n = 1 if np.ndim(M) == 0 and not is_operator(M) else np.shape(M)[0]
+        self._problem = linear_problem(_own(M), np.zeros(n), bounds, names=names)
+
+    def solve(self, q: Any, *, M: Any = None, x0: Any = None) -> OptimizeResult:
+        """Solve the problem with this q.
+
+        Parameters
+        ----------
+        q : array_like, shape (n,)
+            The constant term.
+        M : array_like, sparse array or LinearOperator, optional
+            A new matrix of the same size. It holds for later solves too.
+        x0 : array_like, optional
+            The start. By default it is the last solution, or zero until there is one.
+
+        Returns
+        -------
+        OptimizeResult
+            As from `root_mcp`. Later solves do not change it.
+        """
+        problem = self._problem._with_linear_data(q, None if M is None else _own(M))
+        started = problem if x0 is None else problem._changed(x0=x0)
+        self._problem = problem
+        outcome = solve_prepared(self._prepared, started)
+        if outcome.success:
+            problem.x0 = outcome.x.copy()
+        return OptimizeResult(zip(outcome._fields, outcome, strict=True))
+
+
+def _own(M: Any) -> Any:
+    """A copy, so that the caller may overwrite the matrix."""
+    return M if is_operator(M) else copy.deepcopy(M)
