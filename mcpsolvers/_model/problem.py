@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -316,8 +317,11 @@ class PatternJacobian:
         self.indptr, self.indices, self.values = indptr, indices, values
         self.constant = np.zeros(len(indices), dtype=bool) if constant is None else constant
         self.linear = bool(self.constant.all())
-        # A dense layout never changes, so solves can share it. A sparse one gathers a solve's analysis.
-        self.layout = Layout.of_csr(indptr, indices) if len(indptr) - 1 <= DENSE_LIMIT else None
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """A dense layout never changes, so solves can share it. A sparse one gathers a solve's analysis."""
+        return Layout.of_csr(self.indptr, self.indices) if len(self.indptr) - 1 <= DENSE_LIMIT else None
 
     def __call__(self, x: Any) -> Any:
         from scipy.sparse import csr_array

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._linalg.sparse import Layout
-from .._model.problem import PatternJacobian, Problem
+from .._model.problem import ModelRows, PatternJacobian, Problem
 from .._reporting.names import counted
 from .names import Labels, LazyNames, listed
 from .pairing import Pairing, pair_rows
@@ -61,6 +61,7 @@ class ModelProblem(Problem):
         self.side_notice = _side_notice(labels, pairing.side_rows)
         self.notices = tuple(filter(None, [*_notices(model, labels, pairing), self.side_notice]))
         self.explain, self._recheck = functions.explain, functions.recheck
+        self.jac.model_rows = ModelRows(self.fun, model, rows, functions.right_sides)
 
     @property
     def has_surplus(self) -> bool:
