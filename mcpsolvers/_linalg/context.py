@@ -1,33 +1,28 @@
 """The solve that long linear algebra serves: its clock, its log and its memory.
 
-Long calls into compiled code, made in a thread so that the clock and Ctrl-C still count.
-
-If those end the solve, the call is cancelled where the library allows it, or else left to finish unheeded.
-Only the end of the process waits for it.
+Long calls into compiled code are made in a thread, so that the clock and Ctrl-C still count. If those end the
+solve, the call is cancelled where the library allows it, or else left to finish unheeded. Only the end of the
+process waits for it. Where no thread can be started, the caller makes the call, and notices them after it.
 """
 
 from __future__ import annotations
 
 import atexit
-import math
-import os
-import sys
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from pathlib import Path
 from threading import Event, Thread, current_thread
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .memory import available_memory
+
 # Less than this is taken to fit without asking the system.
 _ALWAYS_AVAILABLE_BYTES = 2**26
 # The rest is left for what the forecast omits.
 _USABLE_MEMORY_FRACTION = 0.8
-# Where the system does not say how much there is.
-_ASSUMED_MEMORY = 8 * 2**30
 # Short enough for Ctrl-C to feel immediate.
 _POLL_SECONDS = 0.05
 T = TypeVar("T")
@@ -87,30 +82,6 @@ def within_memory(work: Callable[[], T]) -> T | None:
     return None
 
 
-def available_memory() -> float:
-    """The least of what the machine has free, what a container may use and what the process may still map."""
-    if sys.platform != "linux":
-        with suppress(AttributeError, ValueError, OSError):
-            return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        return _ASSUMED_MEMORY
-    import resource
-
-    limits = [1024 * _number_in("/proc/meminfo", "MemAvailable:", _ASSUMED_MEMORY / 1024)]
-    resident = 1024 * _number_in("/proc/self/status", "VmRSS:", 0)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        limits.append(_number_in(f"/sys/fs/cgroup/{name}", "", math.inf) - resident)
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-        limits.append(address_space - 1024 * _number_in("/proc/self/status", "VmSize:", 0))
-    return max(min(limits), 0.0)
-
-
-def _number_in(path: str, label: str, default: float) -> float:
-    with suppress(OSError, ValueError, IndexError):
-        text = Path(path).read_text()
-        return float(text[text.index(label) + len(label) :].split()[0])
-    return default
-
-
 class _Call:
     """The thread keeps the result until it is released, and then destroys it."""
 
@@ -118,8 +89,12 @@ class _Call:
         self._released, self._done = Event(), Event()
         self.value: Any = None
         self._errors: list[BaseException] = []
-        self._thread = Thread(target=self._run, args=([work],), daemon=True)
-        self._thread.start()
+        self._thread: Thread | None = Thread(target=self._run_and_keep, args=([work],), daemon=True)
+        try:
+            self._thread.start()
+        except RuntimeError:  # as in a browser, or at a container's limit on processes
+            self._thread = None
+            self._run([work])
 
     def _run(self, work: list[Callable[[], Any]]) -> None:
         try:
@@ -127,12 +102,17 @@ class _Call:
         except BaseException as error:
             self._errors.append(error)
         self._done.set()
+
+    def _run_and_keep(self, work: list[Callable[[], Any]]) -> None:
+        self._run(work)
         self._released.wait()
         self.value = None
 
     def release(self) -> None:
         self._released.set()
-        if not self._done.is_set():
+        if self._thread is None:
+            self.value = None
+        elif not self._done.is_set():
             # SciPy's SuperLU leaves an error behind if the interpreter ends under it.
             atexit.register(self._thread.join)
         elif self._thread is not current_thread():
@@ -144,6 +124,8 @@ class _Call:
             context.check_interrupt(name)
         if self._errors:
             raise self._errors.pop()
+        if self._thread is None:
+            context.check_interrupt(name)
 
 
 def in_background(work: Callable[[], T], name: str, cancel: Callable[[], None] = lambda: None) -> T:

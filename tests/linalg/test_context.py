@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from mcpsolvers import Status, problems, solve
 from mcpsolvers._api.solve import solve_problem
@@ -75,6 +76,29 @@ def test_factors_die_in_the_thread_that_made_them():
     assert len(threads) == 1
     del factors
     assert threads[0] is threads[1] is not threading.current_thread()
+
+
+@pytest.fixture
+def no_threads(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+
+
+def test_without_threads_the_caller_does_the_work(no_threads):
+    assert in_background(threading.current_thread, "asking") is threading.current_thread()
+    with pytest.raises(ZeroDivisionError):
+        in_background(lambda: 1 / 0, "dividing")
+    factors = BackgroundFactors(lambda: splu(sparse.csc_matrix([[2.0, 0.0], [1.0, 4.0]])))
+    assert factors.solve(np.array([2.0, 9.0])) == pytest.approx([1, 2])
+
+
+def test_without_threads_the_clock_is_read_after_the_work(no_threads):
+    asked = []
+    with context.SolveContext(asked.append):
+        in_background(lambda: asked.append("work"), "factoring")
+    assert asked == ["work", "factoring"]
 
 
 def test_a_long_factorization_shows_that_it_is_alive(by_fronts, monkeypatch):
