@@ -34,13 +34,20 @@ _DOMAIN_WORDS = (
     "expected a number between",
     "expected argument value",
     "expected a noninteger or positive integer",
+    # SciPy's linear algebra, when an overflow or a NaN has reached its matrix.
+    "must not contain infs or NaNs",
 )
+# NumPy also raises LinAlgError for a matrix of the wrong shape, which is a mistake at every point.
+_SHAPE_WORDS = ("dimension", "must be square", "cannot be empty")
 
 
 def is_domain_error(error: Exception) -> bool:
     """Whether an exception from the user's code means only that F is undefined at the point."""
+    text = str(error)
+    if isinstance(error, np.linalg.LinAlgError):
+        return not any(words in text for words in _SHAPE_WORDS)
     return isinstance(error, ArithmeticError) or (
-        isinstance(error, ValueError) and any(words in str(error) for words in _DOMAIN_WORDS)
+        isinstance(error, ValueError) and any(words in text for words in _DOMAIN_WORDS)
     )
 
 

@@ -5,7 +5,9 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from scipy import linalg
 
+import mcpsolvers
 from mcpsolvers import Status, available_methods, root_mcp
 from support.small_models import Recorded, assert_solves
 
@@ -29,6 +31,10 @@ UNDEFINED = {
     "math.acos": lambda: math.acos(2),
     "math.pow": lambda: math.pow(-1, 0.5),
     "floating point": raising(FloatingPointError()),
+    "not positive definite": lambda: np.linalg.cholesky([[-1.0]]),
+    "singular": lambda: np.linalg.inv([[0.0]]),
+    "singular in SciPy": lambda: linalg.solve([[1.0, 1.0], [1.0, 1.0]], [1.0, 2.0]),
+    "overflow before SciPy": lambda: linalg.solve([[np.inf]], [1.0]),
 }
 
 
@@ -55,6 +61,36 @@ def test_a_function_defined_nowhere_is_a_result(kind):
     result = root_mcp(fun, [-1.0], (0, 1))
     assert (result.success, result.status, result.x.tolist()) == (False, Status.DOMAIN_ERROR, [0])
     assert result.nfev == len(fun.points)
+
+
+@pytest.mark.parametrize("matrix", [np.ones(2), np.ones((2, 3))])
+def test_a_matrix_of_the_wrong_shape_is_a_mistake_and_no_domain_error(matrix):
+    with pytest.raises(np.linalg.LinAlgError, match="dimension"):
+        root_mcp(lambda x: np.linalg.solve(matrix, x), [1.0, 1.0])
+
+
+def test_a_failed_cholesky_factorization_shortens_the_step_at_every_entry_point():
+    tried = []
+
+    def fun(x, p=0.6):
+        tried.append(x[0])
+        return np.array([p - np.linalg.cholesky([[1, x[0]], [x[0], 1]])[1, 1]])
+
+    def members(x):
+        return np.array([fun(row) for row in x])
+
+    bounds = (0, np.inf)
+    routes = [
+        lambda: root_mcp(fun, [0.1], bounds).x,
+        lambda: mcpsolvers.sweep(fun, [0.1], [0.6], bounds)[0]["x"],
+        lambda: mcpsolvers.find_solutions(mcpsolvers.Problem(fun, [0.1], bounds), limit=1)[0].x,
+        lambda: mcpsolvers.root_mcp_batch(members, [[0.1], [0.7]], bounds).x[0],
+        lambda: mcpsolvers.solve_vi(fun, [0.1], (), bounds).x,
+    ]
+    for route in routes:
+        tried.clear()
+        assert route() == pytest.approx([0.8])
+        assert max(tried) > 1
 
 
 def test_a_masked_value_is_undefined():
