@@ -1,8 +1,8 @@
 """Register the mcpsolvers solvers with Pyomo as soon as a program imports `pyomo.environ`.
 
-Pyomo has no entry point for solvers, so `mcpsolvers_hook.pth` imports this module when Python
-starts. It loads nothing else until then. MCPSOLVERS_NO_HOOK=1 in the environment switches it off;
-`import mcpsolvers_pyomo` then does the same job by hand.
+Pyomo has no entry point for solvers, so Python runs this module when it starts: by `mcpsolvers_hook.start`
+from Python 3.15 on, and by `mcpsolvers_hook.pth` before. It loads nothing else until Pyomo is imported.
+MCPSOLVERS_NO_HOOK=1 in the environment switches it off; `import mcpsolvers_pyomo` then does the job by hand.
 """
 
 import os
@@ -49,5 +49,11 @@ def _register_after_loading(spec: "ModuleSpec") -> None:
     vars(spec.loader)["exec_module"] = exec_module
 
 
-if os.environ.get("MCPSOLVERS_NO_HOOK", "0") in ("", "0"):
-    sys.meta_path.insert(0, _AfterPyomo())
+def install() -> None:
+    """Add the finder, unless it is switched off or already there."""
+    is_wanted = os.environ.get("MCPSOLVERS_NO_HOOK", "0") in ("", "0")
+    if is_wanted and not any(isinstance(finder, _AfterPyomo) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _AfterPyomo())
+
+
+install()  # for the .pth file, which only imports

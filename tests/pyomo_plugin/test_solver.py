@@ -108,6 +108,18 @@ def test_the_hook_needs_no_import_and_loads_nothing_early(tmp_path):
     assert float(python("-c", early + probe + SCRIPT + run, cwd=tmp_path)) == approx(ROOT)
 
 
+def test_the_start_file_installs_the_hook_once_without_the_pth_file(tmp_path):
+    plugins = Path(__file__).resolve().parents[2] / "plugins"
+    lines = (plugins / "mcpsolvers_hook.start").read_text().splitlines()
+    (entry,) = (line for line in lines if not line.startswith("#"))
+    code = (
+        f"import pkgutil, sys; sys.path.insert(0, {str(plugins)!r}); before = len(sys.meta_path)\n"
+        f"pkgutil.resolve_name({entry!r})(); print(len(sys.meta_path) - before)"
+    )
+    assert python("-S", "-c", code, cwd=tmp_path).split() == ["1"]
+    assert python("-S", "-c", code, cwd=tmp_path, MCPSOLVERS_NO_HOOK="1").split() == ["0"]
+
+
 def test_with_the_hook_off_an_import_registers_the_names(tmp_path):
     ask = "print('proxi' in pyo.SolverFactory)\n"
     code = SCRIPT + ask + "import mcpsolvers_pyomo\n" + ask
