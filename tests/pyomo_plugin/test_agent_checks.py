@@ -64,6 +64,13 @@ def add_rival(m):
     m.rival.cost = pyo.Objective(expr=m.trader.x[0])
 
 
+def add_follower(m):
+    m.trader.market = pyo.Block()
+    m.trader.market.follower = follower = Agent()
+    follower.y = pyo.Var()
+    follower.cost = pyo.Objective(expr=(follower.y - m.trader.x[0]) ** 2)
+
+
 def add_orphan(m):
     m.price = pyo.Var()
     m.trader.cost.set_value(m.trader.cost.expr + m.price * m.trader.x[0])
@@ -95,7 +102,11 @@ def add_foreign_multiplier(m):
         ),
         (add_wrong_sign, r"dual of trader.rules\[1\] is never positive"),
         (add_foreign_multiplier, "outside, which is neither its own"),
-        (lambda m: m.trader.add_component("c", C(m.trader.x[0] >= 0, m.trader.x[1] >= 0)), "an MPEC"),
+        (
+            lambda m: m.trader.add_component("c", C(m.trader.x[0] >= 0, m.trader.x[1] >= 0)),
+            "MPEC.*solve_mpec",
+        ),
+        (add_follower, r"trader.market.follower is inside the agent trader.*solve_mpec"),
         (lambda m: m.trader.cost.set_value(pyo.floor(m.trader.x[0])), "trader applies floor"),
         (lambda m: setattr(m.trader.x[0], "domain", pyo.Integers), r"integer variable: trader.x\[0\]"),
     ],

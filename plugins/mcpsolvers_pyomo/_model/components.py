@@ -19,6 +19,11 @@ from mcpsolvers._frontend import ModelError
 from .._compat import arguments_of, may_hold_components
 from .values import parts, value_at
 
+_STATE_A_LEADER = (
+    "put its objective on the model instead of in an Agent, and call "
+    "mcpsolvers_pyomo.solve_mpec(model, its_variables)"
+)
+
 
 class AgentMark:
     """The base by which one agent is recognised. `Agent` itself is built on this package."""
@@ -135,6 +140,12 @@ class _Search:
                 self._seen.update(map(id, added))
                 self.found.transformed.append(block)
         elif issubclass(type(block), AgentMark):
+            if program is not None:
+                raise ModelError(
+                    f"The agent {block.name} is inside the agent {program.agent.name}, but agents choose at "
+                    "the same time. For a Nash game, declare them side by side. If the outer one leads "
+                    f"(Stackelberg), {_STATE_A_LEADER}."
+                )
             program = Program(block, [], [], block.owned_variables(), block.stated_multipliers())
             self.found.programs.append(program)
         self._waiting.append((block, program))
@@ -148,7 +159,8 @@ class _Search:
         if program is not None:
             raise ModelError(
                 f"The condition {condition.name} is inside the agent {program.agent.name}, which would make "
-                "that agent's problem an MPEC. Declare it outside if the agent takes it as given."
+                "that agent's problem an MPEC. Declare it outside if the agent takes it as given. If the "
+                f"agent foresees its effect, {_STATE_A_LEADER}."
             )
         self.found.conditions.append(condition)
 
