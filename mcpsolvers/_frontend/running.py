@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import copy
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TextIO, cast
 
 import numpy as np
 
-from .._api.solve import solve_problem
+from .._api.prepared import Prepared
+from .._api.solve import solve_prepared
 from .._core.status import Status
 from .._nl.names import listed
 from .._nl.refusal import INFEASIBLE, ModelError, constant_rows_differ, not_square
@@ -20,10 +22,9 @@ from .._nl.square import ModelProblem
 if TYPE_CHECKING:
     from .._core.result import Outcome
     from .._linalg.matrix import Vector
-    from .._nl.square import ModelProblem
     from .settings import Settings
 
-    Solve = Callable[[ModelProblem, Mapping[str, Any], bool], Outcome]
+    Solve = Callable[[Prepared, ModelProblem, bool], Outcome]
 
 
 AT_ROUNDING = 100
@@ -41,6 +42,7 @@ _CODES = {
     Status.INTERRUPTED: INTERRUPTED,
     Status.ERROR: 501,
     Status.DOMAIN_ERROR: 503,
+    Status.APPEARS_INFEASIBLE: 511,
     Status.SUSPECT: 520,
 }
 
@@ -102,32 +104,45 @@ class Log(io.TextIOBase):
                 self._file.close()
 
 
-def solve_logged(problem: ModelProblem, settings: Settings, log: Log, interruptible: bool) -> Outcome:
-    """Solve with the log. Raises ModelError if the model's surplus equations turn out not to hold."""
+def solve_logged(
+    problem: ModelProblem, settings: Settings, log: Log, interruptible: bool, prepared: Prepared | None = None
+) -> Outcome:
+    """Solve with the log. Raises ModelError if the model's surplus equations turn out not to hold.
 
-    def solve(problem: ModelProblem, options: Mapping[str, Any], logged: bool) -> Outcome:
-        return solve_problem(
-            problem,
-            settings.method,
-            tol=settings.tol,
-            options=options,
-            verbose=log.level if logged else 0,
-            stream=cast(TextIO, log),
-            interruptible=interruptible,
-        )
-
-    if not problem.has_surplus:
-        return solve(problem, settings.options, True)
-
-    return solve_overdetermined(problem, settings.options, solve)
-
-
-def solve_overdetermined(problem: ModelProblem, options: Mapping[str, Any], solve: Solve) -> Outcome:
-    """Solve the square part first, since a search for a point that meets contradictory rows takes long.
-
-    `solve(problem, options, logged)` runs one solve. Raises ModelError if a surplus equation does not hold.
+    `prepared` lends the analysis of earlier solves. Its method and options take the place of the settings'.
     """
-    stages = _Stages(options, solve)
+
+    def solve(prepared: Prepared, problem: ModelProblem, logged: bool) -> Outcome:
+        verbose = log.level if logged else 0
+        return solve_prepared(prepared, problem, None, verbose, cast(TextIO, log), interruptible)
+
+    prepared = prepared or prepare(settings)
+    if not problem.has_surplus:
+        return solve(prepared, problem, True)
+    return _solve_overdetermined(problem, _Stages(prepared, solve))
+
+
+def prepare(settings: Settings, earlier: Prepared | None = None) -> Prepared:
+    """`earlier` if it has these settings, or else another that keeps its analysis of the Jacobian."""
+    prepared = Prepared(settings.method, settings.tol, settings.options)
+    if earlier is None:
+        return prepared
+    # Equal options are one object, which `build_options` remembers.
+    if (prepared.name, prepared.tol) == (earlier.name, earlier.tol) and prepared.options is earlier.options:
+        return earlier
+    prepared.structure = earlier.structure
+    return prepared
+
+
+def limited(prepared: Prepared, maxiter: int, time_limit: float) -> Prepared:
+    """A copy for a further solve, which has only what the earlier ones left of the limits."""
+    further = copy.copy(prepared)
+    further.options = replace(prepared.options, maxiter=max(maxiter, 0), time_limit=max(time_limit, 0.0))
+    return further
+
+
+def _solve_overdetermined(problem: ModelProblem, stages: _Stages) -> Outcome:
+    """Solve the square part first, since a search for a point that meets contradictory rows takes long."""
     square = stages.run(_without_surplus(problem), logged=True)
     if not square.success:
         return square
@@ -149,20 +164,19 @@ def solve_overdetermined(problem: ModelProblem, options: Mapping[str, Any], solv
 class _Stages:
     """Solves that share the limits and the counts of one."""
 
-    def __init__(self, options: Mapping[str, Any], solve: Solve) -> None:
-        self._options, self._solve = options, solve
-        self._deadline = perf_counter() + float(options.get("time_limit", np.inf))
-        self._maxiter = float(options.get("maxiter", np.inf))
+    def __init__(self, prepared: Prepared, solve: Solve) -> None:
+        self._prepared, self._solve = prepared, solve
+        self._deadline = perf_counter() + prepared.options.time_limit
+        self._maxiter: int = prepared.options.maxiter
         self._counts = {"nit": 0, "nfev": 0, "njev": 0}
 
     def may_go_on(self) -> bool:
         return perf_counter() < self._deadline and self._counts["nit"] < self._maxiter
 
     def run(self, problem: ModelProblem, steps: float = np.inf, logged: bool = False) -> Outcome:
-        limits: dict[str, float] = {"time_limit": max(0.0, self._deadline - perf_counter())}
-        if (left := min(steps, self._maxiter - self._counts["nit"])) < np.inf:
-            limits["maxiter"] = int(left)
-        outcome = self._solve(problem, {**self._options, **limits}, logged)
+        maxiter = int(min(steps, self._maxiter - self._counts["nit"]))
+        prepared = limited(self._prepared, maxiter, self._deadline - perf_counter())
+        outcome = self._solve(prepared, problem, logged)
         self._counts = {name: count + getattr(outcome, name) for name, count in self._counts.items()}
         return outcome._replace(**self._counts)  # type: ignore[arg-type]
 

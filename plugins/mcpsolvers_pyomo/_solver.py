@@ -15,7 +15,7 @@ from mcpsolvers import __version__
 from ._compat import InProcessSolver, require_recent_pyomo
 
 if TYPE_CHECKING:
-    from mcpsolvers._frontend import Log, ModelProblem, Settings
+    from mcpsolvers._frontend import Log, Prepared, Settings
 
     from ._translate.translation import Compilation
 
@@ -38,7 +38,7 @@ class MCPSolver(InProcessSolver):
     """
 
     _compilation: Compilation | None = None
-    _problem: ModelProblem | None = None
+    _prepared: Prepared | None = None
     _named_executable: str | None = None
 
     def __init__(self, name: str, /, **keywords: Any) -> None:
@@ -47,7 +47,7 @@ class MCPSolver(InProcessSolver):
         self.set_executable(keywords.get("executable"))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_compilation": None, "_problem": None}
+        return {**vars(self), "_compilation": None, "_prepared": None}
 
     def available(self, exception_flag: bool = True) -> bool:
         try:
@@ -138,7 +138,7 @@ class MCPSolver(InProcessSolver):
     def _solve(
         self, model: Any, settings: Settings, log: Log, load_solutions: bool, report_timing: bool
     ) -> Any:
-        from mcpsolvers._frontend import apply_settings, solve_logged
+        from mcpsolvers._frontend import apply_settings, prepare, solve_logged
 
         from ._agents.kkt import remember
         from ._results import confirmed, equation_hints, load, make_results, model_notices, solution_warnings
@@ -147,15 +147,14 @@ class MCPSolver(InProcessSolver):
         times = [perf_counter()]
         log.lines([f"{self.type} {__version__}"])
         with using_pyomo():
-            earlier = self._compilation
-            translation = translate(model, earlier)
-            problem = translation.problem
-            problem.inherit_analysis(self._problem if translation.compilation is earlier else None)
-            self._compilation, self._problem = translation.compilation, problem
-            del earlier
+            translation = translate(model, self._compilation)
+            problem, self._compilation = translation.problem, translation.compilation
+            # It serves one solve at a time, so a thread that uses this object meanwhile must find none.
+            prepared, self._prepared = prepare(settings, self._prepared), None
         apply_settings(problem, settings)
         times.append(perf_counter())
-        claimed = solve_logged(problem, settings, log, interruptible=False)
+        claimed = solve_logged(problem, settings, log, interruptible=False, prepared=prepared)
+        self._prepared = prepared
         times.append(perf_counter())
 
         with using_pyomo():

@@ -143,9 +143,9 @@ def test_the_patterns_analysis_is_kept():
     layouts = []
     for value, root in ((2, 1), (10, 2)):
         m.p = value
-        solver.solve(m)
+        solver.solve(m, timelimit=100 * value)
         assert m.x[399].value == approx(root)
-        layouts.append(solver._problem.jac.layout)
+        layouts.append(solver._prepared.structure.jacobian._known[2])
     assert layouts[0] is layouts[1] is not None
 
 
