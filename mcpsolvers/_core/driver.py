@@ -39,6 +39,13 @@ class Clock:
         self.listener: Callable[[str], None] | None = None
         """Hears what the solve is busy with."""
 
+    def charge(self, seconds: float) -> None:
+        """Count time that was spent before this clock was made."""
+        self._deadline -= seconds
+
+    def seconds_left(self) -> float:
+        return max(self._deadline - perf_counter(), 0.0)
+
     def check(self, work: str = "working") -> None:
         """Ends the solve if its time is up."""
         if perf_counter() > self._deadline:
