@@ -11,6 +11,7 @@ if TYPE_CHECKING:
         solve_lcp as solve_lcp,
     )
     from ._api.nonsmooth import root_nonsmooth as root_nonsmooth
+    from ._api.repeated import LCPSolver as LCPSolver, Solver as Solver
     from ._batch import root_mcp_batch as root_mcp_batch
     from ._core.status import Status as Status
     from ._diagnose import diagnose as diagnose
@@ -28,7 +29,9 @@ __version__ = "0.2.0"
 
 # Names load on first use, so that an executable does not wait for SciPy.
 _HOMES = {
+    "LCPSolver": "_api.repeated",
     "Problem": "_model.problem",
+    "Solver": "_api.repeated",
     "Status": "_core.status",
     "available_methods": "_methods.registry",
     "diagnose": "_diagnose",

@@ -13,7 +13,9 @@ import nlio
 # Parameters in order; "=" marks a default. None is a class that users do not call.
 PUBLIC = {
     "mcpsolvers": {
+        "LCPSolver": "M bounds= method= * tol= options= names=",
         "Problem": "fun x0 bounds= * args= kwargs= jac= jac_sparsity= names= row_names= equations=",
+        "Solver": "problem method= * tol= options=",
         "Status": None,
         "available_methods": "",
         "diagnose": "problem x=",
@@ -121,7 +123,7 @@ PUBLIC = {
 METHODS = "auto homotopy interior lemke lmad proxi sbdiff semismooth smooth"
 STATUSES = (
     "SOLVED ACCEPTABLE ITERATION_LIMIT TIME_LIMIT STALLED SINGULAR DOMAIN_ERROR INFEASIBLE RAY DIVERGED "
-    "CURVE_LOST CALLBACK INTERRUPTED ERROR SUSPECT"
+    "CURVE_LOST CALLBACK INTERRUPTED ERROR SUSPECT APPEARS_INFEASIBLE"
 )
 
 

@@ -40,7 +40,7 @@ def test_a_point_on_the_bound_is_told_from_a_root_in_the_box():
 
     at_bound = root_mcp(fun, [0.0], (0, 4))
     assert at_bound.x.tolist() == [0]
-    assert "at a bound with F nonzero" in at_bound.message
+    assert (at_bound.active_mask.tolist(), at_bound.fun.tolist()) == ([-1], [10])
     assert root_mcp(fun, [0.0], (0, 4), options={"equations": [True]}).x == pytest.approx([2])
 
 
