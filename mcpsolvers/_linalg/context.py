@@ -48,13 +48,18 @@ class SolveContext:
         """Set when a factorization is refused."""
         self.experience: weakref.WeakKeyDictionary[Any, Any] | None = None
         """What this solve has learnt about each pattern; see `analysis.Experience`."""
+        self.cleanups: list[Callable[[], None]] | None = None
+        """What to call when the block ends; None outside a block."""
 
     def __enter__(self) -> SolveContext:
-        self._token = _CURRENT.set(self)
+        self._token, self.cleanups = _CURRENT.set(self), []
         return self
 
     def __exit__(self, *_: object) -> None:
         _CURRENT.reset(self._token)
+        cleanups, self.cleanups = self.cleanups or [], None
+        for cleanup in cleanups:
+            cleanup()
 
 
 _CURRENT: ContextVar[SolveContext] = ContextVar("watch")

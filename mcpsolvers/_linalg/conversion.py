@@ -10,6 +10,7 @@ import numpy as np
 from .dense import Dense
 from .matrix import DENSE_LIMIT, Matrix, Vector, finite
 from .sparse import LastLayout, Layout
+from .threads import with_blas_threads
 
 
 def is_operator(value: Any) -> bool:
@@ -94,10 +95,10 @@ class MatrixReader:
 
         def forward(v: Vector) -> Vector:
             on_product()
-            return np.array(operator.matvec(v), dtype=float).ravel()
+            return np.array(with_blas_threads(operator.matvec)(v), dtype=float).ravel()
 
         def backward(v: Vector) -> Vector:
-            return np.array(operator.rmatvec(v), dtype=float).ravel()
+            return np.array(with_blas_threads(operator.rmatvec)(v), dtype=float).ravel()
 
         if self._n <= DENSE_LIMIT:
             return self.read(

@@ -11,9 +11,12 @@ import numpy as np
 
 from .context import current_context, within_memory
 from .matrix import DENSE_LIMIT, Entries, Matrix, Solve, Vector, finite, singular
+from .threads import threads_for, with_blas_threads
 
 # Up to this order one call of LAPACK takes well under a second.
 _MAX_UNBLOCKED_ORDER = 2500
+# From this order on, LU takes long enough to profit from threads on a busy machine too.
+_MIN_THREADED_ORDER = 1400
 # Rows of A'A that are formed between two interrupt checks.
 _GRAM_BLOCK_ROWS = 512
 # Wide enough for the BLAS to reach full speed.
@@ -26,11 +29,13 @@ class Dense(Matrix):
         self.n = len(array)
 
     def matvec(self, v: Vector) -> Vector:
-        product: Vector = self.array.dot(v)
+        multiply = self.array.dot if self.n <= _MAX_UNBLOCKED_ORDER else with_blas_threads(self.array.dot)
+        product: Vector = multiply(v)
         return product
 
     def rmatvec(self, v: Vector) -> Vector:
-        product: Vector = v.dot(self.array)
+        multiply = v.dot if self.n <= _MAX_UNBLOCKED_ORDER else with_blas_threads(v.dot)
+        product: Vector = multiply(self.array)
         return product
 
     def diagonal(self) -> Vector:
@@ -67,7 +72,7 @@ class Dense(Matrix):
 
     def solve(self, rhs: Vector) -> Vector | None:
         x: Vector
-        if self.n > _MAX_UNBLOCKED_ORDER:
+        if self.n >= _MIN_THREADED_ORDER:
             return self.factor()(rhs)
         if self.n and "scipy.linalg" in sys.modules:
             # The same routine as NumPy's, whose checks take longer than a small solve.
@@ -87,6 +92,8 @@ class Dense(Matrix):
         transposed = self.n > DENSE_LIMIT // 2
         if self.n > _MAX_UNBLOCKED_ORDER:
             found = within_memory(lambda: blocked_lu(self.array.T))
+        elif self.n >= _MIN_THREADED_ORDER:
+            found = with_blas_threads(_lapack().dgetrf)(self.array.T)
         else:
             found = _lapack().dgetrf(self.array.T if transposed else self.array)
         if found is None or found[2]:
@@ -139,12 +146,13 @@ def _lapack() -> Any:
 def _gram(array: Vector) -> Vector:
     """A'A, in pieces if it takes long."""
     if len(array) <= _MAX_UNBLOCKED_ORDER:
-        return np.asarray(array.T.dot(array))
+        with threads_for(len(array) ** 3):
+            return np.asarray(array.T.dot(array))
     product = np.empty(array.shape)
     for first in range(0, len(array), _GRAM_BLOCK_ROWS):
         current_context().check_interrupt("multiplying")
         rows = slice(first, first + _GRAM_BLOCK_ROWS)
-        product[rows] = array[:, rows].T @ array
+        product[rows] = with_blas_threads(np.matmul)(array[:, rows].T, array)
     return product
 
 
@@ -175,5 +183,5 @@ def blocked_lu(array: Vector) -> tuple[Vector, Vector, int]:
             context.check_interrupt("factoring")
             columns = factors[:, start : start + _LU_BLOCK_SIZE]
             columns[first:last] = dtrsm(1.0, triangle, columns[first:last], lower=True, diag=True)
-            columns[last:] -= dgemm(1.0, below, columns[first:last])
+            columns[last:] -= with_blas_threads(dgemm)(1.0, below, columns[first:last])
     return factors, pivots, 0

@@ -123,7 +123,7 @@ def test_scipy_stands_in_for_a_missing_extra_unless_that_is_asked_for(monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("release", "known"), [("1.7.0", False), ("1.14.0", True), ("1.20.1rc1", True), ("2.0.0", False)]
+    ("release", "known"), [("1.7.0", False), ("1.14.0", True), ("2.1.0rc1", True), ("3.0.0", False)]
 )
 def test_a_release_of_rslab_with_another_interface_counts_as_missing(monkeypatch, release, known):
     module = SimpleNamespace(__version__=release)

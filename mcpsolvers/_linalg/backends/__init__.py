@@ -80,7 +80,7 @@ RSLAB_LDL_COST = CostModel(1500, 10, 0.022, 1e7)
 RSLAB_LU_COST = CostModel(2000, 22, 0.04, 1e7)
 
 # The releases whose interface we know, from the first up to the second. Another package may bring in others.
-_KNOWN_RELEASES = {"rslab": ((1, 14), (2, 0))}
+_KNOWN_RELEASES = {"rslab": ((1, 14), (3, 0))}
 
 
 @cache

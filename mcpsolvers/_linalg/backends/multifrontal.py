@@ -29,6 +29,7 @@ from ..context import current_context, fits, note_shortage
 from ..matrix import Solve, UncheckedSolve, Vector
 from ..pattern import inverse_permutation
 from ..symbolic import Tree
+from ..threads import threads_for
 from . import MULTIFRONTAL_COST, Operand
 
 # A longer column is cheaper in a dense front.
@@ -366,4 +367,5 @@ def subtract_product(target: Vector, left: Vector, right: Vector) -> None:
         if first:
             current_context().check_interrupt("factoring")
         columns = slice(first, first + width)
-        dgemm(-1.0, left, right[:, columns], 1.0, target[:, columns], overwrite_c=True)
+        with threads_for(2 * left.size * right[:, columns].shape[1]):
+            dgemm(-1.0, left, right[:, columns], 1.0, target[:, columns], overwrite_c=True)

@@ -1,9 +1,15 @@
-"""rslab, of the extra `fast`: threaded supernodal LU and LDL' for high fill, with nested dissection."""
+"""rslab, of the extra `fast`: threaded supernodal LU and LDL' for high fill, with nested dissection.
+
+Its pools of threads live as long as the process. A fork inherits the pools without their threads, and would
+wait for ever, so a process that was forked after rslab's first use leaves its matrices to SciPy.
+"""
 
 from __future__ import annotations
 
 import math
 import os
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -12,6 +18,7 @@ from ..context import current_context, fits, in_background
 from ..matrix import Solve, UncheckedSolve, Vector
 from ..pattern import Pattern
 from ..symbolic import Size
+from ..threads import ThreadLimit, factorizer_threads
 from . import RSLAB_LDL_COST, RSLAB_LU_COST, Operand, installed
 from .multifrontal import Multifrontal
 from .superlu import SuperLU
@@ -30,7 +37,7 @@ class Rslab:
 
     def cost(self, operand: Operand) -> float:
         if current_context().factorizer == "fast":
-            return 0.0
+            return 0.0 if _is_usable() else math.inf
         analysis = operand.analysis
         if analysis.is_small:
             return math.inf
@@ -40,7 +47,7 @@ class Rslab:
         # Its own analysis is worth making if it wins in our ordering, or may find a much better one.
         if size.flops <= _MIN_DISSECTION_FLOPS and model.of(size, n) >= rivals:
             return math.inf
-        return model.of(self._plan(operand).size, n) if installed("rslab") else math.inf
+        return model.of(self._plan(operand).size, n) if _is_usable() else math.inf
 
     def factor(self, operand: Operand) -> Solve | None:
         return self._plan(operand).factor(operand.values)
@@ -53,11 +60,32 @@ class Rslab:
         return self._plans[symmetric]
 
 
-def _threads() -> int:
-    limit = os.environ.get("RAYON_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
-    if limit.isdigit() and int(limit):
-        return int(limit)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _is_usable() -> bool:
+    return installed("rslab") is not None and _first_process() == os.getpid()
+
+
+@cache
+def _first_process() -> int:
+    """The process that first came to use rslab. A fork inherits the answer."""
+    return os.getpid()
+
+
+@cache
+def _shared_pool() -> ThreadLimit | None:
+    """Release 2 has one pool for the process, where release 1 takes a number of threads with each call."""
+    rslab = installed("rslab")
+    return ThreadLimit(rslab.threads, rslab.set_threads) if hasattr(rslab, "set_threads") else None
+
+
+def _limit_threads() -> dict[str, int]:
+    """Returns the settings that a call needs for that."""
+    if (pool := _shared_pool()) is None:
+        return {"threads": factorizer_threads()}
+    # Resizing the pool takes as long as a solve with the factors, so the limit stays for the whole solve.
+    if (cleanups := current_context().cleanups) is not None and pool.release not in cleanups:
+        pool.hold(factorizer_threads())
+        cleanups.append(pool.release)
+    return {}
 
 
 class Plan:
@@ -74,9 +102,12 @@ class Plan:
         )
         self._entries = numbered.data.astype(np.intp) - 1
         ordering = "auto" if search else "amd"
-        settings = {"ordering": ordering, "threads": _threads(), "preconditioner": _MIN_PIVOT, "nemin": 8}
-        settings |= {"race_nd_min_n": 0, "race_nd_min_work": 0}
+        settings: dict[str, Any] = {"ordering": ordering, "preconditioner": _MIN_PIVOT}
         settings |= {"path": "ldlt"} if symmetric else {"path": "lu", "matching": False}
+        if _shared_pool() is None:
+            # Release 2 has dropped these.
+            settings |= {"nemin": 8, "race_nd_min_n": 0, "race_nd_min_work": 0}
+        settings |= _limit_threads()
         self._symbolic = in_background(lambda: rslab.analyze(numbered, **settings), "ordering")
         self._bytes = float(self._symbolic.memory_plan()["peak_bytes"])
         pivots, sizes = np.array(self._symbolic.front_dims, dtype=float).T
@@ -87,10 +118,9 @@ class Plan:
         if not fits(self._bytes):
             return None
         data, interrupt = values.take(self._entries), installed("rslab").Interrupt()
+        factor = partial(self._symbolic.factor, data, interrupt=interrupt, **_limit_threads())
         try:
-            factors = in_background(
-                lambda: self._symbolic.factor(data, interrupt=interrupt), "factoring", interrupt.cancel
-            )
+            factors = in_background(factor, "factoring", interrupt.cancel)
         except (RuntimeError, ValueError, MemoryError):
             return None
         solve: UncheckedSolve = factors.solve
