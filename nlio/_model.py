@@ -10,7 +10,7 @@ import numpy as np
 from ._arrays import Array, offsets, where
 from ._contents import Contents, Suffix, paired_row_bounds, suffix_entries
 from ._evaluate import Evaluator, compile_model
-from ._tape import ADD, CONSTANT, ROW, Tape
+from ._tape import ADD, CONSTANT, OBJECTIVE, ROW, VARIABLE, Tape
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -25,8 +25,8 @@ _FLOAT = np.dtype(float)
 class Model:
     """Variables, rows and their derivatives, in the order of the file.
 
-    Made by `read`, `parse` and `build`. A model is compiled when it is made and does not change
-    afterwards, so threads can share it; `replace` gives a changed copy.
+    Made by `read`, `parse` and `build`. A model never changes, so threads can share it;
+    `replace` gives a changed copy.
 
     Attributes
     ----------
@@ -207,6 +207,13 @@ class Model:
             labels = labels and labels + others
         evaluator = self._evaluator if contents.tape is self._contents.tape else None
         return Model(contents, variable_names, labels, evaluator)
+
+    def _objective_variables(self) -> Array:
+        """The variables on which an objective depends; defined variables count as they are numbered."""
+        tape = self._contents.tape
+        in_objective = (tape.kinds == OBJECTIVE).repeat(np.diff(tape.starts))
+        in_expressions = tape.values[in_objective & (tape.ops == VARIABLE)].astype(np.intp)
+        return np.concatenate([self._contents.gradients.columns, in_expressions])
 
     def _point(self, x: ArrayLike) -> Array:
         if np.iscomplexobj(x):

@@ -1,6 +1,7 @@
 """Choose the quickest way to evaluate a model, from the counts of its nodes, terms and batches."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._contents import Contents, Terms
 from .batches import BatchEvaluator
+from .dependence import dependence
 from .derivatives import Plan, make_plan, reweighted
 from .graph import Graph, make_graph
 from .straight_line import has_source, straight_bodies, straight_jacobian
@@ -16,6 +18,9 @@ from .straight_line import has_source, straight_bodies, straight_jacobian
 _CALL_COST = 120
 _BATCH_COST = 70
 _MOST_TERMS = 2500  # beyond which generating the code takes longer than a solve would save
+# Up to these sizes, finding the pattern alone costs a small part of compiling.
+_MOST_DEFERRED_TOKENS = 3000
+_MOST_DEFERRED_PLACES = 160_000  # in the Jacobian, zeros included
 
 
 class Evaluator(NamedTuple):
@@ -28,7 +33,7 @@ class Evaluator(NamedTuple):
 
 
 def compile_model(contents: Contents) -> Evaluator:
-    """Do all the work that does not depend on the point."""
+    """Do the work that does not depend on the point; for a small model, only find the pattern."""
     return Recompiler()(contents)
 
 
@@ -39,6 +44,13 @@ class Recompiler:
         self._earlier: tuple[list[Array], Plan] | None = None
 
     def __call__(self, contents: Contents) -> Evaluator:
+        n_places = contents.header.n_variables * max(contents.header.n_variables, contents.header.n_rows)
+        if len(contents.tape.ops) > _MOST_DEFERRED_TOKENS or n_places > _MOST_DEFERRED_PLACES:
+            return self.compiled(contents)
+        deferred = _Deferred(self, contents)
+        return Evaluator(deferred.evaluate, deferred.jacobian_values, *dependence(contents))
+
+    def compiled(self, contents: Contents) -> Evaluator:
         graph, linear = make_graph(contents.tape, contents.header.n_variables), contents.jacobian
         shape = [
             np.array(graph.n),
@@ -49,11 +61,30 @@ class Recompiler:
             linear.rows,
             linear.columns,
         ]
-        if self._earlier is not None and all(map(np.array_equal, self._earlier[0], shape)):
-            return _evaluator(graph, reweighted(self._earlier[1], graph, linear))
-        self._earlier = None  # its memory can be used again
-        self._earlier = shape, make_plan(graph, linear)
-        return _evaluator(graph, self._earlier[1])
+        earlier = self._earlier  # read once, since another thread may replace it
+        if earlier is not None and all(map(np.array_equal, earlier[0], shape)):
+            return _evaluator(graph, reweighted(earlier[1], graph, linear))
+        self._earlier = earlier = None  # its memory can be used again
+        plan = make_plan(graph, linear)
+        self._earlier = shape, plan
+        return _evaluator(graph, plan)
+
+
+class _Deferred:
+    """Compiles a small model at its first evaluation, which never comes if compiled code reads the tape."""
+
+    def __init__(self, recompiler: Recompiler, contents: Contents) -> None:
+        self._recompiler, self._contents = recompiler, contents
+
+    @cached_property
+    def _compiled(self) -> Evaluator:
+        return self._recompiler.compiled(self._contents)
+
+    def evaluate(self, x: Array) -> Array:
+        return self._compiled.evaluate(x)
+
+    def jacobian_values(self, x: Array) -> Array:
+        return self._compiled.jacobian_values(x)
 
 
 def _evaluator(graph: Graph, plan: Plan) -> Evaluator:

@@ -12,6 +12,7 @@ from .._model import Model
 from .files import PathLike, decode_text, sibling, wide_encoding
 from .scan_text import scan_text
 from .segments import read_segments
+from .small_text import LARGEST_FILE, read_small_text
 
 
 def read(path: PathLike) -> Model:
@@ -78,7 +79,8 @@ def _read_contents(data: bytes) -> Contents:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     header, start = read_header(data)
     if header.letter == "g":
-        return read_segments(scan_text(data, start), header)
+        contents = read_small_text(data, start, header) if len(data) <= LARGEST_FILE else None
+        return contents or read_segments(scan_text(data, start), header)
     from .scan_binary import scan_binary
 
     return read_segments(scan_binary(data, start, header), header)
