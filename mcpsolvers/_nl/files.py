@@ -91,9 +91,13 @@ def file_problem(model: nlio.Model) -> ModelProblem:
             "bounds than they have; the variables' own bounds are used.",
         )
     # A lone variable against a free one is what Pyomo's mpec.nl makes of a range on an expression.
-    suspect = rows[(flags == 0) & (finite == 0) & (np.diff(model.indptr)[rows] == 1)]
-    entries = model.indptr[suspect]
-    suspect = suspect[model.constant_entries[entries] & (model.indices[entries] != model.partners[suspect])]
+    suspect = rows[flags + finite == 0]
+    if suspect.size:
+        suspect = suspect[model.indptr[suspect + 1] - model.indptr[suspect] == 1]
+        entries = model.indptr[suspect]
+        suspect = suspect[
+            model.constant_entries[entries] & (model.indices[entries] != model.partners[suspect])
+        ]
     if suspect.size:
         problem.notices += (
             f"The partners of {listed(problem.labels.rows, suspect)} have no bounds. If Pyomo's mpec.nl "

@@ -3,7 +3,8 @@
 Complementarity rows keep their partners. Equations are matched to the remaining variables, by
 sparsity where that is possible. Surplus equations are set aside, and must hold at the answer. A fixed
 variable needs no row, but takes a surplus equation if there is one. An unpaired inequality is a
-side constraint; a row without bounds is dropped.
+side constraint; a row without bounds is dropped. A variable that occurs nowhere, as JuMP writes them, keeps
+its start.
 
 Choose which equations of an over-determined model to set aside, such as the one that Walras's law implies.
 
@@ -65,6 +66,8 @@ class Pairing(NamedTuple):
     """The largest difference between the two sides of those."""
     surplus_rows: Indices = np.zeros(0, dtype=np.intp)
     """Equations that are set aside. Those that no fixed variable has taken are not in `row_of`."""
+    unused: Indices = np.zeros(0, dtype=np.intp)
+    """Variables that occur nowhere. They count as fixed at their start."""
 
 
 def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) -> Pairing:
@@ -74,6 +77,8 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
     """
     check_supported(model, labels)
     row_of = inverse(model.partners, len(model.x0))
+    if row_of.size == model.partners.size and row_of.min() >= 0:
+        return Pairing(row_of, row_of[:0], row_of[:0], 0.0)
     unpaired = model.partners < 0
     is_equation = model.row_lower == model.row_upper
     bounded = np.isfinite(model.row_lower) | np.isfinite(model.row_upper)
@@ -81,6 +86,12 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
     side_rows = np.flatnonzero(unpaired & bounded & ~is_equation)
     fixed = model.lower == model.upper
     unknowns = np.flatnonzero((row_of < 0) & ~fixed)
+    unused = unknowns[:0]
+    if equations.size < unknowns.size:
+        unused = unknowns[~np.isin(unknowns, np.concatenate([model.indices, model._objective_variables()]))]
+        model = held_at_start(model, unused)
+        fixed = model.lower == model.upper
+        unknowns = unknowns[~fixed[unknowns]]
     spare = np.flatnonzero((row_of < 0) & fixed)
 
     if side_rows.size:  # a violated constant is refused here, where the message can be plain
@@ -108,7 +119,16 @@ def pair_rows(model: Model, labels: Labels, preferred: Indices | None = None) ->
         row_of[np.concatenate([unknowns[row_of[unknowns] < 0], spare])[: left_over.size]] = left_over
     hosts = spare[row_of[spare] < 0][: surplus.size]
     row_of[hosts] = surplus[: hosts.size]
-    return Pairing(row_of, side_rows, settled_rows, gap, surplus)
+    return Pairing(row_of, side_rows, settled_rows, gap, surplus, unused)
+
+
+def held_at_start(model: Model, variables: Indices) -> Model:
+    """The model with these variables fixed where they start."""
+    if not variables.size:
+        return model
+    lower, upper = model.lower.copy(), model.upper.copy()
+    lower[variables] = upper[variables] = np.clip(model.x0, lower, upper)[variables]
+    return model.replace(lower=lower, upper=upper)
 
 
 def _surplus_rows(model: Model, equations: Indices, may_contradict: bool) -> Indices:

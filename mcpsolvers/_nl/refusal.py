@@ -30,10 +30,15 @@ class ModelError(ValueError):
         self.code = code
 
 
+def has_objective(model: Model) -> bool:
+    """Whether an objective depends on a variable. JuMP writes the constant 0 for a model that has none."""
+    return bool(model.n_objectives and model._objective_variables().size)
+
+
 def check_supported(model: Model, labels: Labels) -> None:
     """Refuse what no pairing of rows and variables could repair."""
     names, row_names = labels
-    integer = np.flatnonzero(model.integer & (model.lower != model.upper))
+    integer = (model.integer & (model.lower != model.upper)).nonzero()[0]
     if integer.size:
         raise ModelError(
             f"The model has {counted(integer.size, 'integer variable')}: {listed(names, integer)}. "
@@ -53,11 +58,12 @@ def check_supported(model: Model, labels: Labels) -> None:
             f"The variable {names[variable]} is the partner of more than one row: {rows}. Pair each "
             "further row with a new variable, and add an equation that makes the two variables equal."
         )
-    for which, lower, upper, checked in (
-        (names, model.lower, model.upper, True),
-        (row_names, model.row_lower, model.row_upper, ~paired),
+    # The bounds of a complementarity row only restate its flag, and never cross.
+    for which, lower, upper in (
+        (names, model.lower, model.upper),
+        (row_names, model.row_lower, model.row_upper),
     ):
-        crossed = np.flatnonzero(checked & ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+        crossed = (~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))).nonzero()[0]
         if crossed.size:
             first = int(crossed[0])
             raise ModelError(
@@ -87,12 +93,15 @@ def not_square(
         f"The model is not square: {beside}it has {counted(equations.size, 'equation')} "
         f"for {counted(n_unknowns, 'variable')}."
     ]
-    if too_few and model.n_objectives and n_pairs:
+    if too_few and n_pairs:
+        lines.append(f"No condition has these as its variable: {_unpaired(model, labels, equations)}.")
+    if too_few and has_objective(model) and n_pairs:
         lines.append(
             "With its objective it is an MPEC (optimisation under equilibrium constraints), not an MCP. "
-            "Fix the design variables to solve the equilibrium alone, or use an MPEC solver."
+            "Fix the design variables to solve the equilibrium alone, or use an MPEC solver, such as "
+            "solve_mpec of mcpsolvers_pyomo."
         )
-    elif too_few and model.n_objectives:
+    elif too_few and has_objective(model):
         lines.append(
             "With its objective it is an optimisation model, not an MCP. "
             "Use an optimisation solver, or state its optimality (KKT) conditions. In Pyomo, put it in an "
@@ -104,7 +113,7 @@ def not_square(
             f"An inequality without a partner determines no variable (there are {n_side}); "
             "make each complementary to its price or multiplier."
         )
-    elif too_few and not model.n_objectives:
+    elif too_few and not has_objective(model):
         lines.append("Give each surplus variable a condition or an equation, or fix it.")
     elif not too_few:
         lines.append(
@@ -112,6 +121,16 @@ def not_square(
             "it, as Walras's law implies one market's."
         )
     return ModelError("\n".join(lines))
+
+
+def _unpaired(model: Model, labels: Labels, equations: NDArray[np.intp]) -> str:
+    """The variables that are nobody's partner, but for those that the equations alone account for."""
+    is_unpaired = model.lower != model.upper
+    is_unpaired[model.partners[model.partners >= 0]] = False
+    rows = entry_rows(model.indptr)
+    kept = np.isin(rows, equations) & is_unpaired[model.indices]
+    _, under = unbalanced_parts(Graph(rows[kept], model.indices[kept], model.partners.size, is_unpaired.size))
+    return listed(labels.variables, under.columns[is_unpaired[under.columns]])
 
 
 def _describe_parts(model: Model, labels: Labels, equations: NDArray[np.intp]) -> list[str]:

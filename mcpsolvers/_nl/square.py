@@ -10,7 +10,8 @@ from .._linalg.sparse import Layout
 from .._model.problem import ModelRows, PatternJacobian, Problem
 from .._reporting.names import counted
 from .names import Labels, LazyNames, listed
-from .pairing import Pairing, pair_rows
+from .pairing import Pairing, held_at_start, pair_rows
+from .refusal import has_objective
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -35,12 +36,13 @@ class ModelProblem(Problem):
     def __init__(self, model: Model, labels: Labels, preferred: Indices | None = None) -> None:
         self.model, self.labels = model, labels
         self.pairing = pairing = pair_rows(model, labels, preferred)
-        # Not by setdiff1d, whose first call imports numpy.ma: that is a tenth of a small run.
-        unpaired = pairing.surplus_rows[~np.isin(pairing.surplus_rows, pairing.row_of)]
-        sides = np.concatenate([pairing.side_rows, np.sort(unpaired)])
+        sides, surplus = pairing.side_rows, pairing.surplus_rows
+        if surplus.size:
+            sides = np.concatenate([sides, np.sort(surplus[~np.isin(surplus, pairing.row_of)])])
         self.rows = rows = np.concatenate([pairing.row_of, sides])
         """The model's row behind each component of F; -1 where a fixed variable has none."""
-        x0, lower, upper = model.x0, model.lower, model.upper
+        held = held_at_start(model, pairing.unused)
+        x0, lower, upper = held.x0, held.lower, held.upper
         if sides.size:
             bodies = model.evaluate(np.clip(x0, lower, upper))[sides]
             slacks = np.where(np.isfinite(bodies), bodies, 0.0)
@@ -85,7 +87,9 @@ class ModelProblem(Problem):
     def current_model(self) -> Model:
         """The model with this problem's start and bounds, which the user may have changed."""
         model, n = self.model, len(self.model.x0)
-        lower, upper = self.bounds
+        lower, upper = (side.copy() for side in self.bounds)
+        unused = self.pairing.unused
+        lower[unused], upper[unused] = model.lower[unused], model.upper[unused]
         row_lower, row_upper = model.row_lower.copy(), model.row_upper.copy()
         row_lower[self.rows[n:]], row_upper[self.rows[n:]] = lower[n:], upper[n:]
         return model.replace(
@@ -156,8 +160,13 @@ class _Rows:
 def _notices(model: Model, labels: Labels, pairing: Pairing) -> list[str]:
     """What the modeller should know about how the model was read."""
     notices = []
-    if model.n_objectives:
+    if has_objective(model):
         notices.append(OBJECTIVE_NOTICE)
+    if (unused := pairing.unused).size:
+        notices.append(
+            f"Left at the start: {counted(unused.size, 'variable')} in no row, "
+            f"{listed(labels.variables, unused)}."
+        )
     if (settled := pairing.settled_rows).size:
         gap = f" The two sides differ by up to {pairing.settled_gap:.1e}." if pairing.settled_gap else ""
         notices.append(

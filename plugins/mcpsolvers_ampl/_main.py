@@ -11,6 +11,15 @@ from mcpsolvers import __version__
 
 from ._command import CANNOT_WRITE, INTERRUPTED_EXIT, USAGE, Command, Console, Failure, Interrupts
 
+# Others of the kind, such as JULIA_NUM_THREADS, say nothing of BLAS.
+_BLAS_THREAD_VARIABLES = (
+    "BLIS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+)
+
 
 def run(name: str, arguments: Sequence[str] | None) -> int:
     console, interrupts = Console(), Interrupts()
@@ -50,7 +59,7 @@ def _dispatch(name: str, command: Command, console: Console, interrupts: Interru
         print(_version(name), file=console)
 
     if command.own_process:
-        if not any(name.endswith("_NUM_THREADS") for name in os.environ):
+        if not any(map(os.environ.get, _BLAS_THREAD_VARIABLES)):
             # More BLAS threads gain little here, and spin against each other when solves run side by side.
             os.environ["OMP_NUM_THREADS"] = "1"
         gc.disable()

@@ -10,10 +10,11 @@ import pytest
 from pytest import approx
 
 import nlio
-from mcpsolvers import Status
+from mcpsolvers import Status, read_nl, write_nl
 from mcpsolvers._frontend import running
 from mcpsolvers_ampl import mcpsolve
 from support.nl_models import BILLUPS_ROOT, X, Y, write_billups, write_model
+from support.nl_samples import lines
 
 KEYWORDS = """convtol=1e-7 crashchglim=1 crashiterlim=20 crashmethod=1 crashmindim=1 cumuliterlim=9000 debug=0
 lemkestart=2 license=secret logfile=a.log majiterlim=400 maxfwd=5 miniterlim=900 nms=1 nmsmemsize=10
@@ -100,8 +101,8 @@ def test_casadi_reads_the_right_point():
     ],
 )
 def test_doubts_show_in_the_code(changes, code, monkeypatch):
-    solve = running.solve_problem
-    monkeypatch.setattr(running, "solve_problem", lambda *a, **k: solve(*a, **k)._replace(**changes))
+    solve = running.solve_prepared
+    monkeypatch.setattr(running, "solve_prepared", lambda *a, **k: solve(*a, **k)._replace(**changes))
     assert answer().code == code
 
 
@@ -124,3 +125,28 @@ def test_a_surplus_equation_that_does_not_hold_gets_504(tmp_path):
     found = answer(stub="cge")
     assert (found.code, found.x) == (504, None)
     assert all(word in found.message for word in ("3 equations for 2 variables", "iron", "misses by"))
+
+
+def as_jump_writes(objective="n0", gradient=""):
+    """x >= 0 complements x - 2, beside a variable in no row that starts at 7."""
+    header = "g3 1 1 0| 2 1 1 0 0 0| 0 1 1 0 0 0| 0 0| 0 0 0| 0 0 0 1| 0 0 0 0 0| 1 {}| 0 0| 0 0 0 0 0"
+    header = header.format(1 if gradient else 0)
+    segments = f"C0|n-2|O0 0|{objective}|x2|0 0|1 7|r|5 1 1|b|2 0|2 0|k1|1|J0 1|0 1{gradient}"
+    Path("jump.nl").write_bytes(lines(f"{header}|{segments}"))
+    return answer(stub="jump")
+
+
+def test_a_variable_in_no_row_keeps_its_start_and_a_constant_objective_gets_no_notice():
+    found = as_jump_writes()
+    assert (found.code, found.x.tolist()) == (0, [approx(2), 7])
+    assert "_svar[2]" in found.message and "objective" not in found.message
+    write_nl(read_nl("jump.nl"), "copy.nl")
+    assert nlio.read("copy.nl").upper.tolist() == [np.inf, np.inf]
+
+
+@pytest.mark.parametrize(("objective", "gradient"), [("n0", "|G0 1|{} 1"), ("o44|v{}", "")])
+def test_an_objective_with_a_variable_is_not_passed_over(objective, gradient):
+    found = as_jump_writes(objective.format(0), gradient.format(0))
+    assert found.code == 0 and "objective is ignored" in found.message
+    found = as_jump_writes(objective.format(1), gradient.format(1))
+    assert found.code == 504 and "MPEC" in found.message

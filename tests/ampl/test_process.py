@@ -15,16 +15,18 @@ from support.nl_models import BILLUPS_ROOT, write_billups
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 MAIN = "\nimport sys, mcpsolvers_ampl\nsys.exit(mcpsolvers_ampl.mcpsolve())"
-# A method that reports one good point, says so, and then waits for Ctrl-C.
+# A method that reports one good point, says so, and then waits for Ctrl-C. A signal inside print would repeat
+# its buffered line, and one just before a long sleep would not end it: hence os.write and short sleeps.
 WAITING = """
-import sys, time, numpy, mcpsolvers
+import os, sys, time, numpy, mcpsolvers
 def wait(task, options):
     task.step(numpy.array([2.1]))
     try:
-        print("waiting", flush=True)
-        time.sleep(60)
+        os.write(1, b"waiting\\n")
+        for _ in range(6000):
+            time.sleep(0.01)
     finally:
-        print("stopping", flush=True)
+        os.write(1, b"stopping\\n")
         sys.stdin.readline()
 mcpsolvers.register_method("wait", wait)
 """
@@ -139,3 +141,13 @@ def test_a_closed_pipe_does_not_cost_the_answer(folder):
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, "")
     assert nlio.read_sol(folder / "m.sol").x == approx([BILLUPS_ROOT])
+
+
+@pytest.mark.parametrize(
+    ("given", "limit"),
+    [("JULIA_NUM_THREADS", "1"), ("NUMEXPR_NUM_THREADS", "1"), ("MKL_NUM_THREADS", "None")],
+)
+def test_only_a_variable_of_blas_lifts_the_limit_on_its_threads(folder, given, limit):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
+    report = "import atexit, os; atexit.register(lambda: print(os.environ.get('OMP_NUM_THREADS')))"
+    assert run(folder, report, "m", "-AMPL", env=environment | {given: "4"}).stdout.split()[-1] == limit
