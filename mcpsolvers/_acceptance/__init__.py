@@ -12,7 +12,8 @@ has
    - rows in which the noise of F is seen to stop Newton's method (`repair`);
 3. no underflow: a row that is zero is not just an asymptote, as exp(-x) is at 800 (`spurious`);
 4. no divergence: t_i is within 1000 times the terms at the solution nearest to the start, wherever larger
-   terms could hide an error (`spurious`).
+   terms could hide an error, and rounding does not hide the data of rows that depend on each other
+   (`spurious`).
 
 `accept` applies the test. A point that fails is first repaired, and its repairs are tested afresh, so they
 need only be good guesses. The size of the problem sets the `RepairEffort`, and nothing else.

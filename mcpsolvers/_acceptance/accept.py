@@ -145,7 +145,7 @@ class AcceptanceTest:
         return None if user.linear else self._underflow(point, changes, rtol)
 
     def _divergence(self, point: Point) -> Rejection | None:
-        row = None if self._absolute else diverged_row(self._user, point, self._start.x, self._noticeable)
+        row = None if self._absolute else diverged_row(self._user, point, self._start, self._noticeable)
         return None if row is None else Rejection(point, row, cause=Cause.DIVERGED)
 
     def _underflow(self, point: Point, changes: Vector, rtol: float) -> Rejection | None:
@@ -225,14 +225,21 @@ class AcceptanceTest:
                 continue
             candidate = cross_checked(user, candidate, self._noticeable)[0]
             row = limiting_row(user, candidate, tolerance, last)
-            if row is not None and self._rejection(candidate) is None:
+            if row is not None and self._passes_or_is_excused(candidate):
                 best = candidate, row
                 # Further steps only draw the rounding errors again.
                 if not self.effort.is_eager:
                     break
-        if best is None or hides_nothing(user, best[0], self._start):
-            return best
-        return best if self._divergence(best[0]) is None else None
+        if best is None:
+            return None
+        is_harmless = hides_nothing(user, best[0], self._start, best[0].residual <= self._acceptable_tol)
+        return best if is_harmless or self._divergence(best[0]) is None else None
+
+    def _passes_or_is_excused(self, point: Point) -> bool:
+        rejection = self._rejection(point)
+        return rejection is None or (
+            rejection.cause is Cause.INACCURATE and self._excused(point, point) is not None
+        )
 
     def _first_solution(self, points: Iterable[Point | None], residual: float) -> Point | None:
         for point in points:

@@ -16,6 +16,7 @@ from .._linalg.dense import Dense
 from .._linalg.matrix import Matrix, Vector, finite, largest
 from .._model.evaluator import Point, UserSystem, evaluated
 from .backward_error import violation
+from .rounding import ALLOWED_ROUNDINGS
 
 # Above this order a factorization dominates the cost of an iteration.
 _MAX_THOROUGH_ORDER = 300
@@ -231,8 +232,16 @@ def without_idle_rows(user: UserSystem, point: Point, rtol: float, tolerance: fl
 
 
 def tidied(user: UserSystem, point: Point) -> Point:
-    """The point on its bounds and without round-off, unless that makes it much worse."""
-    x = point.x if (bounds := on_bounds(user, point)) is None else bounds
-    x = user.project(np.where(np.abs(x) <= _ROUND_OFF_ROUNDINGS * user.precision * largest(x), 0.0, x))
-    tidy = None if np.array_equal(x, point.x) else evaluated(user, x)
-    return tidy if tidy is not None and tidy.residual <= 2 * point.residual else point
+    """The point on its bounds and without round-off, as far as that harms it by no more than rounding."""
+    snapped = point.x if (bounds := on_bounds(user, point)) is None else bounds
+    is_round_off = np.abs(snapped) <= _ROUND_OFF_ROUNDINGS * user.precision * largest(snapped)
+    # Any move draws the rounding errors again, and the point may have been lucky in its own.
+    terms = user.term_sizes(snapped, negligible=0.0)
+    rounding = 0.0 if terms is None else ALLOWED_ROUNDINGS * user.precision * terms
+    allowed = np.maximum(2 * point.residual, rounding)
+    for x in (user.project(np.where(is_round_off, 0.0, snapped)), snapped):
+        if np.array_equal(x, point.x):
+            break
+        if (tidy := evaluated(user, x)) is not None and (user.errors(x, tidy.f) <= allowed).all():
+            return tidy
+    return point

@@ -15,10 +15,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrix import Vector, largest
+from .._linalg.matrix import Matrix, Vector, largest
 from .._model.evaluator import Point, UserSystem, evaluated
 from .backward_error import RELATIVE_TOLERANCE, inaccurate_rows, perturbation_factors, violation
-from .repair import Linearization, linearized
+from .repair import linearized
 
 # A perturbation over which a multiple root, or the edge of a zero region, shows its growth.
 WIDE_RTOL = 0.02
@@ -47,6 +47,15 @@ _DIVERGENCE_RATIO = 1e3
 # Directions in which the matrix is singular to within the root of this are not demanded.
 _EXACT_DAMPING = 1e-18
 _DIFFERENCES_DAMPING = 1e-11
+# The shortest move is sought so often, as long as some variable shrinks to the fraction below.
+_MAX_REWEIGHTINGS = 4
+_REWEIGHTING_GAIN = 0.3
+# A unit that fell faster would magnify the rounding errors of the round before.
+_MIN_UNIT_RATIO = 1e-2
+# A row depends on others if this much of a right side of about 1 cannot be met in it.
+_DEPENDENCE_FRACTION = 1e-4
+# An error beyond the tolerance is excused unexamined only if it is below this fraction of the data.
+_UNEXAMINED_ERROR = 1e-11
 
 
 def insensitive_rows(f: Vector, changes: Vector, start_f: Vector, rtol: float, precision: float) -> Vector:
@@ -189,7 +198,7 @@ def may_have_diverged(user: UserSystem, point: Point, start: Point, changes: Vec
     return not is_like_a_grid or _DIVERGENCE_RATIO * largest(errors[rows | (start.f == 0)]) > data
 
 
-def hides_nothing(user: UserSystem, point: Point, start: Point) -> bool:
+def hides_nothing(user: UserSystem, point: Point, start: Point, within_tolerance: bool = True) -> bool:
     """Whether errors and rounding are too small to cover a contradiction in the data, however large x is.
 
     Rows are taken at unit length. The data are those of the rows whose terms have grown, if they have any.
@@ -203,37 +212,61 @@ def hides_nothing(user: UserSystem, point: Point, start: Point) -> bool:
     data = constants[present & grown if (present & grown).any() else present]
     noise = user.precision * terms
     hidden = np.maximum(user.errors(x, f + noise), user.errors(x, f - noise))
-    return len(data) > 0 and largest((weights * hidden)[grown]) <= RELATIVE_TOLERANCE * float(np.median(data))
+    fraction = RELATIVE_TOLERANCE if within_tolerance else _UNEXAMINED_ERROR
+    return len(data) > 0 and largest((weights * hidden)[grown]) <= fraction * float(np.median(data))
 
 
-def diverged_row(user: UserSystem, point: Point, start: Vector, tolerance: float) -> int | None:
-    """A row with far smaller terms at the solution nearest to the start, where its error would matter."""
+def diverged_row(user: UserSystem, point: Point, start: Point, tolerance: float) -> int | None:
+    """A row whose error would matter, were its terms of the size that the model demands.
+
+    If the Newton matrix is regular, the point is the only solution nearby, and its size is demanded.
+    """
     system, x = linearized(user, point), point.x
     damping = _DIFFERENCES_DAMPING if isinstance(user.problem.jac, str) else _EXACT_DAMPING
-    demanded = _demanded(system, (x - start) / system.columns, damping)
-    jac = user.jac(x)
-    terms = jac.absolute_product(x)
-    sizes = np.abs(start) + np.abs(demanded * system.columns)
-    smaller = jac.absolute_product(sizes)
+    # A matrix that is plainly regular, as most are, shows it by a cheaper factorization.
+    probe = perturbation_factors(user.n, 0, 0.4)
+    trial = system.jac.solve_combined(system.active, 1 - system.active, probe)
+    if trial is not None and 10 * damping * largest(trial) ** 2 < 1:
+        return None
+    matrix, jac = system.matrix(), user.jac(x)
+    move = _shortest_move(matrix, (x - start.x) / system.columns, start.x / system.columns, damping)
+    sizes = np.abs(start.x) + np.abs(move * system.columns)
+    terms, smaller = jac.absolute_product(x), jac.absolute_product(sizes)
     if not user.linear and (np.abs(x) > _DIVERGENCE_RATIO * sizes).any():
         # Where variables multiply each other, the slopes have diverged with them.
-        nearer = user.project(start + demanded * system.columns)
+        nearer = user.project(start.x + move * system.columns)
         smaller = np.minimum(smaller, user.jac(nearer).absolute_product(sizes))
-    noise = user.precision * terms
+    noise, is_equation = user.precision * terms, system.active == 0
     matters = (noise > tolerance) | (_DIVERGENCE_RATIO * (noise + violation(user, x, point.f)) > smaller)
-    rows = (matters & (terms > _DIVERGENCE_RATIO * smaller) & (system.active == 0)).nonzero()[0]
-    return int(rows[0]) if len(rows) else None
+    rows = matters & (terms > _DIVERGENCE_RATIO * smaller) & is_equation
+    swamped = is_equation & (start.f != 0) & (noise > tolerance)
+    is_hidden = noise > RELATIVE_TOLERANCE * np.abs(start.f)
+    if not rows.any() and (swamped & is_hidden).any():
+        # Rows that depend on each other must agree in their data, which rounding must therefore not hide.
+        unreachable = probe - _row_space_part(matrix.transposed(), probe, damping)
+        dependent = swamped & (np.abs(unreachable) > _DEPENDENCE_FRACTION)
+        rows = dependent & is_hidden[dependent].all()
+    return int(rows.argmax()) if rows.any() else None
 
 
-def _demanded(system: Linearization, move: Vector, damping: float) -> Vector:
-    """The part of a move that the rows ask for; none of it if that cannot be found out."""
-    # A matrix that is plainly regular, as most are, shows it by a cheaper factorization.
-    trial = system.jac.solve_combined(
-        system.active, 1 - system.active, perturbation_factors(len(move), 0, 0.4)
-    )
-    if trial is not None and 10 * damping * largest(trial) ** 2 < 1:
-        return move
-    matrix = system.matrix()
+def _shortest_move(matrix: Matrix, move: Vector, start: Vector, damping: float) -> Vector:
+    """The part of a move that the rows ask for; none of it if that cannot be found out.
+
+    The shortest move in the point's own units makes light of large variables, and so takes off only part of
+    their excess. It is therefore sought again in the units that it suggests itself.
+    """
+    units, first = np.ones(len(move)), np.abs(move) + np.abs(start)
+    for _ in range(_MAX_REWEIGHTINGS):
+        rescaled = matrix.scaled(1 / np.maximum(matrix.absolute_product(units), 1e-300), units)
+        move = units * _row_space_part(rescaled, move / units, damping)
+        left = np.where(first > 0, (np.abs(move) + np.abs(start)) / first, 1.0)
+        if (left > _REWEIGHTING_GAIN * units).all():
+            break
+        units = np.clip(left, _MIN_UNIT_RATIO * units, units)
+    return move
+
+
+def _row_space_part(matrix: Matrix, move: Vector, damping: float) -> Vector:
     for factor in (1.0, 1e2, 1e4):
         if (part := matrix.least_squares(matrix.matvec(move), factor * damping)) is not None:
             return part

@@ -234,4 +234,4 @@ def test_slopes_that_ran_off_with_the_variables_do_not_excuse_them():
     user = UserSystem(Problem(fun, [0.1, 0.1, 0.1], jac=jac))
     far = evaluated(user, np.array([-3.21217198e14, -8.42e-17, 3.21217198e14 + 0.0625]))
     with np.errstate(all="ignore"):
-        assert diverged_row(user, far, user.x0, 1e-6) is not None
+        assert diverged_row(user, far, evaluated(user, user.x0), 1e-6) is not None

@@ -5,7 +5,10 @@ import pytest
 from scipy import sparse
 
 import nlio
-from mcpsolvers import read_nl, root_mcp, solve, solve_lcp
+from mcpsolvers import Problem, read_nl, root_mcp, solve, solve_lcp
+from mcpsolvers._acceptance.accept import AcceptanceTest
+from mcpsolvers._acceptance.repair import RepairEffort
+from mcpsolvers._model.evaluator import UserSystem, evaluated
 
 
 def steep_power(path, seed):
@@ -74,3 +77,63 @@ def test_a_solution_close_to_the_edge_of_the_domain_is_confirmed():
     result = root_mcp(marginal_loss, np.full(20, 0.5), (0, None), jac=lambda q: np.diag(1 / (1 - q)))
     assert result.success
     np.testing.assert_allclose(1 - result.x, np.exp(-15), rtol=1e-6)
+
+
+def dependent_system(seed):
+    """Equations of which one is a combination of others, but for `gap` in its constant. Any units."""
+    random = np.random.default_rng(seed)
+    n = int(random.choice([3, 8, 30, 60, 150]))
+    below, above = random.uniform(0.3, 1.2), random.uniform(0, 1)
+    M = random.choice([1.0, 2.5, 4.0]) * np.eye(n) - below * np.eye(n, k=-1) - above * np.eye(n, k=1)
+    M += (random.random((n, n)) < random.choice([0, 2 / n])) * random.standard_normal((n, n))
+    q, row, gap = -random.uniform(0.5, 2, n), random.choice([1, n - 1]), 10.0 ** random.integers(-3, 2)
+    weights = np.zeros(n)
+    weights[[0, row - 1]] = random.choice([0, 1 / 3]), random.choice([1, -2])
+    M[row], q[row] = weights @ M, weights @ q - gap
+    rows, columns = 10 ** (random.choice([0, 2]) * random.uniform(-1, 1, (2, n)))
+    return rows[:, None] * M * columns, rows * q
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_rounding_never_excuses_equations_that_contradict_each_other(seed):
+    M, q = dependent_system(seed)
+    method = ["auto", "semismooth", "interior", "lemke"][seed % 4]
+    result = root_mcp(lambda x: M @ x + q, 0 * q, method=method, jac=lambda _: M, options={"maxiter": 25})
+    assert not result.success
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-6, 1e-3, 1.0])
+@pytest.mark.parametrize("n", [50, 150])
+def test_a_null_vector_that_grows_along_a_chain_excuses_nothing(n, gap):
+    M, q = 4 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), -np.ones(n)
+    M[-1], q[-1] = M[-2], q[-2] - gap
+    result = solve_lcp(M, q, (None, None), options={"maxiter": 40})
+    assert not result.success or abs(M.astype(np.longdouble) @ result.x + q).max() <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_nearly_singular_system_is_solved_truly_or_not_at_all(seed):
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.standard_normal((6, 6)))[0] for _ in range(2))
+    M, q = left * [1, 1, 1, 1, 1, 10.0 ** -(6 + seed)] @ right, random.standard_normal(6)
+    result = solve_lcp(M, q, (None, None), options={"maxiter": 40})
+    assert result.success or seed > 1
+    assert not result.success or abs(M.astype(np.longdouble) @ result.x + q).max() <= 1e-5
+
+
+def test_round_off_elsewhere_does_not_spoil_a_row_at_its_rounding():
+    """A profit of 3e11, a weight that is small in earnest, and an idle plant whose output is round-off."""
+
+    def fun(x):
+        profit, weight, output, capacity, rent = x
+        return [0.5 * profit - 1.5e11 - 1e-5, 3e6 * weight - 300, 5 - rent, 7 - rent, capacity - output]
+
+    user = UserSystem(Problem(fun, np.zeros(5), ([-np.inf, 0, 0, 0, 0], np.inf)))
+    point = evaluated(user, np.array([3e11, 1e-4, 3e-30, 1e-30, 4.0]))
+    test = AcceptanceTest(user, evaluated(user, user.x0), 1e-8, 1e-6, False, lambda: None)
+    test.effort = RepairEffort(newton_steps=0, patience=0, is_eager=False)
+    with np.errstate(all="ignore"):
+        user.jac(point.x)
+        accepted, limited = test.at_rounding(point, last=True)
+    assert accepted.x.tolist() == [3e11, 1e-4, 0, 0, 4]
+    assert limited.row == 0
