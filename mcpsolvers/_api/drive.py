@@ -11,6 +11,7 @@ from .._core.driver import Driver, Observer, Run
 from .._core.result import Outcome, conclude
 from .._core.status import Finished, Status
 from .._linalg.context import SolveContext
+from .._linalg.threads import one_blas_thread
 from .._methods.named import run_named
 from .._model.evaluator import UserSystem
 from .._model.problem import Problem
@@ -28,7 +29,11 @@ def drive(
     name, method, options = prepared.name, prepared.method, prepared.options
     observers: list[Observer] = []
     # Overflow and NaN at trial points are ordinary events, in the user's F as much as in ours.
-    with np.errstate(all="ignore"), SolveContext(factorizer=options.factorizer) as context:
+    with (
+        np.errstate(all="ignore"),
+        one_blas_thread(np.size(problem.x0)),
+        SolveContext(factorizer=options.factorizer) as context,
+    ):
         driver = Driver(
             UserSystem(problem, options.equations, prepared.structure),
             options,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,17 @@ from .._model.evaluator import Point, UserSystem
 from .._model.system import System, defined_start
 from .incumbent import Incumbent
 from .options import Options
+
+# Stored results name History, Iteration and Stage in this module.
+from .records import (
+    ACCEPTABLE_TOLERANCE as ACCEPTABLE_TOLERANCE,
+    TARGET_TOLERANCE as TARGET_TOLERANCE,
+    History,
+    Iteration as Iteration,
+    Stage,
+)
 from .status import Finished, Status
 
-TARGET_TOLERANCE = 1e-8
-ACCEPTABLE_TOLERANCE = 1e-6
 # Iterations granted to halve a residual that is already acceptable.
 _ACCEPTABLE_PATIENCE = 12
 # A stage ends after so many rejected points, unless their backward error falls.
@@ -52,40 +59,6 @@ class Clock:
             raise Finished(Status.TIME_LIMIT)
         if self.listener is not None:
             self.listener(work)
-
-
-class Iteration(NamedTuple):
-    """One iteration, for the history, the log and the callback. Number 0 is the start."""
-
-    nit: int
-    stage: str
-    residual: float
-    step: float = math.nan
-    note: str = ""
-    parameter: float = math.nan
-    """The homotopy, smoothing or perturbation parameter, if the method has one."""
-    x: Vector | None = None
-
-
-class History(list[Iteration]):
-    """A list that keeps a printed result short."""
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} records>"
-
-
-class Stage(NamedTuple):
-    """One attempt within a solve. `method` and `options` repeat it alone."""
-
-    name: str
-    status: Status
-    nit: int
-    residual: float
-    method: str
-    options: Mapping[str, Any]
-
-    def __repr__(self) -> str:
-        return f"<{self.name}: {self.status.name} after {self.nit} iterations>"
 
 
 Observer = Callable[[Iteration, Point], None]

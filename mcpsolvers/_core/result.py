@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrix import Vector
 from .._model.evaluator import Point
-from .certificate import Certificate
-from .driver import ACCEPTABLE_TOLERANCE, Driver, Iteration, Stage
+from .driver import Driver
+from .records import ACCEPTABLE_TOLERANCE, Outcome as Outcome
 from .status import Status
 
 REASONS = {
@@ -32,31 +30,6 @@ REASONS = {
 # The options of methods, beside `maxiter`, that can end a solve with ITERATION_LIMIT.
 _INNER_LIMITS = ("curve_steps", "pivot_limit")
 _CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
-
-
-class Outcome(NamedTuple):
-    """The fields of `OptimizeResult`, for entry points that do without SciPy."""
-
-    x: Vector
-    fun: Vector
-    success: bool
-    status: Status
-    message: str
-    nit: int
-    nfev: int
-    njev: int
-    residual: float
-    active_mask: Vector
-    method: str
-    stages: list[Stage]
-    history: list[Iteration]
-    warnings: list[str]
-    certificate: Certificate | None = None
-
-    @property
-    def at_rounding(self) -> bool:
-        """A success only because rounding in some row exceeds the accepted tolerance."""
-        return self.status == Status.ACCEPTABLE and self.residual > ACCEPTABLE_TOLERANCE
 
 
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:

@@ -15,6 +15,7 @@ from .._core.options import build_options, suggestion
 from .._core.result import REASONS
 from .._core.status import Finished, Status
 from .._linalg.conversion import is_operator
+from .._linalg.threads import one_blas_thread
 from .._model.evaluator import Point as Judged
 from .._model.problem import Problem
 from .._reformulations.plus import plus_function
@@ -106,7 +107,7 @@ def solve_inequalities(
         observe = observer_of(callback, system)
         monitor.observers.append(lambda step, at: observe(step, Judged(at.x, at.fun, at.violation)))
     # Overflow and NaN at trial points are ordinary events.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_blas_thread(max(system.x0.size, system.bound.size)):
         try:
             status = Descent(system, monitor, plus).run(name)
         except Finished as finished:

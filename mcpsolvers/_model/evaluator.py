@@ -13,6 +13,7 @@ from .._linalg.conversion import MatrixReader, repaired
 from .._linalg.matrix import Matrix, Vector, finite
 from .._linalg.pattern import entry_rows
 from .._linalg.sparse import LastLayout, Layout
+from .._linalg.threads import with_blas_threads
 from .inputs import Labels, as_bounds, as_mask, as_vector, precision_of, refuse_booleans, require_finite
 from .problem import Problem
 from .system import System
@@ -84,7 +85,7 @@ class Evaluator:
         self._known = known = known or KnownStructure()
         self.nfev = self.njev = 0
         self.precision = _EPS
-        self._fun, self._jac, self._shape = problem.fun, problem.jac, lower.shape
+        self._fun, self._jac, self._shape = with_blas_threads(problem.fun), problem.jac, lower.shape
         self._structure, self._problem = problem._structure, problem
         self._last: tuple[bytes, Vector] | None = None
         self._check_time: Callable[[], None] = lambda: None
@@ -180,7 +181,7 @@ class Evaluator:
             return None if values is None else self.layout.matrix(values)
         self.njev += 1
         if self._differences is None:
-            value = guarded(self._jac, x.copy())
+            value = guarded(with_blas_threads(self._jac), x.copy())
             if hasattr(value, "axes"):
                 self._labels.add(value, "the Jacobian")
         else:

@@ -10,8 +10,9 @@ from typing import TextIO
 
 import numpy as np
 
-from .._core.driver import Driver, Iteration, Stage
-from .._core.result import Outcome, reason
+from .._core.driver import Driver
+from .._core.records import Iteration, Outcome, Stage
+from .._core.result import reason
 from .._core.status import Status
 from .._model.evaluator import Point
 from .failure import extent, failed_pairs, next_steps
