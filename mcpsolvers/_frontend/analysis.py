@@ -2,55 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
-from .._core.status import Status
 from .._linalg.matrix import Vector, norm
 from .._linalg.sparse import Layout
 from .._model.problem import ParametricProblem
 from .._sensitivity import differentiate
 from .._sensitivity.implicit import Flat, Sensitivity
 from .._solutions.result import Solutions
-from .._sweep import ProgressBar, SweepResult, _row, _Run
-from .._sweep.scenario import Record, Solver
-from .._sweep.workers import open_workers
 
 __all__ = [
-    "Flat", "ParametricProblem", "Record", "Sensitivity", "Solutions", "Solver", "SweepResult",
-    "differentiate", "lowest_direction", "run_sweep",
+    "Flat", "ParametricProblem", "Sensitivity", "Solutions",
+    "differentiate", "lowest_direction",
 ]  # fmt: skip
 
 # Keeps the projection defined where the constraints are dependent.
 _PROJECTION_DAMPING = 1e-12
 # An extreme eigenvalue shows its sign long before.
 _LANCZOS_STEPS = 80
-
-
-def run_sweep(
-    solver: Solver, cases: list[Any], names: Sequence[str], warm_start: bool, progress: bool, workers: Any
-) -> SweepResult:
-    """Solve the cases in the rounds of `sweep`, and return its table."""
-    with contextlib.closing(open_workers(workers)) as pool:
-        run = _Run(solver, cases, pool, ProgressBar(len(cases), progress))
-        with contextlib.closing(run.progress), contextlib.suppress(KeyboardInterrupt):
-            run.solve(warm_start)
-    done = run.records
-    if len(done) < len(cases):
-        warnings.warn(
-            f"the sweep was interrupted after {len(done)} of {len(cases)} scenarios", OptimizeWarning, 3
-        )
-    elif cases and all(record["error"] for record in done.values()):
-        warnings.warn(
-            f"every scenario raised an exception. The first:\n{done[0]['error']}", OptimizeWarning, 3
-        )
-    rows = [_row(p, done.get(k) or solver.unsolved(Status.INTERRUPTED), names) for k, p in enumerate(cases)]
-    return SweepResult(rows, len(names), names)
 
 
 def lowest_direction(curvature: Any, walls: Any) -> Vector | None:

@@ -15,8 +15,8 @@ from .names import component as without_indices
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 _SHOWN_COMPONENTS = 20
 
-Column = tuple[Any, Sequence[Any]]
-"""A heading, and an entry for each row."""
+Column = tuple[Any, Any]
+"""A heading, and a list or array with an entry for each row."""
 
 
 class Table(NamedTuple):
@@ -38,16 +38,22 @@ class Component(NamedTuple):
         """From pairs of index and position. Short indices are padded, and equal headings numbered."""
         width = max(len(index) for index, _ in members)
         sets = [*sets, *["index"] * width][:width]
-        seen: Counter[str] = Counter()
-        headings = []
-        for name in sets:
-            seen[name] += 1
-            headings.append(f"{name}_{seen[name]}" if sets.count(name) > 1 else name)
+        headings = [f"{name}_{count}" if sets.count(name) > 1 else name for name, count in numbered(sets)]
         indices = [index + ("",) * (width - len(index)) for index, _ in members]
         return cls(headings, indices, [position for _, position in members])
 
     def index(self) -> list[Column]:
         return list(zip(self.sets, map(list, zip(*self.indices, strict=True)), strict=True))
+
+
+def numbered(names: Iterable[str]) -> list[tuple[str, int]]:
+    """Each name with the count of its uses so far, which tells equal names apart."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for name in names:
+        seen[name] += 1
+        keys.append((name, seen[name]))
+    return keys
 
 
 def components_by_name(names: Iterable[str]) -> dict[str, Component]:

@@ -1,8 +1,9 @@
-"""The table of pairs: x, bounds, F and the case that applies."""
+"""The table of pairs: x, bounds, F and the case that applies. And two such tables compared."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .._model.evaluator import UserSystem
 from .._model.inputs import as_vector, require_finite
 from .._model.problem import Problem
 from .failure import evaluate
+from .frames import Column, Component, Table, Tabular, numbered
 from .names import aligned, counted, number
 from .pairs import CASES, Pairs
 
@@ -34,7 +36,8 @@ def pair_table(problem: Problem, x: Any) -> PairTable:
     -------
     PairTable
         It prints as text, and shows as HTML in a notebook. Of more than 60 pairs it shows the worst and the
-        first. ``to_text(max_rows=None)`` gives them all, and ``to_dict()`` the columns.
+        first. ``to_text(max_rows=None)`` gives them all, and ``to_dict()`` the columns. ``to_frame()`` gives
+        a pandas DataFrame, and ``compare(before)`` the changes from another solution.
 
     Examples
     --------
@@ -74,8 +77,23 @@ def point_of(user: UserSystem, x: Any) -> Vector:
     return point
 
 
-class PairTable:
-    """What `mcpsolvers.pair_table` returns. It prints as text, and shows as HTML in a notebook."""
+class Levels(NamedTuple):
+    """The columns of a solution's DataFrame. What is no variable has NaN but for its level."""
+
+    lower: Vector
+    level: Vector
+    upper: Vector
+    F: Vector
+
+    def columns(self) -> list[Column]:
+        return list(zip(self._fields, self, strict=True))
+
+
+class PairTable(Tabular):
+    """What `mcpsolvers.pair_table` returns. It prints as text, and shows as HTML in a notebook.
+
+    As a DataFrame it has the columns ``lower``, ``level``, ``upper`` and ``F``.
+    """
 
     def __init__(self, pairs: Pairs) -> None:
         self._pairs = pairs
@@ -106,6 +124,34 @@ class PairTable:
         )
         return dict(zip(_HEADINGS, columns, strict=True))
 
+    def compare(self, before: PairTable) -> Comparison:
+        """The changes from an earlier solution to this one, as a counterfactual is reported.
+
+        Parameters
+        ----------
+        before : PairTable
+            Its entries are matched by name. One that is in only one of the two has NaN in the other.
+
+        Returns
+        -------
+        Comparison
+            It prints as text, and has ``to_frame``, ``to_frames`` and ``to_csv``. Its columns are
+            ``before``, ``after``, ``change`` and ``percent``, which is 100 change / abs(before), and NaN for
+            a change from zero.
+        """
+        if not isinstance(before, PairTable):
+            raise TypeError(f"before must be a table from pair_table, not {type(before).__name__}")
+        return Comparison(before, self)
+
+    def _entries(self) -> tuple[list[str], Levels]:
+        pairs = self._pairs
+        names = [pairs.names.variable(i) for i in range(len(self))]
+        return names, Levels(pairs.lower, pairs.x, pairs.upper, pairs.f)
+
+    def _table(self) -> Table:
+        names, levels = self._entries()
+        return Table([("variable", names)], levels.columns())
+
     def _repr_html_(self) -> str:
         which, footer = self._selection(_DEFAULT_ROWS)
         return html_table(self._pairs, which) + (f"<p>{footer}</p>" if footer else "")
@@ -122,6 +168,49 @@ class PairTable:
         tally = ", ".join(f"{count} {case}" for count, case in zip(counts, CASES, strict=True) if count)
         shown = f"{max_rows} of {counted(n, 'pair')} shown{', the worst first' if len(worst) else ''}"
         return which, f"{shown}. In all: {tally}; {pairs.violated() or 'none'} violated."
+
+
+class Comparison(Tabular):
+    """What `PairTable.compare` returns."""
+
+    def __init__(self, before: PairTable, after: PairTable) -> None:
+        (old_names, old), (new_names, new) = before._entries(), after._entries()
+        old_keys, new_keys = numbered(old_names), numbered(new_names)
+        position = {key: k for k, key in enumerate(dict.fromkeys(new_keys + old_keys))}
+        old_positions = [position[key] for key in old_keys]
+        self._names = [name for name, _ in position]
+        self._before, self._after = np.full((2, len(position)), np.nan)
+        self._before[old_positions], self._after[: len(new_keys)] = old.level, new.level
+
+        self._merged = dict(after._components())
+        for name, (sets, indices, positions) in before._components().items():
+            moved = zip(indices, (old_positions[k] for k in positions), strict=True)
+            if gone := [(index, k) for index, k in moved if k >= len(new_keys)]:
+                kept = self._merged.get(name, Component(sets, [], []))
+                self._merged[name] = Component.of(
+                    sets, [*zip(kept.indices, kept.positions, strict=True), *gone]
+                )
+
+    def __repr__(self) -> str:
+        (_, names), *columns = (column for part in self._table() for column in part)
+        rows = [
+            (name, *(number(values[k]) for _, values in columns))
+            for k, name in enumerate(names[:_DEFAULT_ROWS])
+        ]
+        text = aligned([("variable", *(heading for heading, _ in columns)), *rows], "<>>>>")
+        return text + (f"\n{len(rows)} of {len(names)} shown." if len(rows) < len(names) else "")
+
+    def _table(self) -> Table:
+        with np.errstate(all="ignore"):
+            change = self._after - self._before
+            percent = 100 * change / np.abs(self._before)
+        percent[self._before == 0] = np.nan
+        percent[change == 0] = 0.0
+        columns = {"before": self._before, "after": self._after, "change": change, "percent": percent}
+        return Table([("variable", self._names)], list(columns.items()))
+
+    def _components(self) -> Mapping[str, Component]:
+        return self._merged
 
 
 def _cells(pairs: Pairs, which: Vector) -> list[tuple[str, ...]]:

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.matrix import Vector
 from .._model.inputs import label
+from .._reporting.frames import Table, Tabular
 from .._reporting.names import aligned, counted, number, paragraph, printable
 
 # Values that agree to this fraction of their size do not differ.
@@ -19,11 +20,12 @@ _ZERO_FRACTION = 1e-12
 _ISOLATED = {True: "yes", False: "no", None: "untested"}
 
 
-class Solutions(list[OptimizeResult]):
+class Solutions(list[OptimizeResult], Tabular):
     """The distinct solutions of a problem. It prints as a table of where they differ.
 
     Each item is a result as from `solve`, with the further field ``isolated``. That is False for a point that
-    stands for a continuum, and None if the search was stopped before it could tell.
+    stands for a continuum, and None if the search was stopped before it could tell. ``to_frame()`` is a
+    pandas DataFrame with a row for each variable and a column for each solution.
 
     Attributes
     ----------
@@ -109,3 +111,7 @@ class Solutions(list[OptimizeResult]):
 
     def __repr__(self) -> str:
         return self.to_text()
+
+    def _table(self) -> Table:
+        names = [label(self.names, j) for j in range(len(self._units))]
+        return Table([("variable", names)], list(enumerate(self.x)))

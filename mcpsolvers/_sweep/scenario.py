@@ -1,88 +1,249 @@
-"""One scenario of a sweep, as a worker solves it."""
+"""One scenario of a sweep, as a worker solves it.
+
+Each of these is tried if the one before it fails: a few iterations from a neighbour's solution; continuation
+from that neighbour; a whole solve from its solution; a whole solve from the user's start.
+"""
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 import traceback
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from time import perf_counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.solve import solve_problem
-from .._core.result import REASONS
+from .._api.prepared import Prepared
+from .._api.solve import solve_prepared
+from .._core.result import REASONS, Outcome
 from .._core.status import Status
 from .._differences import Sparsity, SparsityNote
 from .._linalg.matrix import Vector
-from .._model.problem import ParametricProblem
+from .._model.problem import Problem
+from .._reporting.names import number, printable
+from .continuation import GiveUp, Reached, Solved, between, follow
+from .order import fields
 
 Record = dict[str, Any]
+"""The fields of a scenario's result, and its "bounds" and number of "inserted" points."""
 
-# After these, a second start would overrun a limit or be pointless.
-_FINAL = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INFEASIBLE)
+# After these, another start would overrun a limit or be pointless.
+FINAL = (Status.SOLVED, Status.ACCEPTABLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INFEASIBLE)
+# A step from a neighbour crawls if it takes twice the iterations of a solve from the user's start, within
+# these limits. An interior-point method needs dozens however near it starts.
+_MIN_STEP_ITERATIONS = 30
+_MAX_STEP_ITERATIONS = 150
+_COUNTS = ("nit", "nfev", "njev")
+_SHOWN_PARAMETERS = 3
 
 
-class Solver:
-    """What all scenarios share. `settings` holds the keywords of `solve_problem`."""
+class Choices(NamedTuple):
+    """The arguments of `Prepared`."""
 
-    def __init__(self, model: ParametricProblem, x0: Vector, settings: Mapping[str, Any]) -> None:
-        self.model, self.x0, self.settings = model, x0, settings
+    method: str
+    tol: float | None
+    options: Mapping[str, Any] | None
+
+
+class _Budgets(NamedTuple):
+    """One prepared solver, with the limits of a whole solve and with those of a step."""
+
+    whole: Prepared
+    step: Prepared
+
+
+class ScenarioSolver:
+    """What all scenarios share. A subclass knows the model."""
+
+    def __init__(self, x0: Vector, choices: Choices) -> None:
+        self.x0, self._choices = x0, choices
         self.sparsity: Sparsity | None = None
         """What earlier scenarios have found. A record that knows more has it under "sparsity"."""
+        self.cold_iterations = 0
+        """Those of the first solve from x0 that succeeded."""
+        self._idle: list[_Budgets] = []
 
-    def solve(self, p: Any, start: Vector | None) -> Record:
-        """Solve from a neighbour's solution, and if that fails from x0."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle": []}
+
+    def attempt(self, p: Any, start: Vector, prepared: Prepared) -> Record:
+        raise NotImplementedError
+
+    def between(self, first: Any, last: Any, t: float) -> Any:
+        return between(first, last, t)
+
+    def solve(self, p: Any, neighbour: Solved | None, from_x0: Record | None = None) -> Record:
+        """`from_x0` is the record of a solve from x0 that has already failed."""
+        budgets = self._borrow()
         try:
-            record = self._attempt(p, self.x0 if start is None else start)
-            if start is None or record["success"] or record["status"] in _FINAL:
-                return record
-            again = self._attempt(p, self.x0)
+            if neighbour is None:
+                return self.attempt(p, self.x0, budgets.whole)
+            return _Scenario(self, budgets, p, neighbour).solve(from_x0)
         except Exception as error:
             return self.unsolved(Status.ERROR, "the scenario raised", error)
-        counts = {name: record[name] + again[name] for name in ("nit", "nfev", "njev")}
-        # A point that was rejected may have the smaller residual.
-        better = again["success"] or again["residual"] <= record["residual"]
-        return (again if better else record) | counts
+        finally:
+            self._idle.append(budgets)
 
-    def _attempt(self, p: Any, start: Vector) -> Record:
-        problem = self.model.problem(start, p, self.model.bounds(p))
-        note = problem._sparsity_note = SparsityNote(self.sparsity)
-        record = solve_problem(problem, **self.settings)._asdict()
-        if note.found is not self.sparsity:
-            record["sparsity"] = note.found
-        del record["history"], record["stages"]
-        return record | {"error": None}
+    def _borrow(self) -> _Budgets:
+        """A prepared solver serves one solve at a time, and the workers may be threads."""
+        try:
+            whole, step = self._idle.pop()
+        except IndexError:
+            whole = step = Prepared(*self._choices)
+        crawl = min(max(2 * self.cold_iterations, _MIN_STEP_ITERATIONS), _MAX_STEP_ITERATIONS)
+        if step.options.maxiter != (maxiter := min(crawl, whole.options.maxiter)):
+            step = _limited(whole, maxiter, whole.options.time_limit)
+        return _Budgets(whole, step)
 
     def unsolved(self, status: Status, reason: str = "", error: Exception | None = None) -> Record:
         """The record of a scenario that has no point to show."""
-        n, reason = len(self.x0), reason or REASONS[status]
-        return {
-            "x": np.full(n, np.nan),
-            "fun": np.full(n, np.nan),
-            "success": False,
-            "status": status,
-            "message": f"Not solved: {reason}" + ("." if error is None else f" {error!r}."),
-            **dict.fromkeys(("nit", "nfev", "njev"), 0),
-            "residual": math.inf,
-            "active_mask": np.zeros(n, dtype=int),
-            "method": self.settings["method"],
-            "warnings": [],
-            # As text, because not every exception survives pickling.
-            "error": None if error is None else "".join(traceback.format_exception(error)),
-        }
+        unknown = np.full(len(self.x0), np.nan)
+        outcome = Outcome(
+            x=unknown.copy(),
+            fun=unknown.copy(),
+            success=False,
+            status=status,
+            message=f"Not solved: {reason or REASONS[status]}" + ("." if error is None else f" {error!r}."),
+            nit=0,
+            nfev=0,
+            njev=0,
+            residual=math.inf,
+            active_mask=np.zeros(len(self.x0), dtype=int),
+            method=self._choices.method.lower(),
+            stages=[],
+            history=[],
+            warnings=[],
+        )
+        # As text, because not every exception survives pickling.
+        text = None if error is None else "".join(traceback.format_exception(error))
+        return record_of(outcome, (unknown, unknown)) | {"error": text}
+
+
+def _limited(prepared: Prepared, maxiter: int, time_limit: float) -> Prepared:
+    further = copy.copy(prepared)
+    further.options = dataclasses.replace(prepared.options, maxiter=maxiter, time_limit=time_limit)
+    return further
+
+
+def record_of(outcome: Outcome, bounds: tuple[Vector, Vector]) -> Record:
+    record = outcome._asdict()
+    del record["history"], record["stages"]
+    record.update(error=None, bounds=bounds, inserted=0)
+    return record
+
+
+class FunctionSolver(ScenarioSolver):
+    """For a `problem` whose first argument is p. `bounds` is None if they are the problem's own."""
+
+    def __init__(
+        self, problem: Problem, bounds: Callable[[Any], Any] | None, args: Any, choices: Choices
+    ) -> None:
+        super().__init__(problem.x0, choices)
+        self._problem, self._bounds = problem, bounds
+        self._args = args if isinstance(args, tuple) else (args,)
+
+    def attempt(self, p: Any, start: Vector, prepared: Prepared) -> Record:
+        problem = self._problem._changed(bounds=self._bounds and self._bounds(p), args=(p, *self._args))
+        problem.x0 = start
+        note = problem._sparsity_note = SparsityNote(self.sparsity)
+        record = record_of(solve_prepared(prepared, problem), problem.bounds)
+        if note.found is not self.sparsity:
+            record["sparsity"] = note.found
+        return record
+
+
+class _Scenario:
+    """The tries at one value of p that has a solved neighbour."""
+
+    def __init__(self, solver: ScenarioSolver, budgets: _Budgets, p: Any, neighbour: Solved) -> None:
+        self._solver, self._budgets, self._p, self._neighbour = solver, budgets, p, neighbour
+        self._counts = dict.fromkeys(_COUNTS, 0)
+        self._latest: Record = {}
+
+    def solve(self, from_x0: Record | None) -> Record:
+        whole, step = self._budgets
+        if from_x0 is not None:
+            self._count(from_x0)
+        record = self._attempt(self._p, self._neighbour.x, step)
+        is_cut_short = whole.options.maxiter > step.options.maxiter <= record["nit"]
+        reached = None
+        if record["status"] not in FINAL or (is_cut_short and record["status"] == Status.ITERATION_LIMIT):
+            reached = self._follow()
+            if reached.t == 1:
+                record = self._latest | {"inserted": reached.points}
+            elif is_cut_short:
+                record = self._attempt(self._p, self._neighbour.x, whole)
+        if record["status"] == Status.ACCEPTABLE and record["nit"] >= step.options.maxiter and is_cut_short:
+            # The step's limit, which is not the user's, came just before the last digits.
+            record = _better(record, self._attempt(self._p, record["x"], whole))
+        if record["status"] not in FINAL:
+            record = _better(record, from_x0 or self._attempt(self._p, self._solver.x0, whole))
+        if not record["success"] and reached is not None and reached.t > 0:
+            record["message"] += f" Continuation from a solved scenario got {self._described(reached.t)}."
+        record.update(self._counts)
+        return record
+
+    def _follow(self) -> Reached:
+        """All the steps together have the limits of one solve."""
+        whole, step = self._budgets
+        last_iteration = self._counts["nit"] + whole.options.maxiter
+        deadline = perf_counter() + whole.options.time_limit
+
+        def solution_at(t: float, start: Vector) -> Vector | None:
+            iterations, seconds = last_iteration - self._counts["nit"], deadline - perf_counter()
+            if iterations <= 0 or seconds <= 0:
+                raise GiveUp
+            prepared = _limited(step, min(iterations, step.options.maxiter), seconds)
+            try:
+                p = self._p if t == 1 else self._solver.between(self._neighbour.p, self._p, t)
+                self._latest = self._attempt(p, start, prepared)
+            except Exception as error:
+                # The user never asked for this p, which may make no sense, as an index of 1.5 does not.
+                raise GiveUp from error
+            return self._latest["x"] if self._latest["success"] else None
+
+        return follow(solution_at, self._neighbour.x)
+
+    def _attempt(self, p: Any, start: Vector, prepared: Prepared) -> Record:
+        return self._count(self._solver.attempt(p, start, prepared))
+
+    def _count(self, record: Record) -> Record:
+        for name in _COUNTS:
+            self._counts[name] += record[name]
+        return record
+
+    def _described(self, t: float) -> str:
+        """'63% of the way, to tariff = 0.378'."""
+        first, there = self._neighbour.p, self._solver.between(self._neighbour.p, self._p, t)
+        origin, parts = (fields(p) or {"p": p} for p in (first, there))
+        moved = [
+            f"{printable(name)} = {number(value)}"
+            for name, value in parts.items()
+            if isinstance(value, float) and np.any(value != origin.get(name))
+        ]
+        where = f", to {', '.join(moved)}" if 0 < len(moved) <= _SHOWN_PARAMETERS else ""
+        return f"{math.floor(100 * t)}% of the way{where}"
+
+
+def _better(first: Record, second: Record) -> Record:
+    # A point that was rejected may have the smaller residual.
+    return min(second, first, key=lambda record: (not record["success"], record["residual"]))
 
 
 class Bundle:
-    """A task: some scenarios with their starts. A plain class, which Dask does not take apart."""
+    """A task: the arguments of some calls of `solve`. A plain class, which Dask does not take apart."""
 
-    def __init__(self, solver: Solver, cases: list[tuple[Any, Vector | None]]) -> None:
+    def __init__(self, solver: ScenarioSolver, cases: list[tuple[Any, Solved | None, Record | None]]) -> None:
         self._solver, self._cases = solver, cases
 
     def __call__(self) -> list[Record]:
         records: list[Record] = []
         holder: Record = {}
-        for p, start in self._cases:
-            records.append(self._solver.solve(p, start))
+        for case in self._cases:
+            records.append(self._solver.solve(*case))
             # Only the last pattern of a round is used, and each is as large as a Jacobian.
             if "sparsity" in records[-1]:
                 holder.pop("sparsity", None)

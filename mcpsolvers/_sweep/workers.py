@@ -8,11 +8,18 @@ import os
 import pickle
 import signal
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor
+from functools import lru_cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
+
+from scipy.optimize import OptimizeWarning
+
+from .._linalg.threads import single_threaded
 
 # Enough to keep a cluster busy, few enough that sending them costs little.
 _MOST_TASKS = 256
@@ -28,7 +35,9 @@ Receiver = Callable[[int, Any], None]
 
 
 def call(task: Task) -> Any:
-    return task()
+    """Run a task on a worker, where the threads of the linear algebra would compete with the others'."""
+    with single_threaded():
+        return task()
 
 
 class Workers:
@@ -37,8 +46,8 @@ class Workers:
     most_tasks = math.inf
     """The tasks into which a round is cut."""
 
-    def pack(self, value: Any) -> Any:
-        """What a task should hold so that its worker gets `value`."""
+    def pack(self, value: Any, lasting: bool = False) -> Any:
+        """What a task should hold so that its worker gets `value`. A `lasting` one serves many tasks."""
         return value
 
     def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
@@ -123,10 +132,13 @@ class _Processes(_Submitted):
         self._executor = self._new_pool()
 
     def _new_pool(self) -> Any:
-        return ProcessPoolExecutor(self._count, initializer=_end_on_interrupt)
+        # Not every platform can import this.
+        from concurrent.futures import ProcessPoolExecutor
 
-    def pack(self, value: Any) -> Any:
-        return _Pickled(value)
+        return ProcessPoolExecutor(self._count, initializer=_set_up_worker)
+
+    def pack(self, value: Any, lasting: bool = False) -> Any:
+        return _Pickled(value, _load_once if lasting else pickle.loads)
 
     def run(self, tasks: Sequence[Task], receive: Receiver) -> None:
         if tasks and not self._started:
@@ -180,7 +192,26 @@ def open_workers(workers: Any) -> Workers:
     count = int(workers)
     if count < 1 and count != -1:
         raise ValueError(f"workers must be positive, or -1 for all processors, not {count}")
-    return Workers() if count == 1 else _Processes(count if count > 1 else os.cpu_count() or 1)
+    if count == -1:
+        count = _usable_processors()
+    if count == 1:
+        return Workers()
+    try:
+        # A pool needs a thread of its own, and would find that out only after it has forked its workers.
+        (trial := threading.Thread()).start()
+        trial.join()
+        return _Processes(count)
+    except (RuntimeError, ImportError, OSError) as error:
+        notice = f"the sweep runs in this process, because it cannot have workers here: {error}"
+        warnings.warn(notice, OptimizeWarning, stacklevel=4)
+        return Workers()
+
+
+def _usable_processors() -> int:
+    """An affinity mask, as taskset, a container's cpuset or Slurm sets it, may allow only some."""
+    if hasattr(os, "process_cpu_count"):
+        return os.process_cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _outcome(future: Any) -> Any:
@@ -199,18 +230,25 @@ def _load_and_call(data: bytes) -> Any:
         task = pickle.loads(data)
     except Exception as error:
         raise _NotReceivedError(repr(error)) from None
-    return task()
+    return call(task)
 
 
-def _end_on_interrupt() -> None:
-    """Ctrl-C reaches the workers too, and should end them at once and without a traceback."""
+@lru_cache(maxsize=1)
+def _load_once(data: bytes) -> Any:
+    """Runs only in our own workers, which so keep a model's analysis from one task to the next."""
+    return pickle.loads(data)
+
+
+def _set_up_worker() -> None:
+    # Ctrl-C reaches the workers too, and should end them at once and without a traceback.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 class _Pickled:
     """A value that is pickled once, however many tasks hold it, and arrives as itself."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, load: Callable[[bytes], Any]) -> None:
+        self._load = load
         # cloudpickle also takes lambdas, closures and the functions of a notebook.
         pickler = import_module("cloudpickle") if find_spec("cloudpickle") else pickle
         try:
@@ -222,4 +260,4 @@ class _Pickled:
             ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (self._data,)
+        return self._load, (self._data,)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 from mcpsolvers._frontend import Outcome
 from mcpsolvers._frontend.analysis import Solutions
+from mcpsolvers._frontend.studies import Component
 
+from ._analysis.indexing import components_of
 from ._results import confirmed, load_point, solution_warnings
 from ._translate.translation import Translation, using_pyomo
 
@@ -16,6 +19,8 @@ class ModelSolutions(Solutions):
     """The distinct solutions of a Pyomo model; see `mcpsolvers.find_solutions`."""
 
     _translation: Translation | None
+    # Pickles of earlier releases have none.
+    _known_components: Mapping[str, Component] | None = None
 
     @classmethod
     def of(cls, found: Solutions, translation: Translation) -> ModelSolutions:
@@ -23,7 +28,11 @@ class ModelSolutions(Solutions):
         solutions._translation = translation
         with using_pyomo():
             solutions._review(translation)
+            solutions._known_components = components_of(translation.variables)
         return solutions
+
+    def _components(self) -> Mapping[str, Component]:
+        return self._known_components or super()._components()
 
     def _review(self, translation: Translation) -> None:
         """Put each solution to the checks that `solve` makes on its answer."""

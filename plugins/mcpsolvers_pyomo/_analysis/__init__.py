@@ -12,7 +12,7 @@ from .._compat import require_recent_pyomo
 from .derivatives import ModelSensitivity as ModelSensitivity, sensitivity as sensitivity
 
 if TYPE_CHECKING:
-    from mcpsolvers._frontend.analysis import SweepResult
+    from mcpsolvers._frontend.studies import SweepResult
 
     from .._loadable import ModelSolutions
 
@@ -77,13 +77,14 @@ def pair_table(model: Any) -> Any:
     Returns
     -------
     table
-        Text when printed, HTML in a notebook; see `mcpsolvers.pair_table`.
+        Text when printed, HTML in a notebook; see `mcpsolvers.pair_table`. It keeps the values of this
+        moment. ``to_frame(component)`` gives a pandas DataFrame of a Var, Expression or Objective, with its
+        index sets as the index, and ``compare(before)`` the changes from an earlier table.
     """
     require_recent_pyomo()
-    from .._translate.translation import translate
+    from .tables import ModelTable
 
-    problem = translate(model).problem
-    return mcpsolvers.pair_table(problem, problem.x0)
+    return ModelTable(model)
 
 
 def find_solutions(
@@ -159,7 +160,8 @@ def sweep(
 ) -> SweepResult:
     """Solve a Pyomo model for each of many values of its Params, compiling it once and leaving it as it is.
 
-    Workers get the compiled model, so the model itself need not be picklable.
+    If the step from a solved scenario fails or takes many iterations, the sweep puts in values between the
+    two. Workers get the compiled model, so the model itself need not be picklable.
 
     Parameters
     ----------
@@ -175,20 +177,22 @@ def sweep(
     tol : float, optional
         The largest residual accepted; by default 1e-8 is sought and 1e-6 accepted.
     options : dict, optional
-        As for the solver object's ``solve``, but for ``logfile``. Limits apply to each scenario.
+        As for the solver object's ``solve``, but for ``logfile``. Limits apply to each solve.
     warm_start : bool, optional
         Start each scenario from the solution of a near one. If false, all start from the model's values.
     progress : bool, optional
         Draw a progress bar on standard error.
     workers : int, map-like callable or executor, optional
-        A number of processes (-1 for all processors), a callable such as ``multiprocessing.Pool().map``,
-        or an object with ``submit``, such as a `concurrent.futures` executor or a Dask client.
+        A number of processes (-1 for all that this one may use), a callable such as
+        ``multiprocessing.Pool().map``, or an object with ``submit``, such as a `concurrent.futures` executor
+        or a Dask client.
 
     Returns
     -------
     list of OptimizeResult
-        As from `mcpsolvers.sweep`, ready for ``pandas.DataFrame``: the targets and the free variables by
-        name, and the fields of a result. The dual of an agent's constraint ``c`` is named ``c.dual``.
+        As from `mcpsolvers.sweep`, ready for ``pandas.DataFrame``: the targets, the free variables, the
+        Expressions and the Objectives by name, and the fields of a result. The dual of an agent's constraint
+        ``c`` is named ``c.dual``. ``to_frame(component)`` gives the table of one component.
 
     Raises
     ------
@@ -212,16 +216,13 @@ def sweep(
     """
     require_recent_pyomo()
     from mcpsolvers._frontend import Settings
-    from mcpsolvers._frontend.analysis import run_sweep
+    from mcpsolvers._frontend.studies import solve_scenarios
 
-    from .scenarios import prepared
+    from .scenarios import Scenarios
 
     given = [*(options or {}).items(), ("tol", tol), ("method", None if method == "auto" else method)]
     settings = Settings("mcpsolve", [(key, value) for key, value in given if value is not None])
     if settings.logfile is not None:
         raise ValueError("a sweep writes no logfile; each scenario's message is in its row")
-    solver, cases = prepared(model, params, settings)
-    results = run_sweep(solver, cases, solver.names, warm_start, progress, workers)
-    for row in results:
-        row["p"] = dict(row["p"])
-    return results
+    scenarios = Scenarios(model, params, settings)
+    return scenarios.result(solve_scenarios(scenarios.solver, scenarios.cases, warm_start, progress, workers))

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import Param, Var
 
-from mcpsolvers._frontend import NOT_SQUARE, Log, ModelError, Settings, apply_settings, solve_logged
-from mcpsolvers._frontend.analysis import Record, Solver
+from mcpsolvers._frontend import NOT_SQUARE, Log, ModelError, Prepared, Settings, apply_settings, solve_logged
+from mcpsolvers._frontend.studies import (
+    Choices,
+    GiveUp,
+    Record,
+    ScenarioSolver,
+    SweepResult,
+    between,
+    record_of,
+    row_of,
+)
 
 from .._compat import moved
 from .._results import compiled_warnings
 from .._translate.assembly import PLACEHOLDER, Array, Blueprint, Inputs, assemble
 from .._translate.translation import Compilation, Translation, compiled, using_pyomo
+from .indexing import components_of
+from .tables import Outputs
 
 Assignments = list[tuple[Any, Any]]
 
@@ -29,7 +40,7 @@ class Case(dict[str, Any]):
     error: Exception | None = None
 
 
-class ModelSolver(Solver):
+class ModelSolver(ScenarioSolver):
     """Solves cases. A variant is a compiled model; a bound that becomes infinite, say, needs another."""
 
     def __init__(self, first: Compilation, inputs: Inputs, settings: Settings) -> None:
@@ -37,8 +48,10 @@ class ModelSolver(Solver):
         is_shown = ~inputs.fixed
         is_shown[blueprint.definitions.variables] = False
         is_shown[blueprint.partners[blueprint.kinds == PLACEHOLDER]] = False
-        self.names = [blueprint.labels.variables[j] for j in np.flatnonzero(is_shown).tolist()]
-        self.x0, self.settings = inputs.values[: len(is_shown)][is_shown], {"method": settings.method}
+        self.shown = np.flatnonzero(is_shown).tolist()
+        """Where the entries of a scenario's x stand among the variables of the first variant."""
+        self.names = [blueprint.labels.variables[j] for j in self.shown]
+        super().__init__(inputs.values[self.shown], Choices(settings.method, settings.tol, settings.options))
         self._variants: list[tuple[Blueprint, Inputs, Array]] = []
 
     def add_variant(self, blueprint: Blueprint, inputs: Inputs) -> None:
@@ -47,64 +60,101 @@ class ModelSolver(Solver):
             (blueprint, inputs, np.array([place.get(name, -1) for name in self.names], int))
         )
 
-    def describe(self, case: Case, inputs: Inputs) -> None:
-        """Make `case` stand for these inputs of the latest variant."""
-        case.variant = len(self._variants) - 1
-        base = self._variants[-1][1]
+    def describe(self, case: Case, inputs: Inputs, variant: int = -1) -> None:
+        """Make `case` stand for these inputs of a variant, by default the latest."""
+        case.variant = variant % len(self._variants)
+        base = self._variants[variant][1]
         differing = (
             np.flatnonzero((a != b) & ((a == a) | (b == b))) for a, b in zip(inputs, base, strict=True)
         )
         case.changes = tuple((where, field[where]) for where, field in zip(differing, inputs, strict=True))
 
-    def _attempt(self, p: Case, start: Array) -> Record:
+    def _inputs(self, case: Case) -> Inputs:
+        inputs = Inputs(*(field.copy() for field in self._variants[case.variant][1]))
+        for field, (where, values) in zip(inputs, case.changes, strict=True):
+            field[where] = values
+        return inputs
+
+    def between(self, first: Case, last: Case, t: float) -> Case:
+        if first.variant != last.variant:
+            raise GiveUp
+        case = Case()
+        with suppress(GiveUp):  # these only name the case, and the two may have different targets
+            case.update(between(first, last, t))
+        self.describe(case, between(self._inputs(first), self._inputs(last), t), last.variant)
+        return case
+
+    def attempt(self, p: Case, start: Array, prepared: Prepared) -> Record:
         if p.error is not None:
             raise p.error
-        blueprint, base, places = self._variants[p.variant]
-        inputs = Inputs(*(field.copy() for field in base))
-        for field, (where, values) in zip(inputs, p.changes, strict=True):
-            field[where] = values
+        (blueprint, _, places), inputs = self._variants[p.variant], self._inputs(p)
         inputs.values[places[places >= 0]] = start[places >= 0]
         instance = assemble(blueprint, inputs)
-        apply_settings(instance.problem, self._settings)
-        outcome = solve_logged(instance.problem, self._settings, Log(self._settings, None, 0), False)
+        problem = instance.problem
+        apply_settings(problem, self._settings)
+        outcome = solve_logged(problem, self._settings, Log(self._settings, None, 0), False, prepared)
         cautions = compiled_warnings(instance, outcome) if outcome.success else []
-        record = outcome._replace(
-            message=" Warning: ".join([outcome.message, *cautions]), warnings=[*outcome.warnings, *cautions]
-        )._asdict()
-        del record["history"], record["stages"]
-        # A variable that is in no row of this scenario keeps the model's value.
         columns = instance.columns[places]
-        for name, absent in (("x", self.x0), ("fun", 0.0), ("active_mask", 0)):
-            record[name] = np.where(columns >= 0, record[name][columns], absent)
-        return record | {"error": None}
+
+        def shown(values: Array, absent: Any) -> Array:
+            """A variable that is in no row of this scenario keeps the model's value."""
+            return np.where(columns >= 0, values[columns], absent)
+
+        outcome = outcome._replace(
+            x=shown(outcome.x, self.x0),
+            fun=shown(outcome.fun, 0.0),
+            active_mask=shown(outcome.active_mask, 0),
+            message=" Warning: ".join([outcome.message, *cautions]),
+            warnings=[*outcome.warnings, *cautions],
+        )
+        lower, upper = problem.bounds
+        return record_of(outcome, (shown(lower, np.nan), shown(upper, np.nan)))
 
 
-def prepared(model: Any, params: Any, settings: Settings) -> tuple[ModelSolver, list[Case]]:
-    """Read each scenario's inputs, with its values in the model for just that long."""
-    scenarios = [[(_target(model, key), value) for key, value in row] for row in _rows(params)]
-    cases = [Case((target.name, value) for target, value in scenario) for scenario in scenarios]
-    with using_pyomo():
-        with _assigned(scenarios[0] if scenarios else []):
-            components, compilation = compiled(model, None)
-            try:
-                _ = Translation(components, compilation).problem
-            except ModelError as error:  # any other may be this scenario's own
-                if error.code == NOT_SQUARE and "not square" in str(error):
-                    raise
-            inputs = compilation.inputs()
-        solver = ModelSolver(compilation, inputs, settings)
-        solver.add_variant(compilation.blueprint, inputs)
-        for case, scenario in zip(cases, scenarios, strict=True):
-            with _assigned(scenario):
+class Scenarios:
+    """Reads each scenario's inputs, with its values in the model for just that long."""
+
+    def __init__(self, model: Any, params: Any, settings: Settings) -> None:
+        self._assignments = [[(_target(model, key), value) for key, value in row] for row in _rows(params)]
+        self.cases = [Case((target.name, value) for target, value in row) for row in self._assignments]
+        with using_pyomo():
+            with _assigned(self._assignments[0] if self.cases else []):
+                components, compilation = compiled(model, None)
                 try:
-                    if not compilation.statement.still_hold():
-                        following = Compilation(components)
-                        solver.add_variant(following.blueprint, following.inputs())
-                        compilation = following
-                    solver.describe(case, compilation.inputs())
-                except (ValueError, InfeasibleConstraintException) as error:
-                    case.error = error
-    return solver, cases
+                    _ = Translation(components, compilation).problem
+                except ModelError as error:  # any other may be this scenario's own
+                    if error.code == NOT_SQUARE and "not square" in str(error):
+                        raise
+                inputs = compilation.inputs()
+            self.solver = solver = ModelSolver(compilation, inputs, settings)
+            self._variables = [compilation.variables[j] for j in solver.shown]
+            self._outputs = Outputs(model, compilation, self._variables)
+            solver.add_variant(compilation.blueprint, inputs)
+            for case, assignments in zip(self.cases, self._assignments, strict=True):
+                with _assigned(assignments):
+                    try:
+                        if not compilation.statement.still_hold():
+                            following = Compilation(components)
+                            solver.add_variant(following.blueprint, following.inputs())
+                            compilation = following
+                        solver.describe(case, compilation.inputs())
+                    except (ValueError, InfeasibleConstraintException) as error:
+                        case.error = error
+
+    def result(self, records: list[Record]) -> SweepResult:
+        """The rows, with the model's Expressions and Objectives at each scenario's point."""
+        outputs, names, rows = self._outputs, self.solver.names, []
+        with using_pyomo():
+            for case, assignments, record in zip(self.cases, self._assignments, records, strict=True):
+                with _assigned(assignments):
+                    levels = outputs.at(record["x"])
+                # Without a point they are unknown, even where a zero factor would give them a value.
+                if np.isinf(record["residual"]):
+                    levels.level[:] = np.nan
+                recorded = zip(outputs.names, levels.level.tolist(), strict=True)
+                rows.append(row_of(dict(case), record, names, levels, list(recorded)[outputs.n_variables :]))
+            components = components_of([*self._variables, *outputs.members])
+        return SweepResult(rows, len(names), names, outputs.names, components)
 
 
 def _rows(params: Any) -> list[Assignments]:
