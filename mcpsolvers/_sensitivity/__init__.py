@@ -11,11 +11,13 @@ from scipy.optimize import OptimizeWarning
 from scipy.sparse import csc_array, issparse
 
 from .._api.prepared import check_tolerance
+from .._linalg.threads import one_blas_thread
 from .._model.inputs import Labels
 from .._model.problem import ParametricProblem
 from .checks import forcing_warnings, jacobian_warnings, near_kink
 from .forcing import Forcing
-from .implicit import Flat, Sensitivity, SolutionPoint
+from .implicit import Flat, Sensitivity
+from .point import SolutionPoint
 
 
 def sensitivity(
@@ -59,8 +61,9 @@ def sensitivity(
     -------
     Sensitivity
         ``dxdp`` of shape ``(n, *p.shape)``; ``forward(dp)``, which is ``dxdp @ dp``, and
-        ``adjoint(weights)``, which is ``weights @ dxdp``, each for one more solve;
-        ``success``, ``message``, ``singular``, ``degenerate`` and ``active_mask``.
+        ``adjoint(weights)``, which is ``weights @ dxdp``, each for one more solve; ``to_frame()``;
+        ``success``, ``message``, ``singular``, ``undetermined``, ``degenerate`` and ``active_mask``.
+        With degenerate pairs, ``forward(dp)`` is the one-sided derivative along dp.
 
     Warns
     -----
@@ -86,7 +89,7 @@ def differentiate(
 ) -> Sensitivity:
     check_tolerance(tol)
     p = flat.restore(flat.values)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_blas_thread(np.size(x)):
         problem = model.problem(x, p, model.bounds(p))
         point = SolutionPoint(problem, tol)
         given = None
@@ -94,22 +97,25 @@ def differentiate(
             value = model.call(jac_p, point.x.copy(), p)
             problem._known_labels().add(value, "jac_p", [0])
             Labels(p=flat.keys).add(value, "jac_p", [1])
-            given = _parameter_jacobian(value, (len(point.x), len(flat.values)))
+            given = parameter_jacobian(value, (len(point.x), len(flat.values)))
         differences = Forcing(model, flat, point)
-        forcing, rough = differences.matrix(given)
-        kinks = near_kink(point, differences.relative_changes())
+        kinks = near_kink(point, differences.relative_changes()) & point.paired
         # A fixed variable with F = 0 is degenerate only if a parameter pulls its bounds apart.
-        point.degenerate = kinks & point.paired & (~point.fixed | differences.parted)
+        lower, upper = differences.parted_bounds(kinks & point.fixed)
+        point.degenerate = kinks & (lower < upper)
+        if (point.degenerate & point.fixed).any():
+            point.differentiate_within((lower, upper))
+        forcing, rough = differences.matrix(given, point.degenerate.nonzero()[0])
         faults = jacobian_warnings(point)
         if jac_p is not None and not rough:
-            faults += forcing_warnings(point, differences.values_at, flat.values, forcing)
-    result = Sensitivity(point, forcing, flat, rough, faults)
+            faults += forcing_warnings(point, differences.values_at, flat.values, forcing[: len(point.x)])
+        result = Sensitivity(point, forcing, flat, rough, faults)
     if not result.success:
         warnings.warn(result.message, OptimizeWarning, stacklevel=3)
     return result
 
 
-def _parameter_jacobian(value: Any, shape: tuple[int, int]) -> Any:
+def parameter_jacobian(value: Any, shape: tuple[int, int]) -> Any:
     if not issparse(value):
         value = np.asarray(value, dtype=float)
         if value.size == shape[0] * shape[1] and (value.shape[:1] == shape[:1] or 1 in shape):

@@ -15,7 +15,7 @@ import numpy as np
 from .._differences.directional import Function, SlopeCheck, off_the_bounds, random_direction
 from .._linalg.matrix import Vector
 from .._reporting.names import Names
-from .implicit import SolutionPoint
+from .point import SolutionPoint
 
 # A generous bound on the rounding of F, relative to its terms.
 _RELATIVE_ROUNDING = 1e-12
@@ -32,7 +32,7 @@ def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
     """The mask of those pairs. Each of `changes` is F_p dp for a dp of about the size of p."""
     size = np.maximum(point.distance, np.abs(point.f))
     small = size <= point.tol
-    if point.singular:
+    if point.singular and point.pseudoinverse is None:
         return np.asarray(small)
     # A small distance may be rounding itself, so it is no evidence of the size of the terms.
     known = np.maximum(np.abs(point.x) - np.where(small, point.distance, 0.0), 0.0)
@@ -46,22 +46,15 @@ def near_kink(point: SolutionPoint, changes: Sequence[Vector]) -> Vector:
     return np.asarray((unseen | ~resolved) & np.isfinite(slack))
 
 
-def _correction(point: SolutionPoint, f: Vector) -> Vector:
-    """The change of the free variables that takes their rows of f to zero."""
-    step, solved = np.zeros(len(f)), point.solve(-f[point.free])
-    step[point.free] = np.nan if solved is None else solved
-    return step
-
-
 def _remaining_error(point: SolutionPoint) -> Vector:
     """The change of each slack over two Newton steps. The first alone may miss a term of second order."""
-    first = point.newton_step
+    first = point.newton_step()
     linear = point.jac.matvec(first)
     f = point.system.fun(point.system.project(point.x + first))
     if f is None:
         # The bound itself is outside the domain, so only `tol` can speak for what the first step misses.
         return np.asarray(np.abs(np.where(point.free, first, linear)) + point.tol)
-    second = _correction(point, f)
+    second = point.correction(f)
     in_f = np.abs(f - point.f) + np.abs(point.jac.matvec(second))
     return np.asarray(np.where(point.free, np.abs(first) + np.abs(second), in_f))
 
@@ -69,7 +62,7 @@ def _remaining_error(point: SolutionPoint) -> Vector:
 def _reach(point: SolutionPoint, terms: Vector) -> Vector:
     """About how far each slack would move if every F were wrong by the size of its terms."""
     factors = np.random.default_rng(0).normal(size=(3, len(terms)))
-    moves = np.max([np.abs(_correction(point, terms * factor)) for factor in factors], axis=0)
+    moves = np.max([np.abs(point.correction(terms * factor)) for factor in factors], axis=0)
     return np.where(point.free, moves, terms + point.jac.absolute_product(moves))
 
 

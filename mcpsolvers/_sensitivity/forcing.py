@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, hstack
+from scipy.sparse import csc_array, hstack, vstack
 
 from .._linalg.matrix import Vector, finite
 from .._model.evaluator import UNDEFINED, UserSystem, guarded
 from .._model.inputs import as_bounds
 from .._model.problem import ParametricProblem
-from .implicit import Flat, SolutionPoint
+from .implicit import Flat
+from .point import SolutionPoint
 
 # The longest step, relative to the parameter, for a row of few digits in which the usual one is lost.
 _LONGEST_STEP = 0.1
+
+
+class _Evaluation(NamedTuple):
+    """x on the bounds that some parameters give, with F there."""
+
+    x: Vector
+    f: Vector
+    bounds: tuple[Vector, Vector]
 
 
 class Forcing:
@@ -27,17 +36,26 @@ class Forcing:
         self._step: float = point.precision ** (1 / 3)
         # A change below this fraction of a value has lost too many digits to be a difference.
         self._resolved = min(4e6 * point.precision, 1e-4)
-        self.parted = np.zeros(len(point.x), dtype=bool)
         self._at_p = self._evaluate(flat.values)
-        self._centre = self._values(self._at_p)
+        self._kinks = np.zeros(0, dtype=np.intp)
+        self._centre: Vector | None = None
 
-    def matrix(self, given: Any) -> tuple[Any, list[int]]:
-        """The right-hand sides for `Sensitivity`, and the parameters for which there is none."""
-        free, count = self._point.free, len(self._flat.values)
+    def matrix(self, given: Any, kinks: Vector) -> tuple[Any, list[int]]:
+        """The right-hand sides for `Sensitivity`, and the parameters for which there is none.
+
+        After a row for each pair come three blocks for the pairs `kinks`: F, and the two bounds.
+        """
+        point, self._kinks = self._point, kinks
+        free, count = point.free, len(self._flat.values)
+        at_kinks = [point.term_sizes()[kinks], *2 * [np.abs(point.x[kinks])]]
+        self._sizes = np.concatenate([self._sizes, *at_kinks])
+        self._centre = self._values(self._at_p)
         if given is None:
-            given, differenced = csc_array((len(free), count)), list(range(count))
+            given, differenced = csc_array((len(self._sizes), count)), list(range(count))
         else:
+            kink_rows = given[kinks]
             given.data[~free[given.indices]] = 0.0
+            given = csc_array(vstack([given, kink_rows, csc_array((2 * len(kinks), count))]))
             differenced = (
                 [k for k in range(count) if self._moves_a_bound(k)] if self._model.has_moving_bounds else []
             )
@@ -56,8 +74,19 @@ class Forcing:
         for shares in np.random.default_rng(0).uniform(0.5, 1.5, (2, len(values))):
             moved = self._evaluate(values * (1 + (-1) ** len(changes) * self._step * shares))
             if centre is not None and moved is not None:
-                changes.append((moved[1] - centre[1]) / self._step)
+                changes.append((moved.f - centre.f) / self._step)
         return changes
+
+    def parted_bounds(self, pairs: Vector) -> tuple[Vector, Vector]:
+        """The bounds, with those of the fixed variables `pairs` as far apart as a step in p pulls them."""
+        lower, upper = self._bounds
+        if self._model.has_moving_bounds and pairs.any():
+            for k in range(len(self._flat.values)):
+                for _, (low, high) in filter(None, self._places_beside(k)):
+                    parted = pairs & (low < high)
+                    lower = np.where(parted, np.minimum(lower, low), lower)
+                    upper = np.where(parted, np.maximum(upper, high), upper)
+        return lower, upper
 
     def _shifted(self, k: int, step: float) -> Vector:
         values = self._flat.values.copy()
@@ -74,31 +103,42 @@ class Forcing:
                 lower, upper = as_bounds(stated, len(point.x))
             except ValueError:  # such as a capacity of zero, made negative
                 return None
-            self.parted |= lower < upper
         x = np.where(point.mask < 0, lower, np.where(point.mask > 0, upper, point.x))
         return (x, (lower, upper)) if finite(x) else None
 
-    def _moves_a_bound(self, k: int) -> bool:
+    def _places_beside(self, k: int) -> list[tuple[Vector, tuple[Vector, Vector]] | None]:
         step = self._step * max(abs(self._flat.values[k]), 1.0)
-        places = [self._place(self._shifted(k, sign * step)) for sign in (1, -1)]
-        active = ~self._point.free
-        bound = np.where(self._point.mask < 0, *self._bounds)[active]
-        return any(place is None or (place[0][active] != bound).any() for place in places)
+        return [self._place(self._shifted(k, sign * step)) for sign in (1, -1)]
 
-    def _evaluate(self, values: Vector) -> tuple[Vector, Vector] | None:
-        """x on its bounds and F there, for these parameters."""
+    def _moves_a_bound(self, k: int) -> bool:
+        active, kinks = ~self._point.free, self._kinks
+        bound = np.where(self._point.mask < 0, *self._bounds)[active]
+        return any(
+            place is None
+            or (place[0][active] != bound).any()
+            or (np.array(place[1]) != self._bounds)[:, kinks].any()
+            for place in self._places_beside(k)
+        )
+
+    def _evaluate(self, values: Vector) -> _Evaluation | None:
         if (place := self._place(values)) is None:
             return None
         x, bounds = place
         f = UserSystem(self._model.problem(x, self._flat.restore(values), bounds)).fun(x)
-        return None if f is None else (x, f)
+        return None if f is None else _Evaluation(x, f, bounds)
 
-    def _values(self, pair: tuple[Vector, Vector] | None) -> Vector | None:
-        """F in the free rows and the bound in the others."""
-        return None if pair is None else np.where(self._point.free, pair[1], pair[0])
+    def _values(self, there: _Evaluation | None) -> Vector | None:
+        """What the rows of `matrix` are the derivatives of."""
+        if there is None:
+            return None
+        kinks = self._kinks
+        sides = (np.nan_to_num(side[kinks], posinf=0.0, neginf=0.0) for side in there.bounds)
+        return np.concatenate([np.where(self._point.free, there.f, there.x), there.f[kinks], *sides])
 
     def values_at(self, p: Vector) -> Vector | None:
-        return self._values(self._evaluate(p))
+        """F in the free rows and the bound in the others."""
+        values = self._values(self._evaluate(p))
+        return None if values is None else values[: len(self._point.x)]
 
     def _column(self, k: int) -> Vector:
         """A step in proportion to the parameter, and longer ones for rows in which that leaves no trace."""
@@ -125,7 +165,7 @@ class Forcing:
         """
         secants = []
         for length in (step, -0.5 * step, 2 * step, -step):
-            value = self.values_at(self._shifted(k, length))
+            value = self._values(self._evaluate(self._shifted(k, length)))
             if value is not None and self._centre is not None:
                 secants.append((length, (value - self._centre) / length))
             if len(secants) == 2:

@@ -5,40 +5,25 @@ Let A be the variables at a bound b(p), and I the rest. While that split holds,
     dx_A = b'(p) dp    and    J_II dx_I = -(F_p + J_IA b'(p))_I dp,
 
 so one factorization of J_II serves every direction, and one of its transpose every adjoint. The split holds
-near p if J_II is regular and no pair has both its variable at a bound and F = 0.
+near p if J_II is regular and no pair has both its variable at a bound and F = 0. For what remains true
+otherwise, see `singular` and `one_sided`.
 """
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._differences import differences_for
-from .._differences.directional import typical_sizes
-from .._linalg.conversion import MatrixReader
-from .._linalg.iterative import krylov_solve
-from .._linalg.matrix import Matrix, Solve, Vector, largest, singular
-from .._model.evaluator import UserSystem
+from .._linalg.matrix import Solve, Vector
 from .._model.inputs import Labels, label
-from .._model.problem import Problem
+from .._reporting.frames import Table, Tabular
 from .._reporting.names import Names, grouped
-
-# For Krylov solves. With differenced products the tolerance follows their error, up to the loosest.
-_EXACT_RTOL = 1e-10
-_LOOSEST_RTOL = 1e-3
-# A solve counts if its relative residual is this small, or is within the factor below of its tolerance.
-_ACCEPTABLE_RESIDUAL = 1e-6
-_ACCEPTABLE_RTOL_FACTOR = 10
-# The relative change of the derivatives, within what is known of the Jacobian, that makes them worthless.
-_MAX_DERIVATIVE_ERROR = 1e-2
-# The error of a Jacobian's entry, and the residual that cannot be helped, in roundings of F.
-_ENTRY_ROUNDINGS = 45
-_RESIDUAL_ROUNDINGS = 8
+from .one_sided import OneSided
+from .point import SolutionPoint
 
 
 class Flat:
@@ -68,149 +53,10 @@ class Flat:
         return values.reshape(self.shape).copy() if self.shape else values[0]
 
 
-def balanced_factor(block: Matrix, precision: float | None) -> Solve:
-    """`precision` is that of F if the block comes from its differences, and otherwise None."""
-    norms = block.row_norms()
-    if not norms.all():
-        return singular
-    # Rows in different units would mislead the pivoting.
-    balanced = block.scaled(1 / norms)
-    if block.has_entries:
-        solve = balanced.factor()
-    else:
-        # GMRES would never get below the noise of differenced products.
-        rtol = _EXACT_RTOL if precision is None else min(1e3 * precision ** (2 / 3), _LOOSEST_RTOL)
-        solve = partial(_converged_solve, balanced, rtol)
-    return lambda rhs: solve((rhs.T / norms).T)
-
-
-def _converged_solve(block: Matrix, rtol: float, rhs: Vector) -> Vector | None:
-    """An unfinished solution may do for a Newton step, but would be a wrong derivative."""
-    columns, allowed = [], max(_ACCEPTABLE_RESIDUAL, _ACCEPTABLE_RTOL_FACTOR * rtol)
-    for column in rhs.reshape(block.n, -1).T:
-        x = krylov_solve(block, column, "gmres", rtol)
-        if x is None or np.linalg.norm(block.matvec(x) - column) > allowed * np.linalg.norm(column):
-            return None
-        columns.append(x)
-    return np.array(columns).T.reshape(rhs.shape)
-
-
-_SINGLE = float(np.finfo(np.float32).eps)
-
-
-class SolutionPoint:
-    """A solution's active set, the factors of its free block, and the reasons to distrust them."""
-
-    def __init__(self, problem: Problem, tol: float | None) -> None:
-        system = self.system = UserSystem(problem)
-        self.tol = ACCEPTABLE_TOLERANCE if tol is None else tol
-        x = self.x = system.project(system.x0)
-        if (f := system.fun(x)) is None:
-            raise ValueError("x is not a solution: F is undefined there")
-        self.f, self.precision = f, self._precision(f)
-        self._differences = None
-        if isinstance(problem.jac, str):
-            box = system.lower, system.upper
-            self._differences = differences_for(
-                system.fun, problem.jac, box, problem.jac_sparsity, None, exact=True
-            )
-            self._differences.allow_for(self.precision)
-        self.jac = self._jacobian(x, 1.0)
-        self._require_solution(up_to_rounding=tol is None)
-        fixed = self.fixed = system.lower == system.upper
-        self.paired = np.ones(system.n, dtype=bool) if system.equations is None else fixed | ~system.equations
-        self.mask = np.where(x - system.lower <= f, -1, x - system.upper >= f) * self.paired
-        self.free = self.mask == 0
-        self.distance = np.minimum(x - system.lower, system.upper - x)
-        self.degenerate = np.zeros(system.n, dtype=bool)
-        block = self._block = self.jac.submatrix(self.free) if self.free.any() else None
-        self.solve: Solve = np.copy if block is None else self._factor(block)
-        onto = np.where(self.mask < 0, system.lower, np.where(self.mask > 0, system.upper, x))
-        self.newton_step = onto - x
-        correction = self.solve(-(f + self.jac.matvec(self.newton_step))[self.free])
-        self.newton_step[self.free] = np.nan if correction is None else correction
-        self.singular = block is not None and (correction is None or not self._is_regular(block))
-
-    @cached_property
-    def solve_transposed(self) -> Solve:
-        return np.copy if self._block is None else self._factor(self._block.transposed())
-
-    @cached_property
-    def has_transpose(self) -> bool:
-        """An operator that comes without one is taken to be symmetric, which here would be a wrong answer."""
-        if self.jac.has_entries:
-            return True
-        u, v = np.random.default_rng(0).normal(size=(2, self.jac.n))
-        terms = u * self.jac.matvec(v)
-        return bool(abs(terms.sum() - self.jac.rmatvec(u) @ v) <= 1e-12 * np.abs(terms).sum())
-
-    def _factor(self, block: Matrix) -> Solve:
-        return balanced_factor(block, None if self._differences is None else self.precision)
-
-    def _precision(self, f: Vector) -> float:
-        """That of F's type; or single, if F only converts its result to double, as a wrapper of JAX may."""
-        system, stated = self.system, self.system.precision
-        if stated >= _SINGLE or not np.array_equal(f, f.astype(np.float32)):
-            return stated
-        move = 1e-2 * typical_sizes(self.x) * np.random.default_rng(0).uniform(0.5, 1, system.n)
-        other = system.fun(system.inward(self.x + move, move))
-        single = other is not None and (other != f).any() and np.array_equal(other, other.astype(np.float32))
-        return _SINGLE if single else stated
-
-    def _require_solution(self, up_to_rounding: bool) -> None:
-        system, names = self.system, self.system.problem.names
-        errors = system.errors(system.x0, self.f)
-        if up_to_rounding:
-            errors[errors <= _RESIDUAL_ROUNDINGS * self.precision * self.term_sizes()] = 0.0
-        errors = np.maximum(errors, np.abs(self.x - system.x0))
-        if largest(errors) > self.tol:
-            worst = label(names, int(errors.argmax()))
-            raise ValueError(
-                f"x is not a solution at these parameters: the residual of {worst} "
-                f"is {errors.max():.1e}, above tol = {self.tol:g}. Solve first."
-            )
-
-    def _jacobian(self, x: Vector, stretch: float) -> Matrix:
-        """`stretch` scales every step that stands in for a derivative, so that two values can be compared."""
-        system, differences = self.system, self._differences
-        if differences is None:
-            inside = system.inward(x, stretch * 1e-10 * np.maximum(1.0, np.abs(x)))
-            return system.calls.jac(x) or system.jac(inside)
-        differences.relative_step *= stretch
-        f = system.fun(x)
-        matrix = MatrixReader(system.n).read(differences(x, self.f if f is None else f), repair=True)
-        assert matrix is not None
-        return matrix
-
-    def _is_regular(self, block: Matrix) -> bool:
-        """Whether the block stays regular within rounding, differencing error and the error of x.
-
-        A Newton step estimates the error of x, and a second Jacobian is taken at its end. With E the
-        change, the test is on the spectral radius of J^-1 E, which does not depend on units. A condition
-        number would, and would pass x^2 = 0 solved to x = 1e-4.
-        """
-        other = self._jacobian(self.system.project(self.x + self.newton_step), 1.7).submatrix(self.free)
-        random = np.random.default_rng(0)
-        noise, v = (
-            _ENTRY_ROUNDINGS * self.precision * random.normal(size=block.n),
-            random.normal(size=block.n),
-        )
-        growth = []
-        for _ in range(6):
-            image = self.solve(other.matvec(v) - block.matvec(v) + noise * block.absolute_product(v))
-            if image is None:
-                return False
-            growth.append(largest(image))
-            v = image / (growth[-1] or 1.0)
-        return growth[-1] * growth[-2] < _MAX_DERIVATIVE_ERROR**2
-
-    def term_sizes(self) -> Vector:
-        """About how large the terms of each F are, which sets its rounding error."""
-        return np.asarray(np.abs(self.f) + self.jac.absolute_product(self.x))
-
-
-class Sensitivity:
+class Sensitivity(Tabular):
     """The derivatives of a solution x with respect to parameters p.
+
+    Its tables have a row for each variable and a column for each parameter.
 
     Attributes
     ----------
@@ -222,7 +68,9 @@ class Sensitivity:
     warnings : list of str
         The reasons to distrust them, one by one.
     singular : bool
-        The system on the active set is singular, and the free variables' derivatives are NaN.
+        The system on the active set is singular, and the derivatives that it leaves open are NaN.
+    undetermined : ndarray of bool
+        The variables that have no derivatives for that reason.
     degenerate : ndarray of bool
         The pairs with the variable at a bound and F zero.
     active_mask : ndarray
@@ -230,18 +78,26 @@ class Sensitivity:
     """
 
     _keys: list[Any] | None = None
+    _one_sided: OneSided | None = None
 
     def __init__(
         self, point: SolutionPoint, forcing: Any, flat: Flat, rough: list[int], faults: list[str]
     ) -> None:
-        """`forcing` has F_p + J_IA b' in the free rows and b' in the others; `rough` columns have none.
+        """`forcing` is from `Forcing.matrix`, and its `rough` columns are undefined.
 
         `faults` are what checks have found wrong with the derivatives of F.
         """
-        self._point, self._forcing, self._shape, self._rough = point, forcing, flat.shape, rough
-        self._keys = flat.keys
+        n, inverse = len(point.x), point.pseudoinverse
+        self._point, self._forcing, self._shape, self._rough = point, forcing[:n], flat.shape, rough
+        self._keys, self._parameters = flat.keys, flat.name
+        if point.degenerate.any():
+            self._one_sided = OneSided(point, self._forcing, forcing[n:])
         self.singular, self.degenerate, self.active_mask = point.singular, point.degenerate, point.mask
-        cautions = faults + _cautions(point, [flat.name(k) for k in rough])
+        self.undetermined = point.free & point.singular
+        if inverse is not None:
+            self.undetermined[point.free] = inverse.right.any(axis=0)
+        self._jumps = ~self._is_solvable(self._forcing)
+        cautions = faults + self._cautions()
         self.success, self.warnings = not cautions, cautions
         self.message = " ".join(cautions) or "The solution is differentiable."
 
@@ -250,61 +106,98 @@ class Sensitivity:
 
     @cached_property
     def dxdp(self) -> Vector:
-        forcing = self._forcing
-        columns = self._through(self._point.solve, forcing.toarray())
+        columns = self._forward(self._forcing.toarray())
         columns[:, self._rough] = np.nan
         return columns.reshape(len(columns), *self._shape)
 
     def forward(self, dp: Any) -> Vector:
-        """The change of x along `dp`, which has the shape of p: dx/dp times dp, for one solve."""
+        """The change of x along `dp`, which has the shape of p: dx/dp times dp, for one solve.
+
+        With degenerate pairs it is the one-sided derivative, and NaN where there is none or it is not unique.
+        """
         Labels(p=self._keys).add(dp, "dp")
         direction = np.asarray(dp, dtype=float)
         if direction.shape != self._shape and not direction.size == self._forcing.shape[1] == 1:
             raise ValueError(f"dp has shape {direction.shape}, but p has shape {self._shape}")
-        change = self._through(self._point.solve, self._forcing @ direction.ravel())
-        return change * np.nan if direction.ravel()[self._rough].any() else change
+        direction = direction.ravel()
+        if direction[self._rough].any():
+            return np.full(len(self.active_mask), np.nan)
+        if self._one_sided is None or (self.singular and self._point.pseudoinverse is None):
+            return self._forward(self._forcing @ direction[:, None])[:, 0]
+        with np.errstate(all="ignore"):
+            return self._one_sided.along(direction)
 
     def adjoint(self, weights: Any) -> Vector:
         """The gradient of ``weights @ x`` with respect to p, for one solve; one for each row if 2-D."""
-        self._point.system.problem._known_labels().add(weights, "weights", [max(np.ndim(weights) - 1, 0)])
+        point = self._point
+        point.system.problem._known_labels().add(weights, "weights", [max(np.ndim(weights) - 1, 0)])
         array = np.array(weights, dtype=float, ndmin=1)
         if array.ndim > 2 or array.shape[-1] != len(self.active_mask):
             raise ValueError(f"weights has shape {array.shape}, but x has {len(self.active_mask)} entries")
-        if not self._point.has_transpose:
+        if not point.has_transpose and not self.singular:
             return np.tensordot(array, self.dxdp, 1)
-        gradients = self._forcing.T @ self._through(self._point.solve_transposed, array.T)
-        gradients[self._rough] = np.nan
-        return np.asarray(gradients.T * (np.nan if self.singular else 1.0)).reshape(
-            array.shape[:-1] + self._shape
-        )
+        columns = np.atleast_2d(array).T
+        is_open = np.full(columns.shape[1], self.singular)
+        if point.pseudoinverse is not None:
+            is_open = ~point.pseudoinverse.determines(columns[point.free])
+        gradients = self._forcing.T @ self._through(point.solve_transposed, columns)
+        gradients[self._rough] = gradients[self._jumps] = gradients[:, is_open] = np.nan
+        return np.asarray(gradients.T).reshape(array.shape[:-1] + self._shape)
+
+    def _table(self) -> Table:
+        names, columns = Names(self._point.system.problem), self.dxdp.reshape(len(self.active_mask), -1).T
+        index = [("variable", [names.variable(i) for i in range(len(self.active_mask))])]
+        return Table(index, [(self._parameters(k), column) for k, column in enumerate(columns)])
+
+    def _is_solvable(self, forcing: Any) -> Vector:
+        """By column, whether the linearised rows can stay zero. If not, the solution jumps or ends."""
+        inverse = self._point.pseudoinverse
+        if inverse is None:
+            return np.ones(forcing.shape[1], dtype=bool)
+        return inverse.is_solvable(forcing[self._point.free.nonzero()[0]])
+
+    def _forward(self, forcing: Vector) -> Vector:
+        jumps = ~self._is_solvable(forcing)
+        changes = self._through(self._point.solve, forcing)
+        changes[self.undetermined] = changes[:, jumps] = np.nan
+        return changes
 
     def _through(self, solve: Solve, rhs: Vector) -> Vector:
         """Overwrite the free rows of `rhs` with the negated solution for them."""
-        free = self._point.free
-        solved = None if self.singular or not rhs.size else solve(rhs[free])
-        rhs[free] = np.nan if solved is None else 0.0 - solved
+        point = self._point
+        is_hopeless = self.singular and point.pseudoinverse is None
+        solved = None if is_hopeless or not rhs.size else solve(rhs[point.free])
+        rhs[point.free] = np.nan if solved is None else 0.0 - solved
         return rhs
 
-
-def _cautions(point: SolutionPoint, rough: list[str]) -> list[str]:
-    cautions = []
-    if point.singular:
-        cautions.append(
-            "The system on the active set is singular, or too nearly so for the accuracy of x and the "
-            "Jacobian, so the derivatives are NaN. The solution may not be isolated (prices without a "
-            "numeraire, tied costs), or may be at a fold."
-        )
-        if not point.jac.has_entries:
+    def _cautions(self) -> list[str]:
+        point, names, cautions = self._point, Names(self._point.system.problem), []
+        if point.pseudoinverse is not None:
             cautions.append(
-                "Or GMRES did not converge on products with the Jacobian: pass it as a sparse jac."
+                "The system on the active set is singular, as with tied costs or prices without a numeraire. "
+                f"It does not determine {names.variables(self.undetermined.nonzero()[0])}, so those "
+                "derivatives are NaN."
             )
-    if point.degenerate.any():
-        pairs = Names(point.system.problem).variables(point.degenerate.nonzero()[0])
-        cautions.append(
-            f"Degenerate at {pairs}: the variable is at a bound and F is zero, so the solution may "
-            "have a kink. The derivatives hold only for changes that keep the active set."
-        )
-    if rough:
-        listed = grouped(rough.__getitem__, range(len(rough)))
-        cautions.append(f"F or a bound has no derivative with respect to {listed}, so those are NaN.")
-    return cautions
+        elif point.singular:
+            cautions.append(
+                "The system on the active set is singular, or too nearly so for the accuracy of x and the "
+                "Jacobian, so the derivatives are NaN. The solution may not be isolated (prices without a "
+                "numeraire, tied costs), or may be at a fold."
+            )
+            if not point.jac.has_entries:
+                cautions.append(
+                    "Or GMRES did not converge on products with the Jacobian: pass it as a sparse jac."
+                )
+        if self._jumps.any():
+            listed = grouped(self._parameters, self._jumps.nonzero()[0])
+            cautions.append(f"A change of {listed} makes the solution jump or end, so those are all NaN.")
+        if point.degenerate.any():
+            cautions.append(
+                f"Degenerate at {names.variables(point.degenerate.nonzero()[0])}: the variable is at a bound "
+                "and F is zero, so the solution may have a kink. dxdp and adjoint hold only for changes that "
+                "keep the active set; forward gives the one-sided derivative in any direction."
+            )
+        if self._rough:
+            listed = grouped(self._parameters, self._rough)
+            cautions.append(f"F or a bound has no derivative with respect to {listed}, so those are NaN.")
+        return cautions
