@@ -10,13 +10,25 @@ ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, NEGATE, SUM, PIECEWISE, SQUARE = 0, 1, 2
 # The format's opcodes end at 80; leaves get codes of their own.
 LAST_OPCODE = 80
 CONSTANT, VARIABLE, STRING = 100, 101, 102
+# So do the imported functions that we know, each of which takes one argument.
+ERF, ERFC, GAMMA, LGAMMA, DIGAMMA, NORMCDF = range(90, 96)
+# Their usual names. The first is that of AMPL's GSL library, and is the one that is written.
+IMPORTED_NAMES = {
+    ERF: ("gsl_sf_erf", "gsl_erf", "erf"),
+    ERFC: ("gsl_sf_erfc", "gsl_erfc", "erfc"),
+    GAMMA: ("gsl_sf_gamma", "gsl_gamma", "gamma", "tgamma"),
+    LGAMMA: ("gsl_sf_lngamma", "gsl_lngamma", "gsl_lgamma", "lgamma", "lngamma", "gammaln", "loggamma"),
+    DIGAMMA: ("gsl_sf_psi", "digamma", "psi"),
+    NORMCDF: ("gsl_cdf_ugaussian_P", "normcdf", "ndtr"),
+}
+IMPORTED_OPCODES = {name: op for op, names in IMPORTED_NAMES.items() for name in names}
 ROW, DEFINED, OBJECTIVE, LOGICAL = b"CVOL"
 
 LISTS = (11, 12, SUM, 59, 60, 61, PIECEWISE, 70, 71, 74, 75)
 UNKNOWN, COUNTED = -2, -1
 ARITY = np.full(256, UNKNOWN, np.int8)
 ARITY[[CONSTANT, VARIABLE, STRING]] = 0
-ARITY[[13, 14, 15, NEGATE, 34, *range(37, 48), *range(49, 54), SQUARE, 79]] = 1
+ARITY[[13, 14, 15, NEGATE, 34, *range(37, 48), *range(49, 54), SQUARE, 79, *IMPORTED_NAMES]] = 1
 ARITY[[*range(7), 20, 21, 22, 23, 24, 28, 29, 30, 48, 55, 56, 57, 58]] = 2
 ARITY[[62, 63, 66, 67, 68, 69, 73, 76, 78, 80]] = 2
 ARITY[[35, 65, 72]] = 3

@@ -4,12 +4,15 @@ NaN stands for a value that could not be computed, so every operator passes it o
 operand that the ASL would not have evaluated. At a kink the derivative is the ASL's.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._tape import DIGAMMA, ERF, ERFC, GAMMA, LGAMMA, NORMCDF
 
 # Special cases of a power, which the graph tells apart; the first two are also opcodes.
 FIXED_EXPONENT, FIXED_BASE, EVEN_POWER, ODD_POWER = 76, 78, 81, 82
@@ -58,8 +61,8 @@ def _tally(name: str, count: Function) -> Operator:
     return _step(name, 1, lambda rows: _known(count(rows), rows.max(axis=0)))
 
 
-def _smooth(name: str, value: Function, partial: Function, source: str, checked: bool = False) -> Operator:
-    return Operator(name, value, (partial,), (name + "({a})", source), checked)
+def _smooth(name: str, value: Function, slope: Function, source: str, checked: bool = False) -> Operator:
+    return Operator(name, value, (slope,), (name + "({a})", source), checked)
 
 
 def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
@@ -146,6 +149,21 @@ def _piecewise_slope(_: Array, rows: Array) -> Array:
     return partials
 
 
+def _special(name: str, a: Array, *leading: float) -> Array:
+    """A function of scipy.special, with NaN at a pole or an overflow, for which it sets no flag."""
+    from scipy import special
+
+    result = getattr(special, name)(*leading, a)
+    return np.where(np.isinf(result), np.nan, result)
+
+
+def _bell(a: Array) -> Array:
+    """The derivative of erf."""
+    return _ERF_SLOPE * np.exp(-a * a)
+
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+_BELL_SOURCE = f"{_ERF_SLOPE} * exp(-{{a}} * {{a}})"
 _POWER_SOURCE = ("pow({a}, {b})", "{b} * pow({a}, {b} - 1.0)", "{y} * log({a})")
 _POWER = Operator("^", _power, (_power_by_base, _power_by_exponent), _POWER_SOURCE, checked=True)
 _IF = Operator(
@@ -248,6 +266,12 @@ OPERATORS: dict[int, Operator] = {
         (lambda y, a, b: b * np.abs(a) ** (b - 1.0), lambda y, a, b: _power_by_exponent(y, np.abs(a), b)),
         checked=True,
     ),
+    ERF: _smooth("erf", partial(_special, "erf"), lambda y, a: _bell(a), _BELL_SOURCE),
+    ERFC: _smooth("erfc", partial(_special, "erfc"), lambda y, a: -_bell(a), "-" + _BELL_SOURCE),
+    GAMMA: Operator("gamma", partial(_special, "gamma"), (lambda y, a: y * _special("digamma", a),)),
+    LGAMMA: Operator("lgamma", partial(_special, "gammaln"), (lambda y, a: _special("digamma", a),)),
+    DIGAMMA: Operator("digamma", partial(_special, "digamma"), (lambda y, a: _special("zeta", a, 2.0),)),
+    NORMCDF: Operator("normcdf", partial(_special, "ndtr"), (lambda y, a: _bell(a / 2**0.5) / 8**0.5,)),
     # NumPy's vectorised power is many times slower on a negative base.
     EVEN_POWER: _POWER._replace(value=lambda a, b: np.power(np.abs(a), b), partials=(_power_by_base, None)),
     ODD_POWER: _POWER._replace(

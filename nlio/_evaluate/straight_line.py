@@ -24,8 +24,8 @@ from .graph import Graph
 from .operators import OPERATORS
 
 _FUNCTIONS = (
-    *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "exp", "floor", "hypot"),
-    *("isnan", "log", "log10", "nan", "pow", "sin", "sinh", "sqrt", "tan", "tanh"),
+    *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cos", "cosh", "erf", "erfc", "exp", "floor"),
+    *("hypot", "isnan", "log", "log10", "nan", "pow", "sin", "sinh", "sqrt", "tan", "tanh"),
 )
 _TEMPLATE = """\
 def function(x):

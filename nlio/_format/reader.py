@@ -30,7 +30,7 @@ def read(path: PathLike) -> Model:
     Raises
     ------
     NLError
-        If one of the files is malformed, or the model uses an imported function.
+        If one of the files is malformed, or the model uses an unknown imported function.
     OSError
         If one of them cannot be opened.
     """
@@ -62,7 +62,7 @@ def parse(data: bytes) -> Model:
     Raises
     ------
     NLError
-        If the data is malformed, or the model uses an imported function.
+        If the data is malformed, or the model uses an unknown imported function.
     """
     if isinstance(data, str):
         raise TypeError("parse takes the bytes of a .nl file; use read for a path")

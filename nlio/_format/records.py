@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import NLError, quoted
+from .._tape import IMPORTED_OPCODES
 
 
 class Piece(NamedTuple):
@@ -22,8 +23,8 @@ class Records:
     """A record is a segment's head with its table, or one token of an expression.
 
     Record i has ``numbers[first[i]:first[i + 1]]``. The letters r and b get a zero, so that none is
-    empty. A name or string is a number too: its index in `strings`. `opens_line` marks the first
-    number of each bound. `locate` tells where a record stands in the file.
+    empty. A name or string is a number too: its index in `strings`, or a function's opcode. `opens_line`
+    marks the first number of each bound. `locate` tells where a record stands in the file.
     """
 
     def __init__(self, pieces: list[Piece], strings: list[bytes], locate: Callable[[int], str]) -> None:
@@ -73,6 +74,11 @@ class Records:
         return whole
 
 
-def imported_function(place: str, name: bytes) -> NLError:
-    """The refusal of an F segment."""
-    return NLError(f"{place}: the model uses the imported function {quoted(name)}, which is not supported")
+def imported_opcode(place: str, name: bytes) -> int:
+    """The operator that an F segment names."""
+    if (op := IMPORTED_OPCODES.get(name.decode("latin-1"))) is None:
+        raise NLError(
+            f"{place}: the model uses the imported function {quoted(name)}, which is not supported; "
+            "only erf, erfc, gamma, lgamma, digamma and normcdf are, also under their GSL names"
+        )
+    return op

@@ -15,7 +15,7 @@ from .._arrays import Array, offsets, ranges, where
 from .._errors import NLError
 from .._header import Header
 from .._tape import ARITY, COUNTED
-from .records import Piece, Records, imported_function
+from .records import Piece, Records, imported_opcode
 
 _STRETCH = 1 << 19
 _OVERHANG = 64  # the longest head, read at the last byte, stays inside the padded data
@@ -167,7 +167,8 @@ class _Scanner:
             for position, slot in zip(after.tolist(), (slots + len(head) - 1).tolist(), strict=True):
                 text = self.data[position : position + int(numbers[slot])]
                 if letter == "F":
-                    raise imported_function(f"byte {starts[0]}", text)
+                    numbers[slot] = imported_opcode(f"byte {position - 1 - self.width(head)}", text)
+                    continue
                 numbers[slot] = self.strings.setdefault(text, len(self.strings))
                 if letter == "S":
                     kind, count = numbers[slot - 2 : slot].tolist()

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, where
 from .._errors import NLError, quoted
-from .records import Piece, Records, imported_function
+from .records import Piece, Records, imported_opcode
 
 _STRETCH = 1 << 18
 _PAD = b"\n" * 8
@@ -52,7 +52,10 @@ def _line_at(data: bytes, position: int) -> str:
 
 
 def _extract_strings(data: bytes, start: int) -> tuple[bytes, list[bytes]]:
-    """Replace strings and suffix names by their index in a list. Every line keeps its number."""
+    """Replace strings and suffix names by their index in a list, and functions' names by their opcode.
+
+    Every line keeps its number.
+    """
     if all(data.find(letter, start) < 0 for letter in (b"h", b"S", b"F")):
         return data, []
     strings: dict[bytes, int] = {}
@@ -68,7 +71,10 @@ def _extract_strings(data: bytes, start: int) -> tuple[bytes, list[bytes]]:
         else:
             words = match[3].split()
             if match[2] == b"F":
-                raise imported_function(_line_at(data, end), b"".join(words[3:4]))
+                op = imported_opcode(_line_at(data, end), b"".join(words[3:4]))
+                parts += [data[done : match.start() + 1], b"F%s %d" % (b" ".join(words[:3]), op)]
+                done = end
+                continue
             if match[2] == b"h" or len(words) < 3:
                 raise NLError(f"{_line_at(data, end)}: malformed string or suffix {quoted(match[0][1:])}")
             head, text = b"S%s %s " % (words[0], words[1]), words[2]

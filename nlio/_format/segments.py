@@ -33,7 +33,7 @@ from .records import Records
 _MOST_SUFFIXES = 256
 _NO_TOKEN = 255
 _IS_SEGMENT = np.zeros(256, bool)
-_IS_SEGMENT[list(b"SVCLOdxrbkKJG")] = True
+_IS_SEGMENT[list(b"FSVCLOdxrbkKJG")] = True
 RANGE, AT_MOST, AT_LEAST, FREE, EQUAL, PAIRED = range(6)
 _BOUND_SIZES = np.array([3, 2, 2, 1, 2, 3])
 
@@ -63,7 +63,6 @@ class _Segments:
     def __init__(self, records: Records, header: Header, heads: Array) -> None:
         self.records, self.header, self.heads = records, header, heads
         self.letters = records.letters[heads]
-        records.require(self.letters != ord("f"), heads, "imported functions are not supported")
         records.require(_IS_SEGMENT[self.letters], heads, "no segment or expression starts with this letter")
 
     def find(self, letter: str) -> Array:
@@ -206,7 +205,7 @@ class _Segments:
 
 
 _LEAF_CODES = np.full(256, _NO_TOKEN, np.uint8)
-_LEAF_CODES[list(b"nslvho")] = CONSTANT, CONSTANT, CONSTANT, VARIABLE, STRING, 0
+_LEAF_CODES[list(b"nslvhof")] = CONSTANT, CONSTANT, CONSTANT, VARIABLE, STRING, 0, 0
 
 
 def split_records(records: Records) -> tuple[Array, Array]:
@@ -262,10 +261,28 @@ def _read_tokens(records: Records, tokens: Array, n_references: int) -> tuple[Ar
     surplus = records.first[1:][tokens] - positions
     surplus[lists] -= 1
     records.require(surplus[lists] > 0, tokens[lists], "the number of operands is missing")
+    if (calls := where(letters == ord("f"))).size:
+        records.require(surplus[calls] > 1, tokens[calls], "the number of arguments is missing")
+        ops[calls] = _called_operators(records, tokens[calls])
+        surplus[calls] -= 1
     records.require(surplus == 1, tokens, "stray numbers follow")
     values[lists] = records.integers(positions[lists] + 1, 1, len(tokens), "the number of operands")
     values[lists[ops[lists] == PIECEWISE]] *= 2  # k slopes, k - 1 breakpoints and the argument
     return ops, values
+
+
+def _called_operators(records: Records, calls: Array) -> Array:
+    """The opcodes of calls of imported functions, which the scanner has put last in each F segment."""
+    heads = where(records.letters == ord("F"))
+    first, positions = records.first[heads], records.first[calls]
+    records.require(records.first[heads + 1] - first == 4, heads, "expected three numbers and a name")
+    declared = records.integers(first, 0, len(heads) - 1, "function")
+    require_all(records, heads, declared, len(heads), "F")
+    called = records.numbers[positions]
+    records.require(np.isin(called, declared), calls, "this imported function has no F segment")
+    records.require(records.numbers[positions + 1] == 1, calls, "this imported function takes one argument")
+    opcodes: Array = records.numbers[first + 3][declared.argsort()]
+    return opcodes[called.astype(np.intp)]
 
 
 def _read_heads(records: Records, header: Header, heads: Array, kinds: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from .._tape import (
     ADD,
     CONSTANT,
     DEFINED,
+    IMPORTED_NAMES,
     LISTS,
     OBJECTIVE,
     PIECEWISE,
@@ -86,6 +87,9 @@ class _Text:
     def suffix(self, kind: int, count: int, name: bytes) -> bytes:
         return b"S%d %d %s\n" % (kind, count, name)
 
+    def function(self, index: int, name: bytes) -> bytes:
+        return b"F%d 0 1 %s\n" % (index, name)
+
     def table(self, fields: str, *columns: Array) -> list[bytes]:
         form = b" ".join([b"%r"] * len(fields)) + b"\n"
         return [form % row for row in zip(*(column.tolist() for column in columns), strict=True)]
@@ -109,6 +113,9 @@ class _Binary(_Text):
     def suffix(self, kind: int, count: int, name: bytes) -> bytes:
         return self.record(b"S", "iii", kind, count, len(name)) + name
 
+    def function(self, index: int, name: bytes) -> bytes:
+        return self.record(b"F", "iiii", index, 0, 1, len(name)) + name
+
     def table(self, fields: str, *columns: Array) -> list[bytes]:
         return list(map(struct.Struct("<" + fields).pack, *(column.tolist() for column in columns)))
 
@@ -117,6 +124,8 @@ def _file(contents: Contents, out: _Text, longest_names: Sequence[int]) -> Itera
     n = contents.header.n_variables
     row_kinds = np.where(contents.partners >= 0, PAIRED, _bound_kinds(contents.row_lower, contents.row_upper))
     yield _header(contents, out, row_kinds, longest_names)
+    for index, op in enumerate(_imported(contents.tape)):
+        yield out.function(index, IMPORTED_NAMES[op][0].encode())
     for suffix in contents.suffixes:
         kind, name, indices, values = suffix_entries(suffix, contents.header)
         if indices.size:
@@ -168,13 +177,19 @@ def _header(contents: Contents, out: _Text, row_kinds: Array, longest_names: Seq
         (header.n_nonlinear_rows, header.n_nonlinear_objectives, *pairs),
         header.network_rows,
         header.nonlinear_variables,
-        (header.network_variables, 0, out.arithmetic, 1),  # the flag asks for a result code
+        # The last flag asks for a result code.
+        (header.network_variables, len(_imported(contents.tape)), out.arithmetic, 1),
         header.discrete,
         (len(contents.jacobian.rows), len(contents.gradients.rows)),
         longest_names,
         header.defined,
     )
     return (out.letter + "\n ".join(" ".join(map(str, line)) for line in lines) + "\n").encode()
+
+
+def _imported(tape: Tape) -> list[int]:
+    """The opcodes that are written as imported functions, in the order of their F segments."""
+    return [op for op in IMPORTED_NAMES if op in tape.ops]
 
 
 def _expressions(tape: Tape, out: _Text, n: int) -> Iterator[bytes]:
@@ -200,6 +215,8 @@ def _tokens(tape: Tape, out: _Text) -> list[bytes]:
             encoded = [b"v" + number for number in out.table("i", values.astype(int))]
         elif op == STRING:
             encoded = [out.string(tape.strings[index]) for index in values.astype(int).tolist()]
+        elif op in IMPORTED_NAMES:
+            encoded = [out.record(b"f", "ii", _imported(tape).index(op), 1)]
         elif op in LISTS:
             encoded = [_list_head(out, op, count) for count in values.astype(int).tolist()]
         else:

@@ -60,8 +60,17 @@ def applied(node: Any, values: Sequence[Any]) -> Any:
 
 def function_name(node: Any) -> str:
     """The name of an operator; for an external function also its name in its library."""
-    in_library = getattr(getattr(node, "_fcn", None), "_function", None)
+    component = getattr(node, "_fcn", None)
+    in_library = None if hasattr(component, "_fcn") else getattr(component, "_function", None)
     return f"{node.getname()} ({in_library})" if in_library else str(node.getname())
+
+
+def external_function(call: Any) -> tuple[Any, list[str], bool]:
+    """The ExternalFunction that is called, what it is called, and whether it is written in Python."""
+    component = call._fcn
+    if not hasattr(component, "_fcn"):
+        return component, [str(component._function)], False
+    return component, [getattr(component._fcn, "__name__", ""), component.local_name], True
 
 
 def set_symbols(results: Any, symbols: Any) -> None:

@@ -25,7 +25,7 @@ DAMAGE = [
     (b"v0", b"v2", "line 14, at 'v2': variable 2 is not"),
     (b"v0", b"v", "line 14: expected a number, found 'v'"),
     (b"v0", b"v0.5", "variable 0.5 is not a whole number"),
-    (b"v0", b"f0 0", "line 14, at 'f0': imported functions"),
+    (b"v0", b"f0 0", "line 14, at 'f0': this imported function has no F segment"),
     (b"n2\n", b"n2,5\n", "line 15: expected a number, found 'n2,5'"),
     (b"n2\n", b"n2_0\n", "line 15: expected a number"),
     (b"n2\n", b"n1.2.3\n", "line 15: expected a number"),
@@ -71,8 +71,8 @@ def test_every_truncation_is_refused(data):
 
 @pytest.mark.parametrize("convert", [bytes, to_binary])
 def test_an_imported_function_is_refused_by_name(convert):
-    with pytest.raises(nlio.NLError, match="imported function 'gsl_erf'"):
-        nlio.parse(convert(single_row("f0 1|v0", 1).replace(b"C0", b"F0 0 1 gsl_erf\nC0")))
+    with pytest.raises(nlio.NLError, match="imported function 'gsl_sf_zeta'"):
+        nlio.parse(convert(single_row("f0 1|v0", 1).replace(b"C0", b"F0 0 1 gsl_sf_zeta\nC0")))
 
 
 @pytest.mark.parametrize(

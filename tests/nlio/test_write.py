@@ -117,7 +117,7 @@ def test_build_writes_a_shared_expression_once(tmp_path):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (("erf", X), "row 1: unknown operator 'erf'"),
+        (("zeta", X), "row 1: unknown operator 'zeta'"),
         (("sin", X, X), "'sin' cannot take 2"),
         (("sin", ("x", 1)), "j from 0 to 0"),
         (("+", X, "2"), "expected a number"),

@@ -39,7 +39,7 @@ def single_row(expression, n):
 def to_binary(text, letter="b", order="<"):
     """Convert a text file without comments; whole constants become short or long integers."""
     *header, body = text.decode().split("\n", 10)
-    header[0], header[5] = letter + header[0][1:], f" 0 0 {'<>'.index(order) + 1} 1"
+    header[0], header[5] = letter + header[0][1:], f" 0 {header[5].split()[1]} {'<>'.index(order) + 1} 1"
     formats = {
         "i": "q" if letter == "h" else "i",
         "o": "i" if letter == "b" else "h",
@@ -129,5 +129,6 @@ def exercise(data, folder):
 def seeds():
     """Valid files to mutate."""
     branches = single_row("o35|o28|v0|n0|o11|2|o39|v0|o77|v1|o61|2|h1:a|o65|v1|h1:a|h2:bc", 2)
-    texts = [PAIRS, EVERYTHING, branches]
+    calls = single_row("o0|f1 1|v0|f0 1|v1", 2).replace(b"C0", b"F0 0 1 erf\nF1 0 1 gamma\nC0")
+    texts = [PAIRS, EVERYTHING, branches, calls]
     return texts + [to_binary(text, *form) for text in texts for form in ("b<", "z>", "h<")]

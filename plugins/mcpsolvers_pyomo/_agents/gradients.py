@@ -20,6 +20,7 @@ from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpre
 from pyomo.core.expr.numvalue import native_numeric_types, native_types
 
 from .._compat import function_name
+from .._model.special import SPECIAL_FUNCTIONS, special_name
 
 Terms = dict[int, list[Any]]
 
@@ -66,6 +67,14 @@ def _choice(condition: Any, then: Any, otherwise: Any) -> Any:
     return expr.Expr_ifExpression((condition, then, otherwise))
 
 
+def _bell(height: float, spread: float, a: Any) -> Any:
+    return times(height, expr.exp(times(-1 / spread, _power(a, 2))))
+
+
+def _digamma(a: Any) -> Any:
+    return expr.UnaryFunctionExpression((a,), "digamma", SPECIAL_FUNCTIONS["digamma"])
+
+
 # The derivative of y = f(a), times the adjoint w.
 _FUNCTIONS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "exp": lambda w, y, a: times(w, y),
@@ -85,6 +94,11 @@ _FUNCTIONS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "asinh": lambda w, y, a: _over(w, expr.sqrt(_square_plus(1, a, 1))),
     "acosh": lambda w, y, a: _over(w, expr.sqrt(_square_plus(1, a, -1))),
     "atanh": lambda w, y, a: _over(w, _square_plus(-1, a, 1)),
+    "erf": lambda w, y, a: times(w, _bell(2 / math.sqrt(math.pi), 1, a)),
+    "erfc": lambda w, y, a: times(w, _bell(-2 / math.sqrt(math.pi), 1, a)),
+    "normcdf": lambda w, y, a: times(w, _bell(1 / math.sqrt(2 * math.pi), 2, a)),
+    "gamma": lambda w, y, a: times(w, times(y, _digamma(a))),
+    "lgamma": lambda w, y, a: times(w, _digamma(a)),
 }
 
 
@@ -107,6 +121,8 @@ def _passed_on(node: Any, place: int, adjoint: Any) -> Any:
         return times(times(adjoint, exponent), _power(base, lowered))
     if isinstance(node, expr.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
         return _FUNCTIONS[node.getname()](adjoint, node, arguments[0])
+    if isinstance(node, expr.ExternalFunctionExpression) and (name := special_name(node)) in _FUNCTIONS:
+        return _FUNCTIONS[name](adjoint, node, arguments[0])
     raise NotDifferentiableError(function_name(node))
 
 

@@ -11,10 +11,11 @@ from collections.abc import Iterable, Iterator
 from math import isfinite, nan
 from typing import Any
 
-from pyomo.core.expr import DivisionExpression
+from pyomo.core.expr import DivisionExpression, ExternalFunctionExpression
 from pyomo.core.expr.numvalue import NumericValue, native_types, value
 
 from .._compat import applied
+from .special import SPECIAL_FUNCTIONS, special_name
 
 _UNDEFINED = (ArithmeticError, ValueError, TypeError)
 
@@ -82,6 +83,9 @@ def _leaf(operand: Any) -> float:
 
 def _applied(node: Any, values: list[float]) -> float:
     try:
+        # A library's function needs no library here. A Python one has two arguments, and is called.
+        if len(values) == 1 and isinstance(node, ExternalFunctionExpression) and (name := special_name(node)):
+            return SPECIAL_FUNCTIONS[name](values[0])
         return float(applied(node, values))
     except _UNDEFINED:
         return nan

@@ -13,6 +13,8 @@ from pyomo.core.expr.numvalue import native_numeric_types
 
 from mcpsolvers._frontend.templates import OPCODES, Circuit
 
+from .._model.special import SPECIAL_FUNCTIONS, special_name
+
 _SUM = OPCODES["sum"]
 # Kinds of node beside the opcodes. Those up to _SPECIAL have operands; the others are leaves, in order.
 _NAMED, _SPECIAL, _VARIABLE, _PARAM, _OTHER, _NUMBER = range(100, 106)
@@ -29,7 +31,7 @@ _PLAIN = (
 )
 _FUNCTIONS = frozenset(
     "abs acos acosh asin asinh atan atanh ceil cos cosh exp floor log log10 sin sinh sqrt tan tanh".split()  # noqa: SIM905
-)
+).union(SPECIAL_FUNCTIONS)
 
 
 class Walk(NamedTuple):
@@ -39,7 +41,7 @@ class Walk(NamedTuple):
     variables: list[Any]
     params: list[Any]
     others: list[Any]
-    """What only Pyomo can evaluate, such as units and external functions."""
+    """What only Pyomo can evaluate, such as units and most external functions."""
     numbers: Any
     named: list[Any]
     """The named expressions, which unlike all others can be edited."""
@@ -107,7 +109,8 @@ def _kind(node: Any) -> int:
 
 @cache
 def _kind_of_class(cls: type) -> int:
-    if issubclass(cls, (expr.UnaryFunctionExpression, expr.InequalityExpression, expr.RangedExpression)):
+    calls = expr.UnaryFunctionExpression, expr.ExternalFunctionExpression
+    if issubclass(cls, (*calls, expr.InequalityExpression, expr.RangedExpression)):
         return _SPECIAL
     if issubclass(cls, ParamData):
         return _PARAM
@@ -119,6 +122,9 @@ def _special(node: Any) -> tuple[int, Any]:
     if isinstance(node, expr.UnaryFunctionExpression):
         name = node.getname()
         return (OPCODES[name], node.args) if name in _FUNCTIONS else (_OTHER, ())
+    if isinstance(node, expr.ExternalFunctionExpression):
+        name = special_name(node)
+        return (OPCODES[name], node.args[:1]) if name else (_OTHER, ())
     if isinstance(node, expr.InequalityExpression):
         return OPCODES["<" if node.strict else "<="], node.args
     lower, body, upper = node.args
