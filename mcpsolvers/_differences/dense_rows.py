@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +29,11 @@ from .directional import Directional
 # Earlier iterates that serve as secant directions, at two evaluations of F each.
 _SECANT_POINTS = 4
 # Dense columns that serve as guesses, at the same cost.
-_MAX_DENSE_COLUMNS = 64
+_MAX_DENSE_COLUMNS = 200
+# More directions than the secants are worth a test of whether their slopes have changed.
+_MAX_UNTESTED_DIRECTIONS = _SECANT_POINTS + 2
+# Above the error of a central difference, and far below what would slow Newton's method.
+_SAME_SLOPE_RTOL = 1e-7
 # A term below this fraction of its row's mean is round-off from guesses that cancel.
 _NEGLIGIBLE_TERM = 1e-8
 
@@ -105,24 +109,36 @@ class DenseRows:
         block.data[:] = (change / (block @ probe)).repeat(self._lengths)
         return block
 
-    def _directions(self, x: Vector, rest: Any) -> Iterator[Vector]:
-        n = len(x)
-        yield np.ones(n)
-        yield x
-        yield from (x - point for point in self._points)
-        if rest.shape[0] == n:
-            # The pair's own entry, and that of a price, are seldom like the others.
-            yield from (np.eye(1, n, j)[0] for j in np.union1d(self._rows, self._columns))
-            yield from np.nan_to_num(rest[:, self._columns].toarray().T)
+    def _dense_columns(self, rest: Any) -> list[Vector]:
+        if rest.shape[0] != (n := rest.shape[1]):
+            return []
+        # The pair's own entry, and that of a price, are seldom like the others.
+        units = [np.eye(1, n, j)[0] for j in np.union1d(self._rows, self._columns)]
+        return [*units, *np.nan_to_num(rest[:, self._columns].toarray().T)]
+
+    def _slopes(self, along: Directional, basis: Vector) -> Vector:
+        """Those of the rows along each vector of the basis.
+
+        Linear rows keep their slopes, so that the last estimate is often still right along all of them. One
+        random combination shows that, and spares the rest.
+        """
+        if len(basis) > _MAX_UNTESTED_DIRECTIONS and self._unconfirmed:
+            mixture = np.random.default_rng(0).uniform(-1, 1, len(basis)) @ basis
+            change = along.product(mixture)[self._rows] - self._block @ mixture
+            if (np.abs(change) <= _SAME_SLOPE_RTOL * (abs(self._block) @ np.abs(mixture))).all():
+                return np.asarray(self._block @ basis.T).T
+        return np.array([along.product(v)[self._rows] for v in basis]).reshape(len(basis), len(self._rows))
 
     def _corrected(self, site: Site, rest: Any) -> Any:
-        block, along = self._block.copy(), site.slopes()
-        moves = [move for v in self._directions(site.x, rest) if (move := v * along.movable).any()]
-        if not moves:
+        block, along, x = self._block.copy(), site.slopes(), site.x
+        secants = [np.ones(len(x)), x, *(x - point for point in self._points)]
+        bases = [_normalized(vectors, along.movable) for vectors in (secants, self._dense_columns(rest))]
+        basis = np.concatenate(bases)
+        if not len(basis):
             return block
-        basis = np.array([move / np.abs(move).max() for move in moves])
-        slopes = np.array([along.product(v)[self._rows] for v in basis])
-        for rows in _rows_by_pattern(block):
+        slopes = np.concatenate([self._slopes(along, part) for part in bases])
+        # Like rows share V'V, which is most of the cost of correcting them.
+        for rows in rows_by_pattern(block):
             places = block.indptr[rows, None] + np.arange(self._lengths[rows[0]])
             columns, entries = block.indices[places[0]], block.data[places]
             part = basis.take(columns, axis=1)
@@ -142,8 +158,14 @@ class DenseRows:
         np.copyto(block.data, full[entry_rows(block.indptr), block.indices], where=entries)
 
 
-def _rows_by_pattern(block: Any) -> list[list[int]]:
-    """Rows in the same columns share V'V, which is most of the cost of correcting them."""
+def _normalized(vectors: list[Vector], movable: Vector) -> Vector:
+    """As rows, without fixed variables and with a largest entry of 1. Those that vanish are left out."""
+    moves = [move / np.abs(move).max() for v in vectors if (move := v * movable).any()]
+    return np.array(moves).reshape(len(moves), len(movable))
+
+
+def rows_by_pattern(block: Any) -> list[list[int]]:
+    """The groups of rows that lie in the same columns."""
     alike: dict[bytes, list[int]] = {}
     for row, columns in enumerate(np.split(block.indices, block.indptr[1:-1])):
         alike.setdefault(columns.tobytes(), []).append(row)

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._linalg.matrix import Vector
 from .colouring import ColumnColouring, marked
+from .dense_rows import rows_by_pattern
 from .directional import Box, Function, typical_sizes
 from .group_testing import LEAKY_PRECISION, Dependence, Mixtures, dependence
 from .quotients import Differences
@@ -107,7 +108,7 @@ class DetectingDifferences(Differences):
         n, groups, patience = len(self._box[0]), found.groups, 0
         if groups is not None and not self._exact and n >= _MIN_ORDER_TO_ESTIMATE:
             # By then the solve has cost about as much as differencing the dense rows in full.
-            patience = n // (_CALLS_FOR_AN_ITERATION + len(groups.members) + 4 * len(groups.dense_rows))
+            patience = n // (_CALLS_FOR_AN_ITERATION + len(groups.members) + len(groups.dense_rows))
         self._use(groups, patience)
 
     def _steps(self, x: Vector, relative: float) -> Vector:
@@ -146,11 +147,12 @@ class DetectingDifferences(Differences):
         allowed = min(500 * truncation, 1e-2) * (sizes @ np.abs(steps))
         allowed += 20 * self._rounding * (sizes @ np.abs(x) + np.abs(f))
         mismatched: Vector = np.abs(array @ move - self._change(x, f, slice(None), move)) > allowed
-        for row in self._groups.dense_rows:
-            # Its values may be estimates, so only its extent is checked.
-            outside = move.copy()
-            outside[array.indices[array.indptr[row] : array.indptr[row + 1]]] = 0.0
-            mismatched[row] = outside.any() and abs(self._change(x, f, slice(None), outside)[row]) > 0
+        dense_rows = self._groups.dense_rows
+        for alike in rows_by_pattern(array[dense_rows, :]) if len(dense_rows) else ():
+            # Their values may be estimates, so only their extent is checked.
+            rows, outside = dense_rows[alike], move.copy()
+            outside[array.indices[array.indptr[rows[0]] : array.indptr[rows[0] + 1]]] = 0.0
+            mismatched[rows] = outside.any() and abs(self._change(x, f, slice(None), outside)[rows]) > 0
         return mismatched
 
     def _repair(self, suspects: Vector, x: Vector, f: Vector) -> bool:

@@ -42,8 +42,10 @@ _PARTS_PER_BLOCK = 4
 _SAMPLING_ROUNDS = 16
 # A random move takes at most one variable in so many, or it would change short rows too.
 _MIN_SAMPLE_SPACING = 12
-# With more, the Jacobian counts as dense.
-_MAX_LONG_ROWS = 64
+# With more long rows than this, only the very longest are set aside.
+_FEW_LONG_ROWS = 64
+# With more of those, the Jacobian counts as dense.
+_MAX_LONG_ROWS = 200
 # The blocks in which the extent of a long row is found.
 _LONG_ROW_BLOCKS = 32
 # A larger pattern would take gigabytes during the search.
@@ -131,9 +133,9 @@ def _find_long_rows(mixtures: Mixtures, wanted: Vector, random: np.random.Genera
     widest = max(n / 50, _MIN_SAMPLE_SPACING)
     for spacing in sorted({min(math.sqrt(n), widest), widest}):
         long_rows = _always_moved(mixtures, wanted, spacing, random)
-        if np.count_nonzero(long_rows) <= min(math.sqrt(n), _MAX_LONG_ROWS):
+        if (count := np.count_nonzero(long_rows)) <= min(math.sqrt(n), _FEW_LONG_ROWS):
             return long_rows
-    return None
+    return long_rows if count <= min(math.sqrt(n), _MAX_LONG_ROWS, _MAX_PATTERN_ENTRIES / n) else None
 
 
 def _always_moved(mixtures: Mixtures, wanted: Vector, spacing: float, random: np.random.Generator) -> Vector:

@@ -301,3 +301,25 @@ def test_solve_vi_finds_the_patterns_of_f_and_of_constraints(kind):
     assert result.success
     np.testing.assert_allclose(result.x, answer, atol=1e-6)
     assert len(calls) < N
+
+
+def taxed_budgets(n, count):
+    """Activities that pay prices which differ from their weights in the budgets by unknown taxes."""
+    random, m = np.random.default_rng(0), n - count
+    weights = random.uniform(0.1, 2, (count, m))
+    exposure, limits = weights.T * random.uniform(0.5, 1.5, (m, count)), 0.1 * weights.sum(axis=1)
+    own = cubic_chain(m)
+    return lambda x: np.append(own(x[:m]) + exposure @ x[m:], limits - weights @ x[:m])
+
+
+def test_seventy_dense_rows_do_not_make_a_jacobian_dense():
+    fun, x = taxed_budgets(5000, 70), np.zeros(5000)
+    assert not searching(fun, x, x + np.inf).is_dense(x, fun(x))
+
+
+def test_many_dense_rows_are_not_probed_again_at_every_jacobian():
+    n, count = 3000, 30
+    fun = taxed_budgets(n, count)
+    result = root_mcp(fun, np.zeros(n), (0, None))
+    assert result.success and np.abs(np.minimum(result.x, fun(result.x))).max() <= 1e-6
+    assert result.nfev < 300 + 8 * count + result.njev * (count + 25)
