@@ -18,10 +18,12 @@ from .context import current_context, in_background
 from .matrix import Vector
 from .pattern import Pattern, entry_rows, inverse_permutation
 
-# Exact degrees take quadratic time on a large graph with long rows, but are quick up to this order.
+# Exact degrees can take time in proportion to the order times the entries, in a call that nothing stops.
+# These limits keep that under a second.
 _MAX_EXACT_DEGREE_ORDER = 3000
-# With this many entries to a row, rows come in like groups, which the exact method merges at once.
-_LONG_ROW_ENTRIES = 40
+_MAX_EXACT_DEGREE_WORK = 2e8
+# With this many entries to a row, rows tend to come in like groups, which can be ordered as one.
+_LONG_ROW_ENTRIES = 20
 # A matrix with no more entries is ordered too quickly to need a thread.
 QUICK_ENTRIES = 100_000
 # So small that the incomplete factorization which yields the ordering drops it.
@@ -36,22 +38,43 @@ def graph(pattern: Pattern, form: Any = csr_array) -> Any:
     return form((values, pattern.indices, pattern.indptr), shape=(pattern.n, pattern.n))
 
 
+def symmetric_closure(pattern: Pattern) -> Pattern:
+    """The pattern of A + A'."""
+    closure = graph(pattern) + graph(pattern, csc_array)
+    return Pattern(closure.indptr, closure.indices)
+
+
 def symmetric_order(pattern: Pattern) -> Vector:
     """Minimum degree on A + A', for pivots on the diagonal."""
-    n = pattern.n
-    if n <= _MAX_EXACT_DEGREE_ORDER or len(pattern.indices) > _LONG_ROW_ENTRIES * n:
+    n, entries = pattern.n, len(pattern.indices)
+    if n <= _MAX_EXACT_DEGREE_ORDER and n * entries <= _MAX_EXACT_DEGREE_WORK:
         return _superlu_order(graph(pattern, csc_array), "MMD_AT_PLUS_A")
+    closure = symmetric_closure(pattern)
+    if entries > _LONG_ROW_ENTRIES * n and (order := _order_by_groups(closure)) is not None:
+        return order
     # Approximate degrees are offered only for B'B. That has the pattern of A + A' if B has a row for each
     # edge, as in SYMAMD (Davis, Gilbert, Larimore and Ng, 2004). Unit columns make B square.
-    closure = (graph(pattern) + graph(pattern, csc_array)).tocoo()
-    current_context().check_interrupt("ordering")
-    once = closure.row < closure.col
+    once = closure.rows < closure.indices
     edges = np.count_nonzero(once)
-    indices = np.column_stack([closure.row[once], closure.col[once], np.arange(n, n + edges)]).ravel()
+    indices = np.column_stack([closure.rows[once], closure.indices[once], np.arange(n, n + edges)]).ravel()
     indptr = np.append(np.arange(n), n + 3 * np.arange(edges + 1))
     incidence = Pattern(indptr.astype(np.intc), np.append(np.arange(n), indices).astype(np.intc))
     order = column_order(incidence)
     return np.asarray(order[order < n])
+
+
+def _order_by_groups(closure: Pattern) -> Vector | None:
+    """Indices with the same neighbours go together, in the order of one from each group. None if few do."""
+    keys = np.random.default_rng(0).integers(2**40, size=closure.n)
+    hashes = np.add.reduceat(keys.take(closure.indices), closure.indptr[:-1])
+    _, firsts, group_of = np.unique(hashes, return_index=True, return_inverse=True)
+    if 2 * len(firsts) > closure.n:
+        return None
+    is_first = np.zeros(closure.n, dtype=bool)
+    is_first[firsts] = True
+    places = inverse_permutation(symmetric_order(closure.restricted(is_first)[0]))
+    place_of_group = places.take((is_first.cumsum() - 1).take(firsts))
+    return np.asarray(place_of_group.take(group_of).argsort(kind="stable"))
 
 
 def column_order(pattern: Pattern) -> Vector:

@@ -13,7 +13,7 @@ from scipy.linalg import lu_factor
 from scipy.optimize import linear_sum_assignment
 
 from mcpsolvers import problems, solve
-from mcpsolvers._linalg import backends
+from mcpsolvers._linalg import backends, symbolic
 from mcpsolvers._linalg.analysis import analysis_of, experience_with
 from mcpsolvers._linalg.backends import Operand, multifrontal, qdldl, rslab, superlu
 from mcpsolvers._linalg.context import SolveContext
@@ -257,3 +257,20 @@ def test_the_envelope_bounds_the_fill_in_its_order(seed, n, per_row):
     enveloped = np.tril(entries.cumsum(axis=1) > 0, -1)
     filled = eliminated(entries)
     assert np.count_nonzero(filled) <= analysis.envelope.entries == 2 * np.count_nonzero(enveloped) + n
+
+
+@pytest.mark.parametrize("group", [1, 12])
+def test_long_rows_are_never_ordered_by_exact_degrees_of_the_whole(monkeypatch, group):
+    """That takes quadratic time, in a call that holds the interpreter."""
+    array = sparse.kron(dominant(4800 // group, 45 / group, 0), np.ones((group, group)))
+    calls, ordering = [], symbolic._superlu_order
+    monkeypatch.setattr(
+        symbolic,
+        "_superlu_order",
+        lambda matrix, kind: calls.append((matrix.shape[0], kind)) or ordering(matrix, kind),
+    )
+    order = symbolic.symmetric_order(matrix_of(array).pattern)
+    assert sorted(order) == list(range(4800))
+    assert [kind for n, kind in calls if n > 400] == ["COLAMD"] * (group == 1)
+    if group > 1:
+        assert (np.ptp(order.reshape(-1, group) // group, axis=1) == 0).all()

@@ -27,6 +27,8 @@ from .superlu import SuperLU
 _MIN_PIVOT = 1e-15
 # Below this much work under minimum degree, trying nested dissection costs more than it saves.
 _MIN_DISSECTION_FLOPS = 1e9
+# Nested dissection hardly divides the fill of minimum degree by more.
+_MAX_DISSECTION_GAIN = 4
 
 
 class Rslab:
@@ -46,6 +48,9 @@ class Rslab:
         rivals = min(SuperLU.static_cost(analysis), Multifrontal().cost(operand))
         # Its own analysis is worth making if it wins in our ordering, or may find a much better one.
         if size.flops <= _MIN_DISSECTION_FLOPS and model.of(size, n) >= rivals:
+            return math.inf
+        # That takes time and memory in proportion to the fill, and cannot be cancelled.
+        if not self._plans and not fits(8 * size.entries / _MAX_DISSECTION_GAIN):
             return math.inf
         return model.of(self._plan(operand).size, n) if _is_usable() else math.inf
 
