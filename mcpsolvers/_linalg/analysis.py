@@ -16,7 +16,16 @@ from scipy.sparse import csr_array
 from .context import current_context
 from .matrix import Vector
 from .pattern import Pattern, PermutedRows, inverse_permutation
-from .symbolic import Size, Tree, column_order, column_tree, elimination_tree, graph, symmetric_order
+from .symbolic import (
+    Size,
+    Tree,
+    column_order,
+    column_tree,
+    elimination_tree,
+    graph,
+    symmetric_closure,
+    symmetric_order,
+)
 
 # LAPACK's banded solver beats SuperLU up to this many diagonals beside the main one.
 NARROW_BAND = 64
@@ -151,7 +160,12 @@ class SymbolicAnalysis:
         """The position of each entry's transposed entry, or -1."""
         n, pattern = self.pattern.n, self.pattern
         numbered = csr_array((np.arange(len(pattern.indices)), pattern.indices, pattern.indptr), shape=(n, n))
-        by_column = numbered.tocsc().data
+        transposed = numbered.tocsc()
+        by_column: Vector = transposed.data
+        if np.array_equal(transposed.indices, pattern.indices) and np.array_equal(
+            transposed.indptr, pattern.indptr
+        ):
+            return by_column
         keys = pattern.rows.astype(np.int64) * n + pattern.indices
         wanted = (pattern.indices.astype(np.int64) * n + pattern.rows).take(by_column)
         found = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
@@ -185,15 +199,14 @@ class SymbolicAnalysis:
     @cached_property
     def estimated_entries(self) -> int:
         """The lesser of the envelope and what nested dissection gives on a mesh with fronts as wide."""
-        n, core = self.pattern.n, self._core
+        n = self.pattern.n
         if self.band is not None:
             return n * self.band.height
-        order = self._level_order
+        core, order = symmetric_closure(self._core), self._level_order
         # An index with at most two neighbours is eliminated without net fill, and widens no front.
-        counted = np.maximum(np.diff(core.indptr), np.bincount(core.indices)) > 3
+        counted = np.diff(core.indptr) > 3
         inverse = counted.take(order).cumsum(dtype=order.dtype).take(inverse_permutation(order))
         reach = inverse - np.minimum.reduceat(inverse.take(core.indices), core.indptr[:-1])
-        np.maximum.at(reach, core.indices, inverse.take(core.indices) - inverse.take(core.rows))
         fronts = reach[counted].astype(float)
         inner = min(2 * fronts.sum(), 70 * (fronts @ fronts) / max(len(fronts), 1)) + 3 * len(core.indices)
         return int(inner) + 2 * n * (n - core.n)

@@ -33,16 +33,31 @@ def plain_lu(array: Any) -> UncheckedSolve | None:
     return None if info else lambda rhs: dgetrs(factors, pivots, rhs)[0]
 
 
+def triangular_solve(array: Any) -> UncheckedSolve | None:
+    """Substitution with a triangular CSC array. SuperLU adds no fill, and is far quicker than SciPy's own."""
+    return _superlu(array, "NATURAL", diag_pivot_thresh=0, panel_size=1, relax=1)
+
+
 def cholesky(array: Any) -> UncheckedSolve | None:
     """Factors of a positive definite ndarray or CSC array."""
     if not isinstance(array, np.ndarray):
-        return _superlu(array, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return _sparse_cholesky(array)
     from scipy.linalg.blas import dtrsv
     from scipy.linalg.lapack import dpotrf
 
     lower, info = dpotrf(array.T, lower=True, clean=False)
     # For one right side this is several times faster than cho_solve.
     return None if info else lambda v: dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1)
+
+
+def _sparse_cholesky(array: Any) -> UncheckedSolve | None:
+    from .pattern import entry_rows, inverse_permutation, pattern_of
+    from .symbolic import symmetric_order
+
+    order = symmetric_order(pattern_of(array.shape[0], entry_rows(array.indptr), array.indices)[0])
+    permuted, places = array[order, :][:, order], inverse_permutation(order)
+    solve = _superlu(permuted, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return None if solve is None else lambda rhs: solve(rhs.take(order)).take(places)
 
 
 def _superlu(array: Any, *order: str, **settings: Any) -> UncheckedSolve | None:

@@ -7,16 +7,23 @@ import sys
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, tril, triu
 from scipy.sparse.linalg import LinearOperator, gcrotmk, gmres, lsqr, qmr, spilu
 
+from .arrays import triangular_solve
 from .context import BackgroundFactors
-from .matrix import Matrix, Vector, finite
+from .matrix import Matrix, Vector, finite, norm
 
 # Bounds the memory, at so many vectors.
 _GMRES_RESTART = 50
 # Outer iterations between two checks for stagnation.
 _GCROT_CYCLES = 25
+# Inner iterations in each of them.
+_GCROT_STEPS = 20
+# How often progress is forecast within a limit on the steps.
+_CHECKS_WITHIN_LIMIT = 8
+# The diagonal's share of a row's 1-norm: a half, less rounding. With less, substitution may be unstable.
+_MIN_DOMINANCE = 0.5 - 1e-9
 _EPS = sys.float_info.epsilon
 
 
@@ -72,19 +79,41 @@ def _square_solve(operator: Any, rhs: Vector, method: str, rtol: float) -> Vecto
     return x if np.linalg.norm(operator @ x - rhs) <= 0.5 * np.linalg.norm(rhs) else None
 
 
-def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float) -> Vector | None:
+def recycling_solve(matrix: Matrix, rhs: Vector, rtol: float, max_steps: float = math.inf) -> Vector | None:
     """Solve by GCROT, which unlike restarted GMRES keeps what it has learnt about the slow modes.
 
-    It gives up on stagnation. An unfinished solution counts if it cuts the residual to a tenth.
+    It gives up on stagnation, or once it promises to take more than `max_steps`. Without such a limit, an
+    unfinished solution counts if it cuts the residual to a tenth.
     """
     rows = 1 / np.maximum(matrix.row_norms(1), 1e-100)
-    operator, b = matrix.scaled(rows).as_operator(), rows * rhs
+    scaled, b = matrix.scaled(rows), rows * rhs
+    operator, inverse = scaled.as_operator(), _symmetric_gauss_seidel(scaled)
+    cycles = int(min(1 + max_steps / (_CHECKS_WITHIN_LIMIT * _GCROT_STEPS), _GCROT_CYCLES))
+    settings = {"rtol": rtol, "atol": 0.0, "maxiter": cycles, "m": _GCROT_STEPS, "M": inverse, "CU": []}
     x: Vector = np.zeros(matrix.n)
-    recycled: list[Any] = []
-    first = size = float(np.linalg.norm(b))
+    first = size = norm(b)
+    steps = 0
     while size > rtol * first:
-        x, _ = gcrotmk(operator, b, x, rtol=rtol, atol=0.0, maxiter=_GCROT_CYCLES, CU=recycled)
-        before, size = size, float(np.linalg.norm(b - operator @ x))
+        if steps and steps * math.log(rtol) / math.log(size / first) > max_steps:
+            return None
+        x, _ = gcrotmk(operator, b, x, **settings)
+        steps += cycles * _GCROT_STEPS
+        before, size = size, norm(b - operator @ x)
         if not size < 0.7 * before:
             break
-    return x if size <= 0.1 * first else None
+    return x if size <= (0.1 if max_steps == math.inf else rtol) * first else None
+
+
+def _symmetric_gauss_seidel(matrix: Matrix) -> Any:
+    """The preconditioner (D + U)^-1 D (D + L)^-1, for rows of unit 1-norm; None unless D dominates them.
+
+    It nearly inverts a matrix whose flow follows the order of the variables, as in an ageing process or
+    convection, on which Krylov steps alone advance by one cell each.
+    """
+    if not matrix.has_pattern or (diagonal := matrix.diagonal()).min() < _MIN_DOMINANCE:
+        return None
+    array = matrix.export()
+    lower, upper = (triangular_solve(part(array, format="csc")) for part in (tril, triu))
+    if lower is None or upper is None:
+        return None
+    return LinearOperator(array.shape, lambda v: upper(diagonal * lower(v.ravel())), dtype=float)

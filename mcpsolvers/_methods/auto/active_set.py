@@ -18,8 +18,8 @@ The linear systems of an active-set method, with factors reused while the set ch
 
 The matrix H has the Jacobian's row for a free variable and a unit row for a bound one, so only the block of
 free variables is factored. If k rows have changed since, the new solution is the old factors' plus a
-combination of k columns of the old inverse (the Sherman-Morrison-Woodbury formula). An operator, and a block
-that would fill heavily, go to a Krylov solver.
+combination of k columns of the old inverse (the Sherman-Morrison-Woodbury formula). An operator goes to a
+Krylov solver, and so does a block that would fill, for as long as that promises to be quicker.
 """
 
 from __future__ import annotations
@@ -35,9 +35,17 @@ from ..._linalg.matrix import Matrix, Solve, Vector, largest, norm
 from .features import LinearModel
 from .relaxation import factorization_in_sweeps, relax, spectral_radius
 
-# With larger factors, or a larger ratio of fill, a Krylov solver is tried first.
+# With larger factors, or a larger ratio of fill, a Krylov solver may take as long as it makes progress.
 _MAX_FACTOR_ENTRIES = 200_000_000
 _MAX_FILL_RATIO = 400
+# Up to this order even factors that fill heavily are quick.
+_MAX_ALWAYS_FACTORED_ORDER = 5000
+# A Krylov step costs as much as this many entries of a product for each variable, beside its product.
+_KRYLOV_VECTOR_COST = 50
+# An entry of the factors costs as much as this many, with its share of the ordering and of the flops.
+_FACTOR_ENTRY_COST = 100
+# Few systems are solved in fewer Krylov steps.
+_MIN_KRYLOV_STEPS = 200
 # Accurate enough to tell the signs that decide the next active set.
 _KRYLOV_FORCING = 1e-5
 # A factorization costs about one solve for every so many entries in a row of its factors.
@@ -58,17 +66,24 @@ _FEW_EXCHANGES = 50
 _MAX_RESIDUAL_GROWTH = 1e3
 
 
-def _has_high_fill(matrix: Matrix) -> bool:
-    if matrix.has_pattern and matrix.n > 5000:
-        limit = min(_MAX_FILL_RATIO * matrix.export().nnz, _MAX_FACTOR_ENTRIES)
-        return bool(matrix.diagonal().min() > 0) and matrix.factor_entries() > limit
-    return not matrix.has_entries
+def _affordable_krylov_steps(matrix: Matrix) -> float:
+    """About how many take as long as one factorization; infinite where that is out of the question."""
+    if not matrix.has_entries:
+        return math.inf
+    if not matrix.has_pattern or matrix.n <= _MAX_ALWAYS_FACTORED_ORDER or not matrix.diagonal().min() > 0:
+        return 0.0
+    entries, fill = int(matrix.export().nnz), matrix.factor_entries()
+    if fill > min(_MAX_FILL_RATIO * entries, _MAX_FACTOR_ENTRIES):
+        return math.inf
+    return _FACTOR_ENTRY_COST * fill / (3 * entries + _KRYLOV_VECTOR_COST * matrix.n)
 
 
 class ReducedSolver:
     def __init__(self) -> None:
         self._known: tuple[Matrix, Vector, Solve] | None = None
         self._most_changes = 0.0
+        self._min_krylov_steps: float = _MIN_KRYLOV_STEPS
+        """Raised after a failure, so that the same attempt is not made again."""
 
     def solve(self, jac: Matrix, free: Vector, rhs: Vector) -> Vector | None:
         """The x with (J x)[free] = rhs[free] and x = rhs elsewhere, or None if there is none."""
@@ -82,20 +97,22 @@ class ReducedSolver:
         # With few unit rows, the whole pattern and its analysis serve better than a new one.
         whole = jac.has_pattern and np.count_nonzero(free) > 0.8 * jac.n
         block = jac.combine(1.0 - free, 1.0 * free) if whole else jac.submatrix(free)
-        if _has_high_fill(block):
-            x = (self._krylov(block) if whole else _extended(self._krylov(block), jac, free))(rhs)
+        if (steps := _affordable_krylov_steps(block)) >= self._min_krylov_steps:
+            iterative = self._krylov(block, steps)
+            x = (iterative if whole else _extended(iterative, jac, free))(rhs)
             if x is not None or not block.has_entries:
                 return x
+            self._min_krylov_steps = 4 * steps
         factor = block.factor() if whole else _extended(block.factor(), jac, free)
         self._known = jac, free, factor
         # Each changed row costs a solve, and a factorization is worth more of them the more it fills.
         self._most_changes = min(block.factor_entries() / (_FILL_PER_UPDATE * block.n), _MAX_UPDATE_RANK)
         return factor(rhs)
 
-    def _krylov(self, block: Matrix) -> Solve:
+    def _krylov(self, block: Matrix, max_steps: float) -> Solve:
         from ..._linalg.iterative import recycling_solve
 
-        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING)
+        return lambda rhs: recycling_solve(block, rhs, _KRYLOV_FORCING, max_steps)
 
     def _updated(self, free: Vector, changed: Vector, rhs: Vector) -> Vector | None:
         assert self._known is not None

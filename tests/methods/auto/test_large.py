@@ -229,3 +229,15 @@ def test_noise_beyond_rounding_ends_the_search():
     result = root_mcp(fun, np.zeros(400), (0, None), jac=lambda x: 1e13 * sparse.eye_array(400))
     assert_allclose(result.x, targets, rtol=1e-12)
     assert "ounding" in result.message and len(result.stages) <= 4
+
+
+def test_optimal_stopping_on_a_chain_that_fills_needs_no_factorization(monkeypatch):
+    """Momentum diverges on the complex spectrum of a Markov chain, and its factors fill heavily."""
+    n, random = 12_000, np.random.default_rng(0)
+    moves = np.arange(n).repeat(2), random.integers(n, size=2 * n)
+    chances = random.dirichlet([1, 1], n).ravel()
+    matrix = sparse.eye_array(n) - 0.999 * sparse.csr_array((chances, moves), shape=(n, n))
+    income, prize = random.random(n), 502 * np.sqrt(random.random(n))
+    monkeypatch.setattr("mcpsolvers._linalg.factorize.choose", lambda *_: pytest.fail("factored"))
+    result = solve_lcp(matrix, -income, (prize, np.inf))
+    assert np.abs(np.minimum(result.x - prize, matrix @ result.x - income)).max() <= 1e-6
