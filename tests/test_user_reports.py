@@ -109,7 +109,7 @@ def test_a_stall_leads_to_another_method():
     assert result.success
     assert result.x == pytest.approx([1 + math.sqrt(1.01)])
     hopeless = root_mcp(lambda x: x**2 + 1, [1.0])
-    assert hopeless.status == Status.STALLED
+    assert hopeless.status == Status.APPEARS_INFEASIBLE
     assert len({stage.method for stage in hopeless.stages}) > 1
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.driver import Driver, Observer, Run
 from .._core.result import Outcome, conclude
 from .._core.status import Finished, Status
+from .._infeasibility import InfeasibilityMonitor
 from .._linalg.context import SolveContext
 from .._linalg.threads import one_blas_thread
 from .._methods.named import run_named
@@ -41,6 +42,7 @@ def drive(
             observers,
             context,
         )
+        driver.monitor = monitor = InfeasibilityMonitor(driver, may_give_up=name == "auto")
         if verbose:
             from .._reporting.log import Log
 
@@ -62,14 +64,16 @@ def drive(
             if not interruptible:
                 raise
             status = Status.INTERRUPTED
+        try:
+            monitor.after_solve(status)
+        except KeyboardInterrupt:
+            if not interruptible:
+                raise
         outcome = conclude(driver, status, name)
         if not outcome.success:
             from .._reporting.failure import explain_failure
 
-            message = explain_failure(driver.user, outcome, driver.context.shortage)
-            outcome = outcome._replace(
-                message=" ".join([message, *driver.notes]), nfev=driver.user.calls.nfev
-            )
+            outcome = outcome._replace(message=explain_failure(driver, outcome), nfev=driver.user.calls.nfev)
         if verbose:
             log.summary(outcome)
     return outcome

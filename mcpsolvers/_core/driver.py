@@ -24,6 +24,7 @@ from .options import Options
 from .records import (
     ACCEPTABLE_TOLERANCE as ACCEPTABLE_TOLERANCE,
     TARGET_TOLERANCE as TARGET_TOLERANCE,
+    Certificate,
     History,
     Iteration as Iteration,
     Stage,
@@ -64,6 +65,19 @@ class Clock:
 Observer = Callable[[Iteration, Point], None]
 
 
+class Monitor:
+    """Hears of trouble, and may end the solve because there is no solution. This one never does."""
+
+    def after_step(self, run: Run, x: Vector, stalled: int) -> None:
+        """`stalled` counts the iterations since the stage last halved its residual."""
+
+    def after_stage(self, run: Run) -> None:
+        """A stage that the result lists has failed."""
+
+    def after_hint(self) -> None:
+        """Presolve or a method has met what is usually a sign that there is no solution."""
+
+
 class _StageEnded(BaseException):
     def __init__(self, run: Run, status: Status) -> None:
         self.run, self.status = run, status
@@ -98,14 +112,16 @@ class Driver:
         self.notes: list[str] = []
         """Sentences in which a method says what stopped it, for the message after a failure."""
         self.infeasible = False
-        """Presolve found a row that cannot hold. The rest is still solved, so that this row stands out."""
+        """Presolve found a row that cannot hold. That is a hint, until the monitor has proved it."""
+        self.monitor = Monitor()
+        self.certificate: Certificate | None = None
 
     def begin(self) -> Point:
         """Find a start where F is defined. Ends the solve if there is none, or if it is a solution."""
         found = defined_start(self.user, self.user.x0)
         if found is None:
             raise Finished(Status.DOMAIN_ERROR)
-        start = Point(*found, self.user.error(*found))
+        self.start = start = Point(*found, self.user.error(*found))
         try:
             start = self.incumbent.begin(start)
         finally:
@@ -127,6 +143,8 @@ class Driver:
             raise Finished(Status.SOLVED)
         self.check_time()
         self._check_memory()
+        if self.infeasible:
+            self.monitor.after_hint()
 
     def _check_memory(self) -> None:
         """A method whose factors do not fit could only creep on."""
@@ -149,7 +167,7 @@ class Driver:
         if solved:
             raise Finished(Status.SOLVED)
         if self.infeasible and iteration.residual <= self.acceptable_tol:
-            raise Finished(Status.INFEASIBLE)
+            raise Finished(Status.APPEARS_INFEASIBLE)
         if self.nit >= self.options.maxiter:
             raise Finished(Status.ITERATION_LIMIT)
         self.check_time()
@@ -174,6 +192,8 @@ class Run:
         self.tol = driver.target_tol
         self.least = math.inf
         """The least residual of this attempt."""
+        self.closest = system, x0
+        """The iterate that had it."""
         self._parent: Run | None = None
         self._last_iteration = self._patience = self._grace = math.inf
         self._progress = (math.inf, driver.nit)
@@ -191,7 +211,8 @@ class Run:
         residual = self.system.error(x, f)
         run: Run | None = self
         while run is not None:
-            run.least = min(run.least, residual)
+            if residual < run.least:
+                run.least, run.closest = residual, (self.system, x.copy())
             run = run._parent
         driver.advance(
             Iteration(driver.nit + 1, self.stage, residual, length, note, parameter), self.system, x
@@ -206,6 +227,7 @@ class Run:
         if driver.incumbent.rejections >= _MAX_REJECTIONS:
             driver.incumbent.rejections = 0
             raise Finished(Status.STALLED) if self._parent is None else _StageEnded(self, Status.STALLED)
+        driver.monitor.after_step(self, x, driver.nit - self._halved[1])
         if self._parent is not None:
             self._check_budget()
         return residual
@@ -290,6 +312,8 @@ class Run:
         finally:
             if recipe is not None:
                 driver.stages.append(Stage(name, status, driver.nit - first, child.least, *recipe))
+        if recipe is not None:
+            driver.monitor.after_stage(child)
         return status
 
     def _until_ended(self, solver: Callable[[Run], Status]) -> Status:

@@ -65,6 +65,9 @@ class Options:
     equations: Any = option(None, "Mask of rows that must be zero even at a bound.", kind=object)
     keep_iterates: bool = option(False, "Keep every iterate in the result's history.")
     verdict: str = verdict_option()
+    exhaustive: bool = option(
+        False, "Search to the end, even if the model appears to have no solution. A proof still stops it."
+    )
     factorizer: str = option(
         "auto",
         "Sparse factors by SciPy or by the extra `fast`; auto takes the one predicted to be quicker.",

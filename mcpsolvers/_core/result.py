@@ -8,7 +8,7 @@ import numpy as np
 
 from .._model.evaluator import Point
 from .driver import Driver
-from .records import ACCEPTABLE_TOLERANCE, Outcome as Outcome
+from .records import Outcome as Outcome
 from .status import Status
 
 REASONS = {
@@ -35,7 +35,7 @@ _CUT_SHORT = (Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
 def conclude(driver: Driver, status: Status, method: str) -> Outcome:
     """The outcome at the best point. `status` says why the method ended; the residual decides success."""
     user, incumbent = driver.user, driver.incumbent
-    best = incumbent.finish(closely=status not in _CUT_SHORT)
+    best = incumbent.finish(closely=status not in _CUT_SHORT and driver.certificate is None)
     rounded = incumbent.rounded is not None and best is not None and best.residual > driver.acceptable_tol
     success = incumbent.has_solution() or (rounded and driver.target_tol < driver.acceptable_tol)
     rejection = None if success or rounded else incumbent.rejection
@@ -45,9 +45,10 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
         best = Point(user.project(user.x0), np.full(user.n, np.nan), math.inf)
     if success:
         status = Status.SOLVED if best.residual <= driver.target_tol else Status.ACCEPTABLE
-    elif driver.infeasible and driver.acceptable_tol <= ACCEPTABLE_TOLERANCE and status < Status.CALLBACK:
-        status = Status.INFEASIBLE
-    elif rejection is not None and status not in (*_CUT_SHORT, Status.INFEASIBLE):
+    elif driver.certificate is not None:
+        status = Status.INFEASIBLE if driver.certificate.proved else Status.APPEARS_INFEASIBLE
+        rejection = None
+    elif rejection is not None and status not in _CUT_SHORT:
         status = Status.SUSPECT
     elif status <= Status.ACCEPTABLE:
         status = Status.STALLED
@@ -77,6 +78,7 @@ def conclude(driver: Driver, status: Status, method: str) -> Outcome:
         driver.stages,
         driver.history,
         warnings,
+        None if success else driver.certificate,
     )
 
 

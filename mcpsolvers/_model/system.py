@@ -180,3 +180,14 @@ def _candidates(system: System, x: Vector) -> Iterator[Vector]:
             yield system.inward(x + size * random.uniform(low, high, system.n), 1e-2 * min(radius, 1.0))
     for factor in (0.5, 0.1, 1e-2, 1e-4, 0.0):
         yield system.inward(factor * x, 1e-2)
+
+
+def scattered(system: System, x: Vector, spread: float, random: np.random.Generator) -> Vector:
+    """x with its logarithms perturbed by about `spread`, together and one by one, and at times its signs."""
+    factors = np.exp(spread * (random.normal() + random.normal(size=len(x))))
+    signs = np.where(random.random(len(x)) < random.choice([0.0, 0.0, 0.5]), -1.0, 1.0)
+    point = np.where(x == 0, 1.0, x) * factors * signs
+    reflected = np.where(system.project(point) == point, point, -point)
+    width = system.ceiling - system.floor
+    across = np.where(np.isfinite(width), system.floor + width * random.random(len(x)), point)
+    return np.asarray(np.where(system.project(reflected) == reflected, reflected, across))

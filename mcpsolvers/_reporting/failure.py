@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._acceptance.rounding import is_in_noise
-from .._core.driver import ACCEPTABLE_TOLERANCE
-from .._core.result import Outcome, reason
+from .._core.driver import Driver
+from .._core.records import ACCEPTABLE_TOLERANCE, Outcome
+from .._core.result import reason
 from .._core.status import Status
 from .._linalg.context import Shortage
 from .._linalg.matrix import Vector, largest
 from .._model.evaluator import Point, UserSystem, is_domain_error
 from .._model.inputs import as_vector
+from .conflict import describe_conflict
 from .names import Names, counted, printable
 from .pairs import Pairs
 
@@ -27,30 +29,38 @@ _DIVERGENCE_RATIO = 1e8
 # Above this size, dense differences take most of a solve's time.
 _MANY_VARIABLES = 300
 _SHOWN_CAUSES = 3
-_ABSOLUTE = "The option verdict=absolute accepts any point within the tolerance."
+# Fewer iterations than this do not show whether more would help.
+_FEW_ITERATIONS = 30
 _STOPPED = (Status.CALLBACK, Status.INTERRUPTED)
 
 
-def explain_failure(user: UserSystem, outcome: Outcome, shortage: Shortage | None = None) -> str:
-    """The message of a failed solve: the reason, the worst pairs, and one next step.
+def explain_failure(driver: Driver, outcome: Outcome) -> str:
+    """The message of a failed solve: the reason, the place, and one next step.
 
     After a domain error it evaluates F once more, and counts that in `user.calls`.
     """
-    if shortage is not None:
-        return _out_of_memory(shortage)
+    user, notes = driver.user, [printable(note) for note in driver.notes]
+    if driver.context.shortage is not None:
+        return _out_of_memory(driver.context.shortage)
     sentences = [reason(outcome.status)]
-    pairs = failed_pairs(user, outcome)
+    if outcome.certificate is not None:
+        return " ".join([*sentences, describe_conflict(user, outcome.certificate), *notes])
     if outcome.status == Status.SUSPECT and outcome.warnings:
-        return " ".join([*sentences, *map(printable, outcome.warnings), _ABSOLUTE])
+        return " ".join([*sentences, *map(printable, outcome.warnings)])
+    pairs = failed_pairs(user, outcome)
     if outcome.status == Status.DOMAIN_ERROR and not math.isfinite(outcome.residual):
         causes = why_undefined(user, outcome.x)
         sentences.append(causes and f"At the start: {causes}")
     elif math.isfinite(outcome.residual):
         worst = "; ".join(pairs.phrase(i) for i in pairs.worst(_NAMED_PAIRS))
+        if driver.options.maxiter == 0:
+            return (
+                f"Not solved: maxiter=0 only checks the start. {extent(pairs, outcome, 'It')} Worst: {worst}."
+            )
         sentences.append(f"{extent(pairs, outcome)} Worst: {worst}.")
     findings = [printable(warning) for warning in outcome.warnings]
-    sentences += [*findings, next(step for step in next_steps(user, outcome, pairs) if step not in findings)]
-    return " ".join(filter(None, sentences))
+    advice = next(step for step in next_steps(user, outcome, pairs) if step not in findings)
+    return " ".join(filter(None, [*sentences, *findings, *notes, advice]))
 
 
 def _out_of_memory(shortage: Shortage) -> str:
@@ -72,9 +82,9 @@ def failed_pairs(user: UserSystem, outcome: Outcome) -> Pairs:
     return Pairs(user, outcome.x, outcome.fun, tolerance)
 
 
-def extent(pairs: Pairs, outcome: Outcome) -> str:
+def extent(pairs: Pairs, outcome: Outcome, subject: str = "The best point") -> str:
     return (
-        f"The best point has residual {outcome.residual:.1e}, "
+        f"{subject} has residual {outcome.residual:.1e}, "
         f"with {pairs.violated()} of {counted(len(pairs.x), 'pair')} violated."
     )
 
@@ -83,8 +93,7 @@ def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str
     """At least one thing to try, the most promising first."""
     status = outcome.status
     yield from map(printable, outcome.warnings)
-    if status == Status.SUSPECT:
-        yield _ABSOLUTE
+    if status == Status.SUSPECT and outcome.warnings:
         return
     if status in _STOPPED:
         yield "To go on, start again from the returned point."
@@ -96,7 +105,7 @@ def next_steps(user: UserSystem, outcome: Outcome, pairs: Pairs) -> Iterator[str
     if status == Status.TIME_LIMIT or (status == Status.ITERATION_LIMIT and not outcome.warnings):
         yield from _after_a_limit(user, outcome)
     yield from _blocked_equation(user, pairs)
-    if status == Status.INFEASIBLE:
+    if status == Status.APPEARS_INFEASIBLE:
         yield "Check the signs and bounds of these pairs: F must be >= 0 at a lower bound, <= 0 at an upper."
         return
     yield from _from_the_point(user, outcome, pairs)
@@ -119,8 +128,8 @@ def _after_a_limit(user: UserSystem, outcome: Outcome) -> Iterator[str]:
         yield f"Give jac or jac_sparsity: differences took most of the {user.calls.nfev} evaluations of F."
     residuals = [record.residual for record in outcome.history]
     half = len(residuals) // 2
-    # More of the same is no advice after hundreds of iterations without progress.
-    if half < 100 or min(residuals[half:]) < 0.9 * min(residuals[:half]):
+    # More of the same is no advice once progress has ceased.
+    if len(residuals) <= _FEW_ITERATIONS or min(residuals[half:]) < 0.5 * min(residuals[:half]):
         yield f"Raise the option {'time_limit' if timed else 'maxiter'}, or go on from the returned point."
 
 

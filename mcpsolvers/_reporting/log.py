@@ -129,7 +129,8 @@ class Log:
             )
 
     def _failure(self, outcome: Outcome) -> Iterator[str]:
-        if not math.isfinite(outcome.residual) or self._driver.context.shortage is not None:
+        driver = self._driver
+        if not math.isfinite(outcome.residual) or driver.context.shortage or outcome.certificate:
             yield paragraph(outcome.message)
             yield from self._work(outcome)
             return
@@ -138,6 +139,9 @@ class Log:
         yield from self._work(outcome)
         yield f"{extent(pairs, outcome)} Worst:"
         yield text_table(pairs, pairs.worst(_SHOWN_PAIRS), "  ")
+        yield from map(paragraph, driver.notes)
+        if driver.options.maxiter == 0:
+            return
         yield "What to try:"
         for step in islice(next_steps(self._user, outcome, pairs), 4):
             yield paragraph(step, "  - ")

@@ -51,7 +51,7 @@ def test_every_method_names_the_row_that_fades(method):
     options = {"maxiter": 150}
     result = root_mcp(lambda x: -np.exp(-x), [1.0], POSITIVE, method, names=["price"], options=options)
     assert result.status == Status.SUSPECT and not result.success
-    assert "F[price]" in result.warnings[0] and "verdict=absolute" in result.message
+    assert "F[price]" in result.warnings[0] and "verdict=absolute" not in result.message
 
 
 def test_iterates_that_run_off_to_where_rounding_explains_any_residual():

@@ -5,6 +5,9 @@ import pytest
 
 from mcpsolvers import Problem, Status, root_mcp, solve
 from mcpsolvers._api.solve import solve_problem
+from mcpsolvers._core.driver import Driver
+from mcpsolvers._core.options import Options
+from mcpsolvers._linalg.context import SolveContext
 from mcpsolvers._model.evaluator import UserSystem
 from mcpsolvers._model.problem import PatternJacobian
 from mcpsolvers._reporting.failure import explain_failure
@@ -13,7 +16,8 @@ from mcpsolvers._reporting.failure import explain_failure
 def explained(problem, **fields):
     """The message for a solve that ended at its start."""
     outcome = solve_problem(problem, tol=0, options={"maxiter": 0, "presolve": False})
-    return explain_failure(UserSystem(problem), outcome._replace(**{"status": Status.STALLED} | fields))
+    driver = Driver(UserSystem(problem), Options(), None, [], SolveContext())
+    return explain_failure(driver, outcome._replace(**{"status": Status.STALLED} | fields))
 
 
 @pytest.mark.parametrize("status", list(Status)[2:])
@@ -50,7 +54,8 @@ def test_a_large_residual_is_never_put_down_to_rounding():
 
 
 def test_an_equation_that_a_bound_blocks():
-    result = root_mcp(lambda x: x + 1, [1.0], (0, None), options={"equations": True}, names=["price"])
+    options = {"equations": True}
+    result = root_mcp(lambda x: x + 1, [1.0], (0, None), "semismooth", options=options, names=["price"])
     assert "F[price] must be zero, but price is stopped by its bound" in result.message
 
 
@@ -95,3 +100,19 @@ def test_a_large_model_is_asked_for_only_a_few_names():
     assert "v199999 = 0" in message
     assert len(asked) < 20
     assert len(message) < 600
+
+
+def test_a_check_of_the_start_gets_no_advice():
+    result = root_mcp(lambda p: 100 - 110 / p, [1.0], (0, None), names=["wage"], options={"maxiter": 0})
+    assert result.message == (
+        "Not solved: maxiter=0 only checks the start. It has residual 1.0e+01, with 1 of 1 pair violated. "
+        "Worst: wage = 1 in [0, inf] has F[wage] = -10 (needs 0)."
+    )
+
+
+def test_more_iterations_are_advised_only_while_they_help():
+    falling = root_mcp(np.exp, [200.0], method="sbdiff", options={"maxiter": 60})
+    stuck = root_mcp(lambda x: x**2 + 1, [3.0], options={"maxiter": 200})
+    assert falling.status == stuck.status == Status.ITERATION_LIMIT
+    assert "Raise the option maxiter" in falling.message
+    assert "maxiter" not in stuck.message

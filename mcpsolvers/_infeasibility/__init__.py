@@ -1,0 +1,113 @@
+"""Noticing that a problem has no solution, and finding the few rows that conflict.
+
+A solution must give each row of F the sign that its variable's bounds ask for. If weights y, with the signs
+of those conditions, make y'F negative throughout the box, there is none. `relaxation` turns the conditions
+into linear inequalities, `farkas` finds and checks their weights, and `search` says among which rows. Where
+the inequalities are only tangents, `sampling` tests them, and the result is no proof.
+
+This module decides when to look. A healthy solve must not pay for it, so it waits for trouble: iterates that
+diverge, a stall, or a stage that fails. Each look must then be earned by as much work of the solver's own.
+Work is counted, not timed, so that the outcome does not depend on the machine.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from .._core.driver import Driver, Monitor, Run
+from .._core.status import Finished, Status
+from .._linalg.matrix import Vector, largest
+from .._model.system import System
+
+if TYPE_CHECKING:
+    from .inquiry import Inquiry
+
+# The unit of work is an iteration on a tiny problem. One on this many variables counts twice.
+_VARIABLES_PER_UNIT = 100
+_EVALUATIONS_PER_UNIT = 4
+# A small linear program costs about 25 units, which is little beside this.
+_MIN_WORK = 400
+# The work must grow by these factors between two looks near the iterate, and two at the whole problem.
+_LOCAL_WORK_GROWTH = 1.5
+_GLOBAL_WORK_GROWTH = 3.0
+# A stage that has not halved its residual in so many iterations has stalled.
+_STALLED_ITERATIONS = 8
+# Most healthy solves end within so many iterations, and are spared the linear program on all rows.
+_GLOBAL_ITERATIONS = 60
+# Iterates diverge if a step multiplies the largest by this, and has not halved the residual.
+_DIVERGENCE_GROWTH = 3.0
+# After a look along their direction, they must grow by this factor before the next.
+_NEXT_DIVERGENCE_GROWTH = 10.0
+_NOT_FAILURES = (Status.SOLVED, Status.DOMAIN_ERROR)
+_CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
+
+
+class InfeasibilityMonitor(Monitor):
+    """With `may_give_up` it also stops without a proof: on samples, or where the stages keep ending alike."""
+
+    def __init__(self, driver: Driver, may_give_up: bool) -> None:
+        self._driver, self._may_give_up = driver, may_give_up and not driver.options.exhaustive
+        self._size_factor = 1 + driver.user.n / _VARIABLES_PER_UNIT
+        self._next_local = self._next_global = float(_MIN_WORK)
+        self._previous: tuple[System, Vector, float] | None = None
+        self._examined_size = 0.0
+        self._has_had_hint = False
+        self._inquiry: Inquiry | None = None
+
+    def _work(self) -> float:
+        driver = self._driver
+        return (driver.nit + driver.user.calls.nfev / _EVALUATIONS_PER_UNIT) * self._size_factor
+
+    def _opened(self) -> Inquiry:
+        if self._inquiry is None:
+            from .inquiry import Inquiry
+
+            self._inquiry = Inquiry(self._driver, self._may_give_up)
+        self._inquiry.work = self._work()
+        return self._inquiry
+
+    def after_step(self, run: Run, x: Vector, stalled: int) -> None:
+        if self._work() < _MIN_WORK or self._driver.incumbent.has_solution():
+            return
+        system, size = run.system, largest(x)
+        previous, self._previous = self._previous, (system, x.copy(), size)
+        if previous is None or previous[0] is not system:
+            self._examined_size = 0.0
+        elif stalled and size > max(_DIVERGENCE_GROWTH * previous[2], self._examined_size):
+            self._examined_size = _NEXT_DIVERGENCE_GROWTH * size
+            self._opened().along(system.to_user(previous[1]), system.to_user(x))
+        if stalled >= _STALLED_ITERATIONS:
+            self._look(system, x)
+
+    def after_stage(self, run: Run) -> None:
+        driver = self._driver
+        if self._work() < _MIN_WORK or not driver.stages[-1].nit or driver.incumbent.has_solution():
+            return
+        self._look(*run.closest)
+        if self._may_give_up:
+            self._opened().note_ending(*run.closest)
+
+    def after_hint(self) -> None:
+        if not self._has_had_hint:
+            self._has_had_hint = True
+            self._opened().everywhere(exact_only=True)
+
+    def after_solve(self, status: Status) -> None:
+        """A last look, which leaves its certificate with the driver."""
+        driver = self._driver
+        if driver.certificate is not None or driver.incumbent.has_solution() or status in _NOT_FAILURES:
+            return
+        if status in _CUT_SHORT or driver.context.shortage is not None:
+            return
+        with suppress(Finished):
+            self._opened().finish()
+
+    def _look(self, system: System, x: Vector) -> None:
+        work = self._work()
+        if work >= self._next_local:
+            self._next_local = _LOCAL_WORK_GROWTH * work
+            self._opened().near(system, x)
+        if work >= self._next_global and self._driver.nit >= _GLOBAL_ITERATIONS:
+            self._next_global = _GLOBAL_WORK_GROWTH * work
+            self._opened().everywhere()
