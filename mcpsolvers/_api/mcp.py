@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._core.options import describe_options
-from .._methods.registry import get_method
+from .._core.records import Outcome
 from .._model.problem import Problem, linear_problem
+from .compiled import Progress, attempt_lcp, hand_over
+from .prepared import Prepared
 from .solve import solve_problem
 
 
@@ -91,6 +92,8 @@ def root_mcp(
           repeat it.
         - ``history``: for the start and each iteration, its nit, stage, residual, step, note and parameter,
           and x if the option keep_iterates is set.
+        - ``certificate``: None, or after INFEASIBLE or APPEARS_INFEASIBLE the `rows` that conflict, with
+          their `weights`.
 
     Raises
     ------
@@ -143,6 +146,10 @@ def solve(
     array([2., 0.])
     """
     outcome = solve_problem(problem, method, tol=tol, options=options, callback=callback, verbose=verbose)
+    return as_result(outcome)
+
+
+def as_result(outcome: Outcome) -> OptimizeResult:
     return OptimizeResult(zip(outcome._fields, outcome, strict=True))
 
 
@@ -186,6 +193,14 @@ def solve_lcp(
     >>> solve_lcp([[2, 1], [1, 2]], [-4, 1]).x
     array([2., 0.])
     """
+    # Building a Problem would take longer than the kernel's whole solve.
+    if callback is None and verbose == 0 and names is None:
+        prepared = Prepared(method, tol, options)
+        found = attempt_lcp(prepared, M, q, bounds, x0)
+        if type(found) is dict:
+            return OptimizeResult(found)
+        if isinstance(found, Progress):
+            return as_result(hand_over(prepared, linear_problem(M, q, bounds, x0), found))
     problem = linear_problem(M, q, bounds, x0, names)
     return solve(problem, method, tol=tol, callback=callback, options=options, verbose=verbose)
 
@@ -205,6 +220,9 @@ def show_options(method: str = "auto", disp: bool = True) -> str | None:
     str or None
         The text, if `disp` is false.
     """
+    from .._core.options import describe_options
+    from .._methods.registry import get_method
+
     described = describe_options(get_method(method).options)
     text = "\n".join(f"{name} = {default!r}\n    {doc}" for name, default, doc in described)
     if not disp:

@@ -1,19 +1,31 @@
 """What outlives a solve: the checked method and options, and the analysis of the problem's structure.
 
 The state of one solve is elsewhere: its counts in `UserSystem`, its limits and best point in `Driver`, and
-what it learns about factoring in `SolveContext`.
+what it learns about factoring in `SolveContext`. A result does not depend on the solves before it.
 """
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._core.options import build_options
-from .._methods.registry import Method, get_method
-from .._model.evaluator import KnownStructure
+if TYPE_CHECKING:
+    from .._core.options import Options
+    from .._methods.registry import Method
+    from .._model.evaluator import KnownStructure
+
+# The options of the default method that the kernel honours, or that concern only the stages after it.
+_KERNEL_OPTIONS = frozenset(("maxiter", "time_limit", "restarts", "seed", "factorizer"))
+
+
+class Limits(NamedTuple):
+    maxiter: float = math.inf
+    time_limit: float = math.inf
 
 
 class Prepared:
@@ -22,6 +34,10 @@ class Prepared:
     A `recipe` is a method that is not in the registry, which then runs under the name `method`.
     """
 
+    name = "auto"
+    kernel_limits: Limits | None = Limits()
+    """None if the method or an option asks for the Python methods."""
+
     def __init__(
         self,
         method: str = "auto",
@@ -29,16 +45,70 @@ class Prepared:
         options: Mapping[str, Any] | None = None,
         recipe: Method | None = None,
     ) -> None:
-        check_tolerance(tol)
+        if tol is not None:
+            check_tolerance(tol)
         self.tol = tol
+        # The defaults need no check, so the methods are not even imported until the kernel gives up.
+        if options is not None or recipe is not None or type(method) is not str or method != "auto":
+            self._check(method, options, recipe)
+
+    def _check(self, method: str, options: Mapping[str, Any] | None, recipe: Method | None) -> None:
+        from .._core.options import build_options
+        from .._methods.registry import get_method
+
         self.method = recipe or get_method(method)
         self.name = method.lower()
-        self.options = build_options(self.method.options, options)
-        self.structure = KnownStructure()
-        if self.options.factorizer == "fast":
+        self.options = checked = build_options(self.method.options, options)
+        if checked.factorizer == "fast":
             from .._linalg.backends import require_extra
 
             require_extra()
+        changed = (
+            name for name in options or () if name not in _KERNEL_OPTIONS and not _is_default(checked, name)
+        )
+        suits_kernel = recipe is None and self.name == "auto" and not any(changed)
+        self.kernel_limits = Limits(checked.maxiter, checked.time_limit) if suits_kernel else None
+
+    @cached_property
+    def method(self) -> Method:
+        from .._methods.registry import get_method
+
+        return get_method(self.name)
+
+    @cached_property
+    def options(self) -> Options:
+        from .._core.options import build_options
+
+        return build_options(self.method.options, None)
+
+    @cached_property
+    def structure(self) -> KnownStructure:
+        from .._model.evaluator import KnownStructure
+
+        return KnownStructure()
+
+    def limited(self, maxiter: int, time_limit: float) -> Prepared:
+        """A copy with other limits."""
+        other = self._copy()
+        other.options = dataclasses.replace(self.options, maxiter=maxiter, time_limit=time_limit)
+        other.kernel_limits = self.kernel_limits and Limits(maxiter, time_limit)
+        return other
+
+    def with_recipe(self, recipe: Method) -> Prepared:
+        """A copy that runs another method under the same name and options."""
+        other = self._copy()
+        other.options, other.method, other.kernel_limits = self.options, recipe, None
+        return other
+
+    def _copy(self) -> Prepared:
+        other = copy.copy(self)
+        other.structure = self.structure
+        return other
+
+
+def _is_default(options: Options, name: str) -> bool:
+    value, default = getattr(options, name), getattr(type(options), name)
+    return type(value) is type(default) and value == default
 
 
 def check_tolerance(tol: Any) -> None:

@@ -11,6 +11,8 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.conversion import is_operator
 from .._model.problem import Problem, linear_problem
+from .compiled import Progress, attempt, hand_over, take_workspace
+from .mcp import as_result
 from .prepared import Prepared
 from .solve import solve_prepared
 
@@ -76,7 +78,7 @@ class Solver:
         outcome = solve_prepared(self._prepared, started)
         if outcome.success:
             problem.x0 = outcome.x.copy()
-        return OptimizeResult(zip(outcome._fields, outcome, strict=True))
+        return as_result(outcome)
 
 
 class LCPSolver:
@@ -115,6 +117,14 @@ class LCPSolver:
         self._prepared = Prepared(method, tol, options)
         n = 1 if np.ndim(M) == 0 and not is_operator(M) else np.shape(M)[0]
         self._problem = linear_problem(_own(M), np.zeros(n), bounds, names=names)
+        self._start = self._problem.x0
+        # The kernel's workspace, which keeps the matrix and its factors.
+        self._workspace: Any = None
+        # A matrix that the kernel has checked, and `_problem` has not yet got.
+        self._newer_matrix: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_workspace": None}
 
     def solve(self, q: Any, *, M: Any = None, x0: Any = None) -> OptimizeResult:
         """Solve the problem with this q.
@@ -133,15 +143,45 @@ class LCPSolver:
         OptimizeResult
             As from `root_mcp`. Later solves do not change it.
         """
-        problem = self._problem._with_linear_data(q, None if M is None else _own(M))
+        found = self._attempt(q, M, self._start if x0 is None else x0)
+        if type(found) is dict:
+            if M is not None:
+                self._newer_matrix = _own(M)
+            self._start = found["x"].copy()
+            return OptimizeResult(found)
+        if M is not None:
+            self._workspace = None
+        problem = self._problem._with_linear_data(q, self._newer_matrix if M is None else _own(M))
+        problem.x0 = self._start
         started = problem if x0 is None else problem._changed(x0=x0)
-        self._problem = problem
-        outcome = solve_prepared(self._prepared, started)
+        self._problem, self._newer_matrix = problem, None
+        if isinstance(found, Progress):
+            outcome = hand_over(self._prepared, started, found)
+        else:
+            outcome = solve_prepared(self._prepared, started)
         if outcome.success:
-            problem.x0 = outcome.x.copy()
-        return OptimizeResult(zip(outcome._fields, outcome, strict=True))
+            self._start = outcome.x.copy()
+        return as_result(outcome)
+
+    def _attempt(self, q: Any, M: Any, x0: Any) -> dict[str, Any] | Progress | None:
+        """The kernel's attempt. None if there is no kernel, or the data need the checks of `Problem`."""
+        # Until it is put back, so that an interruption cannot leave it with a matrix that is not ours.
+        workspace, self._workspace = self._workspace, None
+        if workspace is None:
+            if self._prepared.kernel_limits is None or (workspace := take_workspace(self._start)) is None:
+                return None
+            if not workspace.set_bounds(self._problem.bounds, None):
+                return None
+            if M is None:
+                M = self._problem._matrix if self._newer_matrix is None else self._newer_matrix
+        if M is not None and not workspace.set_matrix(M):
+            return None
+        is_plain = workspace.set_offset(q) and workspace.set_start(x0)
+        found = attempt(workspace, self._prepared) if is_plain else None
+        self._workspace = workspace
+        return found
 
 
 def _own(M: Any) -> Any:
     """A copy, so that the caller may overwrite the matrix."""
-    return M if is_operator(M) else copy.deepcopy(M)
+    return M.copy() if type(M) is np.ndarray else M if is_operator(M) else copy.deepcopy(M)

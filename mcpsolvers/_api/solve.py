@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
-from .._core.result import Outcome
-from .._methods.registry import Method
+from .._core.records import Outcome
 from .._model.problem import Problem
-from .drive import drive
+from .compiled import solve_with_kernel
 from .prepared import Prepared
+
+if TYPE_CHECKING:
+    from .._methods.registry import Method
 
 
 def solve_problem(
@@ -43,4 +45,9 @@ def solve_prepared(
     """With `interruptible`, Ctrl-C gives an outcome that holds the best point."""
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
+    if callback is None and not verbose and (outcome := solve_with_kernel(prepared, problem, interruptible)):
+        return outcome
+    # The Python methods take longer to import than the kernel takes to solve.
+    from .drive import drive
+
     return drive(prepared, problem, callback, verbose, stream, interruptible)

@@ -18,6 +18,32 @@ INFINITE_BOUND = 1e20
 _BOOLEANS = frozenset((bool, np.bool_))
 _NOT_REAL = {"c": "complex", "U": "text", "S": "text", "M": "dates", "m": "durations"}
 
+# How the math module words a domain error: in the first way before Python 3.14, and in all of them since.
+_DOMAIN_WORDS = (
+    "math domain error",
+    "expected a nonnegative input",
+    "expected a positive input",
+    "expected a finite input",
+    "expected a number in range",
+    "expected a number between",
+    "expected argument value",
+    "expected a noninteger or positive integer",
+    # SciPy's linear algebra, when an overflow or a NaN has reached its matrix.
+    "must not contain infs or NaNs",
+)
+# NumPy also raises LinAlgError for a matrix of the wrong shape, which is a mistake at every point.
+_SHAPE_WORDS = ("dimension", "must be square", "cannot be empty")
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether an exception from the user's code means only that F is undefined at the point."""
+    text = str(error)
+    if isinstance(error, np.linalg.LinAlgError):
+        return not any(words in text for words in _SHAPE_WORDS)
+    return isinstance(error, ArithmeticError) or (
+        isinstance(error, ValueError) and any(words in text for words in _DOMAIN_WORDS)
+    )
+
 
 def label(names: Sequence[str] | None, index: int, letter: str = "x") -> str:
     """What to call an entry in a message."""
@@ -43,6 +69,39 @@ def as_vector(value: Any, what: str) -> Vector:
     if sum(length != 1 for length in array.shape) > 1:
         raise ValueError(f"{what} must be a vector, but has shape {array.shape}")
     return array.ravel()
+
+
+def plain_vector(value: Any) -> Vector | None:
+    """A float vector from a value that needs none of the checks here: no labels, mask or low precision."""
+    array = _plain_array(value)
+    return None if array is None or array.ndim > 1 else array.reshape(-1)
+
+
+def plain_matrix(value: Any, n: int) -> Any:
+    """The same for a matrix. A sparse one becomes its indptr, indices and data, sorted and summed."""
+    if not hasattr(value, "tocsr"):
+        array = _plain_array(value)
+        return array if array is None or array.ndim == 2 else array.reshape(1, 1) if array.size == 1 else None
+    if value.shape != (n, n) or value.dtype.kind not in "fi":
+        return None
+    rows = value.tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows.indptr.astype(np.intp), rows.indices.astype(np.intp), rows.data.astype(float)
+
+
+def _plain_array(value: Any) -> Vector | None:
+    if type(value) in (list, tuple):
+        if not _BOOLEANS.isdisjoint(map(type, value)):
+            return None
+    elif hasattr(value, "axes") or hasattr(value, "mask") or hasattr(value, "matvec"):
+        return None
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    return array.astype(float) if array.dtype == float or array.dtype.kind == "i" else None
 
 
 def real_or_nan(objects: Vector) -> Vector:

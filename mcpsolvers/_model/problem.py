@@ -166,6 +166,11 @@ class Problem:
         return self.jac if isinstance(self.jac, PatternJacobian) else None
 
     @property
+    def _offset(self) -> Vector | None:
+        """q, if the problem was stated as M x + q and still is."""
+        return self.fun._offset if type(self.fun) is _Affine and self.fun._jac is self.jac else None
+
+    @property
     def _matrix(self) -> Any:
         """M, if the problem was stated as M x + q."""
         return self.jac.array if isinstance(self.jac, ConstantJacobian) else None
@@ -306,6 +311,8 @@ class PatternJacobian:
     """
 
     model_rows: ModelRows | None = None
+    tape: Any = None
+    """The kernel's form of `model_rows`, between the solves that use it."""
 
     def __init__(
         self,
@@ -317,6 +324,9 @@ class PatternJacobian:
         self.indptr, self.indices, self.values = indptr, indices, values
         self.constant = np.zeros(len(indices), dtype=bool) if constant is None else constant
         self.linear = bool(self.constant.all())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "tape"}
 
     @cached_property
     def layout(self) -> Layout | None:

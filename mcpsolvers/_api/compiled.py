@@ -1,0 +1,196 @@
+"""Gives a problem to the compiled kernel, and what that does not finish to the Python methods.
+
+They then begin afresh, so the result is the one that they would have reached alone. Only its counts of
+evaluations and its clock include the kernel's attempt. There are two exceptions, in which the kernel's
+iterations stay in the result: a doubtful point that the Python test accepts, and a solve that is cut short.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+
+from .._core.records import ACCEPTABLE_TOLERANCE, History, Outcome, Stage
+from .._core.status import Status
+from .._kernel import load_kernel
+from .._linalg.matrix import DENSE_LIMIT, Vector
+from .._model.problem import PatternJacobian, Problem
+from .prepared import Prepared
+
+if TYPE_CHECKING:
+    from .._core.driver import Driver, Run
+
+# Above this order factorizations dominate, and the Python methods have better ones.
+MAX_ORDER = 300
+# Above this order the Python methods look for the Jacobian's pattern before they difference F.
+_MAX_DIFFERENCED_ORDER = 2 * DENSE_LIMIT
+# Allocating work arrays takes longer than solving a small LCP, so those of a few sizes are kept. A solve
+# takes its own out of the table, which makes it safe for threads and for a solve within a user's function.
+_MAX_SPARE_WORKSPACES = 8
+_spare_workspaces: dict[int, Any] = {}
+
+
+class Progress(NamedTuple):
+    """How far an attempt came that did not end in a solution."""
+
+    x: Vector
+    residual: float
+    history: History
+    stages: list[Stage]
+    nfev: int
+    njev: int
+    started: float
+    was_interrupted: bool
+
+
+def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool) -> Outcome | None:
+    """None if the problem or its options do not suit the kernel."""
+    if prepared.kernel_limits is None or (workspace := take_workspace(problem.x0)) is None:
+        return None
+    n, tape, found = len(problem.x0), None, None
+    try:
+        if not (workspace.set_start(problem.x0) and workspace.set_bounds(problem.bounds, problem.equations)):
+            return None
+        if isinstance(problem.jac, PatternJacobian):
+            tape = _take_tape(problem)
+            if tape and workspace.set_tape(tape):
+                found = attempt(workspace, prepared, interruptible)
+        elif (offset := problem._offset) is not None:
+            if workspace.set_matrix(problem._matrix) and workspace.set_offset(offset):
+                found = attempt(workspace, prepared, interruptible)
+        elif _has_plain_callbacks(problem):
+            workspace.set_callbacks(problem.fun, None if isinstance(problem.jac, str) else problem.jac)
+            # Overflow and NaN at trial points are ordinary events.
+            with np.errstate(all="ignore"):
+                found = attempt(workspace, prepared, interruptible)
+    finally:
+        _put_back(workspace, n)
+        if tape is not None:
+            problem.jac.tape = tape
+    if isinstance(found, Progress):
+        return hand_over(prepared, problem, found, interruptible)
+    return None if found is None else Outcome(**found)
+
+
+def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any) -> dict[str, Any] | Progress | None:
+    """As `attempt`, from unchecked data. None unless they are plainly valid."""
+    if prepared.kernel_limits is None or (workspace := take_workspace(q)) is None:
+        return None
+    try:
+        is_plain = workspace.set_matrix(M) and workspace.set_offset(q) and workspace.set_bounds(bounds, None)
+        return attempt(workspace, prepared) if is_plain and workspace.set_start(x0) else None
+    finally:
+        _put_back(workspace, len(q))
+
+
+def attempt(workspace: Any, prepared: Prepared, interruptible: bool = False) -> dict[str, Any] | Progress:
+    """The fields of the result, or how far the kernel came with the problem that the workspace holds."""
+    started, was_interrupted = perf_counter(), False
+    try:
+        fields: dict[str, Any] | None = workspace.solve(prepared.tol, prepared.kernel_limits)
+        if fields is not None:
+            return fields
+    except KeyboardInterrupt:
+        if not interruptible:
+            raise
+        was_interrupted = True
+    return Progress._make((*workspace.progress(), started, was_interrupted))
+
+
+def take_workspace(vector: Any) -> Any:
+    """One for problems of this vector's size. None if there is no kernel, or it does not take that size."""
+    if type(vector) not in (np.ndarray, list, tuple) or (kernel := load_kernel()) is None:
+        return None
+    try:
+        n = len(vector)
+    except TypeError:
+        return None
+    return _spare_workspaces.pop(n, None) or (kernel.Workspace(n) if 0 < n <= MAX_ORDER else None)
+
+
+def _put_back(workspace: Any, n: int) -> None:
+    workspace.release()
+    if len(_spare_workspaces) >= _MAX_SPARE_WORKSPACES:
+        _spare_workspaces.clear()
+    _spare_workspaces[n] = workspace
+
+
+def _take_tape(problem: Problem) -> Any:
+    """The model's tape, which is this solve's until it is put back. False if it is beyond the kernel."""
+    stated, kernel = problem.jac.model_rows, load_kernel()
+    if stated is None or stated.fun != problem.fun:
+        return None
+    if (tape := vars(problem.jac).pop("tape", None)) is not None:
+        return tape
+    contents = stated.model._contents
+    try:
+        return kernel.Tape(
+            contents.tape, contents.jacobian, len(contents.x0), stated.rows, stated.right_sides
+        )
+    except (kernel.GiveUp, IndexError):
+        return False
+
+
+def _has_plain_callbacks(problem: Problem) -> bool:
+    if problem._inner_precision is not None or problem._recheck is not None:
+        return False
+    if not isinstance(problem.jac, str):
+        return True
+    is_small = len(problem.x0) <= _MAX_DIFFERENCED_ORDER
+    return problem.jac == "2-point" and problem.jac_sparsity is None and is_small
+
+
+def hand_over(
+    prepared: Prepared, problem: Problem, progress: Progress, interruptible: bool = False
+) -> Outcome:
+    from .drive import drive
+
+    def driven(solve: Any) -> Outcome:
+        timed = partial(_unless_cut_short, progress, perf_counter() - progress.started, solve)
+        recipe = prepared.method._replace(solve=timed)
+        return drive(prepared.with_recipe(recipe), problem, None, 0, None, interruptible)
+
+    outcomes = []
+    is_doubtful = progress.residual <= (ACCEPTABLE_TOLERANCE if prepared.tol is None else prepared.tol)
+    # The Python methods judge the start in any case.
+    if is_doubtful and len(progress.history) > 1:
+        outcomes.append(driven(partial(_submit, progress)))
+    if not outcomes or outcomes[0].status not in (Status.SOLVED, Status.TIME_LIMIT, Status.INTERRUPTED):
+        outcomes.append(driven(prepared.method.solve))
+    return outcomes[-1]._replace(
+        nfev=progress.nfev + sum(outcome.nfev for outcome in outcomes),
+        njev=progress.njev + sum(outcome.njev for outcome in outcomes),
+    )
+
+
+def _unless_cut_short(progress: Progress, seconds: float, solve: Any, run: Run, options: Any) -> Status:
+    """A method that runs `solve`, unless the kernel was interrupted or has used up the time."""
+    driver = run.driver
+    driver.clock.charge(seconds)
+    if not progress.was_interrupted and driver.clock.seconds_left():
+        return cast(Status, solve(run, options))
+    status = Status.INTERRUPTED if progress.was_interrupted else Status.TIME_LIMIT
+    _adopt(progress, driver, status)
+    driver.offer(run.system, progress.x, progress.residual)
+    return status
+
+
+def _submit(progress: Progress, run: Run, options: Any) -> Status:
+    """A method that only puts the kernel's best point before the Python test."""
+    _adopt(progress, run.driver, Status.SOLVED)
+    if (f := run.system.fun(progress.x)) is not None:
+        run.system.jac(progress.x)  # The test tells the sizes of terms from the latest Jacobian.
+        run.offer(progress.x, f)
+    return Status.STALLED
+
+
+def _adopt(progress: Progress, driver: Driver, status: Status) -> None:
+    """Make the kernel's iterations the solve's own. `status` is that of their last stage."""
+    driver.history[1:] = progress.history[1:]
+    driver.stages[:] = progress.stages[:-1] + [
+        stage._replace(status=status) for stage in progress.stages[-1:]
+    ]
+    driver.nit = len(driver.history) - 1
