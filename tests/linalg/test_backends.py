@@ -274,3 +274,28 @@ def test_long_rows_are_never_ordered_by_exact_degrees_of_the_whole(monkeypatch, 
     assert [kind for n, kind in calls if n > 400] == ["COLAMD"] * (group == 1)
     if group > 1:
         assert (np.ptp(order.reshape(-1, group) // group, axis=1) == 0).all()
+
+
+def tied_blocks(count, size, ties):
+    """Dense blocks, each of which touches most of the tying rows."""
+    random = np.random.default_rng(0)
+    blocks = sparse.block_diag(list(random.normal(size=(count, size, size))))
+    touched = (random.random((count, ties)) < 0.9).repeat(size, axis=0)
+    right, below = (sparse.csr_array(touched * random.normal(size=touched.shape)) for _ in range(2))
+    array = sparse.block_array([[blocks, right], [below.T, None]], format="csr")
+    return array + sparse.diags_array(1 + abs(array).sum(axis=1))
+
+
+def test_blocks_that_are_tied_by_the_same_rows_share_one_update():
+    array = tied_blocks(40, 60, 200)
+    matrix, expected = matrix_of(array), np.random.default_rng(0).normal(size=array.shape[0])
+    plan = multifrontal.Plan(analysis_of(matrix.pattern))
+    assert_allclose(plan.factor(matrix.data)(array @ expected), expected, atol=1e-9)
+    assert len(plan._fronts) > 30 and len({front.carrier for front in plan._fronts}) < 10
+
+
+def test_dissection_is_sought_for_a_mesh_but_not_for_tied_blocks(monkeypatch):
+    monkeypatch.setattr(rslab, "_MIN_DISSECTION_FLOPS", 0)
+    mesh = problems.obstacle(15, dim=3)
+    for array, is_sought in ((mesh.jac(mesh.x0), True), (tied_blocks(40, 10, 100), False)):
+        assert rslab._may_gain_by_dissection(analysis_of(matrix_of(array).pattern).tree) == is_sought

@@ -77,7 +77,7 @@ MULTIFRONTAL_COST = CostModel(3100, 27, 0.05, 1.25e6)
 QDLDL_COST = CostModel(60, 10, 0.25)
 # The cost of a call repays loading the library and its own analysis.
 RSLAB_LDL_COST = CostModel(1500, 10, 0.022, 1e7)
-RSLAB_LU_COST = CostModel(2000, 22, 0.04, 1e7)
+RSLAB_LU_COST = CostModel(2600, 30, 0.05, 1e7)
 
 # The releases whose interface we know, from the first up to the second. Another package may bring in others.
 _KNOWN_RELEASES = {"rslab": ((1, 14), (3, 0))}

@@ -3,21 +3,21 @@
 After Duff and Reid, "The multifrontal solution of unsymmetric sets of linear equations" (1984). Nodes of the
 elimination tree are merged into fronts. A front is a dense matrix: its pivots are eliminated by LAPACK, and
 the update of its border is added into its parent. Rows are exchanged only among a front's own pivots, so the
-fill is known beforehand. Unlike one call of SuperLU, it runs at the speed of the BLAS and can be stopped.
+fill is known beforehand. Unlike one call of SuperLU, it runs at the speed of the BLAS and can be stopped. The
+sparse bottom of the tree is left to `levels`.
+
+Many blocks that are tied by the same rows, as the destinations of a road network or the scenarios of a
+stochastic model are, give a front with many children whose borders are nearly the same. These children
+subtract their products from one array, the Schur complement on the tying rows. So they take no memory for
+updates of their own, and no time to scatter them.
 
 Only SciPy's BLAS is called: NumPy brings another, and their two pools of threads would take turns badly.
-
-The sparse bottom of an elimination tree, is eliminated by level scheduling: all its leaves at a time.
-
-Leaves do not touch one another, so a level is a diagonal block and takes a few array operations however many
-leaves it has. Its updates are not added into the matrix. They join the matrix's own entries in a pool of
-terms, and are summed when their row or column is eliminated.
 """
 
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,15 +31,8 @@ from ..pattern import inverse_permutation
 from ..symbolic import Tree
 from ..threads import threads_for
 from . import MULTIFRONTAL_COST, Operand
+from .levels import MIN_PIVOT, LevelFactors, Terms, leaf_levels, plan_levels
 
-# A longer column is cheaper in a dense front.
-_MAX_LEAF_COLUMN_LENGTH = 12
-# A smaller level is not worth its NumPy calls.
-_MIN_LEVEL_SIZE = 200
-# Every level adds calls to every solve.
-_MAX_LEVELS = 40
-# Stands in for a pivot that vanishes. Refinement shows whether that did harm.
-MIN_PIVOT = 1e-30
 # Measured nanoseconds, by which fronts are merged.
 _FLOP_COST = 0.03
 _STORED_ENTRY_COST = 6.0
@@ -47,126 +40,16 @@ _EXTEND_ADD_ENTRY_COST = 5.0
 _FRONT_OVERHEAD_COST = 60_000.0
 # Wider fronts gain no speed, and their LU cannot be interrupted.
 _MAX_FRONT_PIVOTS = 512
+# A border is padded with zeros to share its siblings' update, if it fills this fraction of it.
+_MIN_SHARED_FRACTION = 0.7
 # About a tenth of a second.
 _FLOPS_PER_INTERRUPT_CHECK = 4e9
 # Keeps the index arrays of an extend-add in the cache.
 _EXTEND_ADD_CHUNK = 2**17
+# For so few entries, plain indexing is quickest.
+_FEW_ENTRIES = 500
 # Consecutive indices are added by slices if their runs are this long on average.
 _MIN_RUN_LENGTH = 40
-
-
-class Terms(NamedTuple):
-    """Where some terms of the pool belong in the matrix."""
-
-    rows: Vector
-    columns: Vector
-    sources: Vector
-
-    @staticmethod
-    def joined(parts: list[Terms]) -> Terms:
-        return Terms(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def split(self, groups: Vector, count: int) -> list[Terms]:
-        sequence, stops = groups.argsort(kind="stable"), np.bincount(groups, minlength=count).cumsum()[:-1]
-        pieces = [np.split(array.take(sequence), stops) for array in self]
-        return [Terms(*piece) for piece in zip(*pieces, strict=True)]
-
-
-class LevelFactors(NamedTuple):
-    level: Level
-    pivots: Vector
-    lower: Vector
-    upper: Vector
-
-    def forward(self, x: Vector) -> None:
-        level = self.level
-        np.subtract.at(x, level.neighbours, self.lower * x[level.span].take(level.owners))
-
-    def backward(self, x: Vector) -> None:
-        level = self.level
-        x[level.span] -= np.bincount(level.owners, self.upper * x.take(level.neighbours), len(self.pivots))
-        x[level.span] /= self.pivots
-
-
-class Level:
-    """The indices of `span`, and the edges from each of these owners to its later neighbours."""
-
-    def __init__(self, span: slice, terms: Terms, n: int, pool_size: int) -> None:
-        self.span, self._sources, size = span, terms.sources, span.stop - span.start
-        rows, columns = terms.rows, terms.columns
-        self._slots = np.minimum(rows, columns).astype(np.int64) - span.start
-        apart = rows != columns
-        edges, edge_of = np.unique(
-            self._slots[apart] * n + np.maximum(rows, columns)[apart], return_inverse=True
-        )
-        self.owners, self.neighbours = np.divmod(edges, n)
-        self._slots[apart] = size + edge_of + len(edges) * (rows > columns)[apart]
-        # Each pair of edges with a common owner makes one term.
-        degrees = np.bincount(self.owners, minlength=size)
-        partners = degrees.take(self.owners)
-        first_edge = (degrees.cumsum() - degrees).take(self.owners)
-        self._left = np.arange(len(edges)).repeat(partners)
-        self._right = np.arange(len(self._left)) - (partners.cumsum() - partners - first_edge).repeat(
-            partners
-        )
-        self.products = slice(pool_size, pool_size + len(self._left))
-
-    def new_terms(self) -> Terms:
-        sources = np.arange(self.products.start, self.products.stop)
-        return Terms(self.neighbours.take(self._left), self.neighbours.take(self._right), sources)
-
-    def eliminate(self, pool: Vector) -> LevelFactors:
-        size, edges = self.span.stop - self.span.start, len(self.owners)
-        sums: Vector = np.bincount(self._slots, pool.take(self._sources), size + 2 * edges)
-        pivots, upper, lower = np.split(sums, [size, size + edges])
-        pivots[np.abs(pivots) < MIN_PIVOT] = MIN_PIVOT
-        lower /= pivots.take(self.owners)
-        np.multiply(lower.take(self._left), (-upper).take(self._right), out=pool[self.products])
-        return LevelFactors(self, pivots, lower, upper)
-
-
-def _leaf_levels(analysis: SymbolicAnalysis) -> tuple[list[Vector], Vector]:
-    known = analysis.pattern.analysis
-    levels: tuple[list[Vector], Vector] = known.get("levels") or known.setdefault(
-        "levels", _schedule(analysis.tree)
-    )
-    return levels
-
-
-def _schedule(tree: Tree) -> tuple[list[Vector], Vector]:
-    """The nodes of each level, and those that are left."""
-    n = len(tree.parents)
-    found: list[Vector] = []
-    children, left = np.bincount(tree.parents, minlength=n + 1)[:n], np.ones(n, dtype=bool)
-    while len(found) < _MAX_LEVELS:
-        leaves = (left & (children == 0) & (tree.counts <= _MAX_LEAF_COLUMN_LENGTH)).nonzero()[0]
-        if len(leaves) < _MIN_LEVEL_SIZE:
-            break
-        found.append(leaves)
-        left[leaves] = False
-        children -= np.bincount(tree.parents.take(leaves), minlength=n + 1)[:n]
-    return found, left.nonzero()[0]
-
-
-def plan_levels(sizes: list[int], entries: Terms, n: int) -> tuple[list[Level], Terms]:
-    """Levels of these sizes over the first indices, and the terms that they leave to the later ones."""
-    count = len(sizes) + 1
-    level_of = np.arange(count, dtype=np.int8).repeat([*sizes, n - sum(sizes)])
-    waiting: list[list[Terms]] = [[] for _ in range(count)]
-
-    def distribute(terms: Terms) -> None:
-        current_context().check_interrupt("planning the factors")
-        groups = level_of.take(np.minimum(terms.rows, terms.columns))
-        for queue, part in zip(waiting, terms.split(groups, count), strict=True):
-            queue.append(part)
-
-    distribute(entries)
-    levels, start, pool_size = [], 0, len(entries.rows)
-    for size, queue in zip(sizes, waiting, strict=False):
-        levels.append(Level(slice(start, start + size), Terms.joined(queue), n, pool_size))
-        start, pool_size = start + size, levels[-1].products.stop
-        distribute(levels[-1].new_terms())
-    return levels, Terms.joined(waiting[-1])
 
 
 class _Front(NamedTuple):
@@ -174,9 +57,29 @@ class _Front(NamedTuple):
     border: Vector
     sources: Vector
     positions: Vector
-    """Where those terms of the pool go in the front, which is stored by columns."""
-    children: list[tuple[int, Vector]]
-    """The number of each, and where its border lies in this front."""
+    """Where those terms of the pool go in the front's `_Panels.flat`."""
+    carrier: int
+    """The front that hands this one's update to the parent: itself, or the last sibling that shares it."""
+    parent: int | None
+    places: Vector
+    """Where the border lies among the parent's pivots and border."""
+
+
+class _Panels:
+    """A front's pivot block and the two beside it, each stored by columns."""
+
+    def __init__(self, front: _Front) -> None:
+        k, border = front.span.stop - front.span.start, len(front.border)
+        self.flat = np.zeros(k * (k + 2 * border))
+        self.block = self.flat[: k * k].reshape(k, k).T
+        self.lower = self.flat[k * k : k * (k + border)].reshape(k, border).T
+        self.upper = self.flat[k * (k + border) :].reshape(border, k).T
+
+    @staticmethod
+    def positions(k: int, border: int, rows: Vector, columns: Vector) -> Vector:
+        """Those in `flat` of entries of the front that lie in a pivot's row or column."""
+        in_lower = k * k + (rows - k) + border * columns
+        return np.where(rows >= k, in_lower, rows + k * columns + k * border * (columns >= k))
 
 
 class _FrontFactors(NamedTuple):
@@ -211,7 +114,7 @@ class Multifrontal:
         return (
             math.inf
             if analysis.is_small
-            else MULTIFRONTAL_COST.of(analysis.tree.size, len(_leaf_levels(analysis)[1]))
+            else MULTIFRONTAL_COST.of(analysis.tree.size, len(leaf_levels(analysis)[1]))
         )
 
     def factor(self, operand: Operand) -> Solve | None:
@@ -227,7 +130,7 @@ class Plan:
 
     def __init__(self, analysis: SymbolicAnalysis) -> None:
         pattern, tree = analysis.pattern, analysis.tree
-        n, (leaves, rest) = pattern.n, _leaf_levels(analysis)
+        n, (leaves, rest) = pattern.n, leaf_levels(analysis)
         current_context().check_interrupt("planning the factors")
         tops = _merged(tree, rest)
         grouped = tops.argsort(kind="stable")
@@ -244,20 +147,10 @@ class Plan:
         self._fronts = _plan_fronts(n, np.unique(tops, return_counts=True)[1], terms)
 
     def factor(self, values: Vector) -> UncheckedSolve:
-        context, pool = current_context(), np.empty(self._pool_size)
+        pool = np.empty(self._pool_size)
         pool[: len(values)] = values
         steps: list[LevelFactors | _FrontFactors] = [level.eliminate(pool) for level in self._levels]
-        updates: dict[int, Vector] = {}
-        for number, front in enumerate(self._fronts):
-            context.check_interrupt("factoring")
-            size = front.span.stop - front.span.start + len(front.border)
-            flat = np.zeros(size * size)
-            np.add.at(flat, front.positions, pool.take(front.sources))
-            matrix = flat.reshape(size, size).T
-            for child, places in front.children:
-                _extend_add(matrix, places, updates.pop(child))
-            factors, updates[number] = _eliminate(front, matrix)
-            steps.append(factors)
+        steps += _eliminate_fronts(self._fronts, pool)
         order, inverse = self._order, self._inverse
 
         def solve(rhs: Vector) -> Vector:
@@ -273,7 +166,7 @@ class Plan:
 
 def _bytes_needed(tree: Tree) -> float:
     """The factors with their padding, and a few copies of the largest front."""
-    return 8 * (1.5 * tree.size.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
+    return 8 * (2 * tree.size.entries + 3 * float(tree.counts.max()) ** 2) + 1000.0 * len(tree.counts)
 
 
 def _merged(tree: Tree, nodes: Vector) -> Vector:
@@ -304,60 +197,136 @@ def _plan_fronts(n: int, sizes: Vector, terms: Terms) -> list[_Front]:
     starts = n - sizes.sum() + np.append(0, sizes.cumsum())
     front_of = np.arange(-1, len(sizes)).repeat(np.append(starts[0], sizes))
     own_terms = terms.split(front_of.take(np.minimum(terms.rows, terms.columns)), len(sizes))
+    spans = [slice(start, stop) for start, stop in pairwise(starts.tolist())]
+    borders, children = _borders(spans, own_terms, front_of)
+    parents: list[int | None] = [None] * len(spans)
+    carriers, places = list(range(len(spans))), [np.empty(0, dtype=np.intp)] * len(spans)
     context, local = current_context(), np.empty(n, dtype=np.intp)
-    children: list[list[int]] = [[] for _ in sizes]
     fronts: list[_Front] = []
-    for number, ((start, stop), own) in enumerate(zip(pairwise(starts.tolist()), own_terms, strict=True)):
+    # From the root down, since a front may pad its children's borders.
+    for number in reversed(range(len(spans))):
         context.check_interrupt("planning the factors")
-        inherited = [fronts[child].border for child in children[number]]
+        span, border, own = spans[number], borders[number], own_terms[number]
+        indices = np.append(np.arange(span.start, span.stop), border)
+        local[indices] = np.arange(len(indices))
+        sharing, union = _sharing(children[number], borders)
+        for child in sharing:
+            borders[child], carriers[child] = union, sharing[-1]
+        for child in children[number]:
+            parents[child], places[child] = number, local.take(borders[child])
+        k = span.stop - span.start
+        positions = _Panels.positions(k, len(border), local.take(own.rows), local.take(own.columns))
+        fronts.append(
+            _Front(span, border, own.sources, positions, carriers[number], parents[number], places[number])
+        )
+    return fronts[::-1]
+
+
+def _borders(
+    spans: list[slice], own_terms: list[Terms], front_of: Vector
+) -> tuple[list[Vector], list[list[int]]]:
+    """The later indices that each front updates, and the children of each."""
+    context = current_context()
+    borders: list[Vector] = []
+    children: list[list[int]] = [[] for _ in spans]
+    for number, (span, own) in enumerate(zip(spans, own_terms, strict=True)):
+        context.check_interrupt("planning the factors")
+        inherited = [borders[child] for child in children[number]]
         touched = np.concatenate([np.maximum(own.rows, own.columns), *inherited])
-        border = np.sort(touched[touched >= stop])
-        border = border[np.diff(border, prepend=-1) > 0]
-        size = stop - start + len(border)
-        local[start:stop], local[border] = np.arange(stop - start), np.arange(stop - start, size)
-        positions = local.take(own.rows) + size * local.take(own.columns)
-        places = [(child, local.take(fronts[child].border)) for child in children[number]]
-        fronts.append(_Front(slice(start, stop), border, own.sources, positions, places))
+        border = np.sort(touched[touched >= span.stop])
+        borders.append(border[np.diff(border, prepend=-1) > 0])
         if len(border):
             children[front_of[border[0]]].append(number)
-    return fronts
+    return borders, children
 
 
-def _extend_add(matrix: Vector, places: Vector, update: Vector) -> None:
-    """matrix[places, places] += update, for increasing places."""
-    count = len(places)
-    if (
-        count > 4 * _MIN_RUN_LENGTH
-        and len(breaks := (np.diff(places) > 1).nonzero()[0]) * _MIN_RUN_LENGTH < count
-    ):
-        runs = [
-            (slice(a, b), slice(places[a], places[a] + b - a)) for a, b in pairwise([0, *(breaks + 1), count])
-        ]
-        for columns, into_columns in runs:
-            for rows, into_rows in runs:
-                matrix[into_rows, into_columns] += update[rows, columns]
+def _sharing(siblings: list[int], borders: list[Vector]) -> tuple[list[int], Vector]:
+    """The siblings whose borders are so wide and alike that they share one update, and its indices."""
+    widest = max((len(borders[sibling]) for sibling in siblings), default=0)
+    wide = [sibling for sibling in siblings if len(borders[sibling]) >= _MIN_SHARED_FRACTION * widest]
+    if len(wide) < 2:
+        return [], np.empty(0, dtype=np.intp)
+    union = np.unique(np.concatenate([borders[sibling] for sibling in wide]))
+    sharing = [sibling for sibling in wide if len(borders[sibling]) >= _MIN_SHARED_FRACTION * len(union)]
+    return (sharing if len(sharing) > 1 else []), union
+
+
+def _eliminate_fronts(fronts: list[_Front], pool: Vector) -> list[_FrontFactors]:
+    """An update is added into its parent as soon as it is complete, so that siblings never wait in memory."""
+    context, factors = current_context(), []
+    panels: dict[int, _Panels] = {}
+    updates: dict[int, Vector] = {}
+
+    def storage(number: int) -> tuple[_Panels, Vector]:
+        front = fronts[number]
+        if number not in panels:
+            panels[number] = _Panels(front)
+        if front.carrier not in updates:
+            updates[front.carrier] = np.zeros((len(front.border),) * 2, order="F")
+        return panels[number], updates[front.carrier]
+
+    for number, front in enumerate(fronts):
+        context.check_interrupt("factoring")
+        own, update = storage(number)
+        np.add.at(own.flat, front.positions, pool.take(front.sources))
+        factors.append(_eliminate(front, own, update))
+        if front.carrier == number and front.parent is not None:
+            _extend_add(*storage(front.parent), front.places, updates.pop(number))
+    return factors
+
+
+def _extend_add(panels: _Panels, parent_update: Vector, places: Vector, update: Vector) -> None:
+    """Add a child's update into the four blocks of its parent."""
+    k = len(panels.block)
+    split = places.searchsorted(k)
+    pivots, border = places[:split], places[split:] - k
+    _scatter_add(panels.block, pivots, pivots, update[:split, :split])
+    if len(border):
+        _scatter_add(panels.lower, border, pivots, update[split:, :split])
+        _scatter_add(panels.upper, pivots, border, update[:split, split:])
+        _scatter_add(parent_update, border, border, update[split:, split:])
+
+
+def _scatter_add(target: Vector, rows: Vector, columns: Vector, values: Vector) -> None:
+    """target[rows, columns] += values, for increasing indices and a target that is stored by columns."""
+    if values.size <= _FEW_ENTRIES:
+        target[rows[:, None], columns] += values
         return
-    flat, width = matrix.T.ravel(), max(_EXTEND_ADD_CHUNK // count, 1)
-    for first in range(0, count, width):
-        columns = slice(first, first + width)
-        np.add.at(flat, (len(matrix) * places[columns, None] + places).ravel(), update[:, columns].T.ravel())
+    if values.size > (4 * _MIN_RUN_LENGTH) ** 2:
+        row_runs, column_runs = _runs(rows), _runs(columns)
+        if len(row_runs) * len(column_runs) * _MIN_RUN_LENGTH**2 < values.size:
+            for (from_columns, into_columns), (from_rows, into_rows) in product(column_runs, row_runs):
+                target[into_rows, into_columns] += values[from_rows, from_columns]
+            return
+    flat, width = target.T.ravel(), max(_EXTEND_ADD_CHUNK // len(rows), 1)
+    for first in range(0, len(columns), width):
+        part = slice(first, first + width)
+        np.add.at(flat, (len(target) * columns[part, None] + rows).ravel(), values[:, part].T.ravel())
 
 
-def _eliminate(front: _Front, matrix: Vector) -> tuple[_FrontFactors, Vector]:
-    """The factors of a front's pivots, and the update that is left on its border."""
-    k, border = front.span.stop - front.span.start, len(front.border)
-    block, swaps, info = dgetrf(matrix[:k, :k])
+def _runs(indices: Vector) -> list[tuple[slice, slice]]:
+    """Each run of consecutive indices: where it stands in the array, and what it covers."""
+    starts = [0, *((np.diff(indices) > 1).nonzero()[0] + 1).tolist(), len(indices)]
+    firsts = indices.take(starts[:-1]).tolist()
+    return [
+        (slice(start, stop), slice(first, first + stop - start))
+        for (start, stop), first in zip(pairwise(starts), firsts, strict=True)
+    ]
+
+
+def _eliminate(front: _Front, panels: _Panels, update: Vector) -> _FrontFactors:
+    """Factor a front's panels in place, and subtract their product from the update."""
+    block, swaps, info = dgetrf(panels.block, overwrite_a=True)
     if info:
         vanished = (block.diagonal() == 0).nonzero()[0]
         block[vanished, vanished] = MIN_PIVOT
-    rows = dlaswp(np.arange(k, dtype=float)[:, None], swaps).ravel().astype(np.intp)
-    lower = upper = update = np.empty((0, 0))
-    if border:
-        upper = dtrsm(1.0, block, dlaswp(matrix[:k, k:], swaps), lower=1, diag=1, overwrite_b=True)
-        lower = dtrsm(1.0, block, matrix[k:, :k], side=1)
-        update = matrix[k:, k:].copy(order="F")
+    rows = dlaswp(np.arange(len(block), dtype=float)[:, None], swaps).ravel().astype(np.intp)
+    lower, upper = panels.lower, panels.upper
+    if len(front.border):
+        upper = dtrsm(1.0, block, dlaswp(upper, swaps, overwrite_a=True), lower=1, diag=1, overwrite_b=True)
+        lower = dtrsm(1.0, block, lower, side=1, overwrite_b=True)
         subtract_product(update, lower, upper)
-    return _FrontFactors(front.span, front.border, rows + front.span.start, block, lower, upper), update
+    return _FrontFactors(front.span, front.border, rows + front.span.start, block, lower, upper)
 
 
 def subtract_product(target: Vector, left: Vector, right: Vector) -> None:

@@ -17,7 +17,7 @@ from scipy.sparse import csc_array
 from ..context import current_context, fits, in_background
 from ..matrix import Solve, UncheckedSolve, Vector
 from ..pattern import Pattern
-from ..symbolic import Size
+from ..symbolic import Size, Tree
 from ..threads import ThreadLimit, factorizer_threads
 from . import RSLAB_LDL_COST, RSLAB_LU_COST, Operand, installed
 from .multifrontal import Multifrontal
@@ -27,6 +27,8 @@ from .superlu import SuperLU
 _MIN_PIVOT = 1e-15
 # Below this much work under minimum degree, trying nested dissection costs more than it saves.
 _MIN_DISSECTION_FLOPS = 1e9
+# The tree of a mesh has fewer wide branches.
+_MANY_BLOCKS = 30
 # Nested dissection hardly divides the fill of minimum degree by more.
 _MAX_DISSECTION_GAIN = 4
 
@@ -47,7 +49,7 @@ class Rslab:
         model = RSLAB_LDL_COST if operand.is_symmetric else RSLAB_LU_COST
         rivals = min(SuperLU.static_cost(analysis), Multifrontal().cost(operand))
         # Its own analysis is worth making if it wins in our ordering, or may find a much better one.
-        if size.flops <= _MIN_DISSECTION_FLOPS and model.of(size, n) >= rivals:
+        if not _may_gain_by_dissection(analysis.tree) and model.of(size, n) >= rivals:
             return math.inf
         # That takes time and memory in proportion to the fill, and cannot be cancelled.
         if not self._plans and not fits(8 * size.entries / _MAX_DISSECTION_GAIN):
@@ -60,9 +62,18 @@ class Rslab:
     def _plan(self, operand: Operand) -> Plan:
         analysis, symmetric = operand.analysis, operand.is_symmetric
         if symmetric not in self._plans:
-            search = analysis.tree.size.flops > _MIN_DISSECTION_FLOPS
-            self._plans[symmetric] = Plan(analysis.pattern, search, symmetric)
+            self._plans[symmetric] = Plan(analysis.pattern, _may_gain_by_dissection(analysis.tree), symmetric)
         return self._plans[symmetric]
+
+
+def _may_gain_by_dissection(tree: Tree) -> bool:
+    """Not for little work, nor where minimum degree has found many blocks that the same rows tie together."""
+    if tree.size.flops <= _MIN_DISSECTION_FLOPS:
+        return False
+    wide = tree.counts >= tree.counts.max() / 2
+    # The last column of such a block is a wide one with a wide sibling.
+    wide_children = np.bincount(tree.parents[wide])
+    return bool(np.maximum(wide_children - 1, 0).sum() < _MANY_BLOCKS)
 
 
 def _is_usable() -> bool:
