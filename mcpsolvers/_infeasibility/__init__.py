@@ -30,7 +30,7 @@ _EVALUATIONS_PER_UNIT = 4
 _MIN_WORK = 400
 # The work must grow by these factors between two looks near the iterate, and two at the whole problem.
 _LOCAL_WORK_GROWTH = 1.5
-_GLOBAL_WORK_GROWTH = 3.0
+_GLOBAL_WORK_GROWTH = 2.5
 # A stage that has not halved its residual in so many iterations has stalled.
 _STALLED_ITERATIONS = 8
 # Most healthy solves end within so many iterations, and are spared the linear program on all rows.

@@ -31,14 +31,18 @@ EXACT_CANCELLATION = 64 * sys.float_info.epsilon
 _GAP_MARGIN = 1e3
 # An entry of A'y below this fraction of its terms is taken to be meant as zero.
 _NEAR_CANCELLATION = 1e-3
-_POLISHING_ROUNDS = 5
-_POLISHING_DAMPING = 1e-18
+_NOISE_MARGIN = 30.0
+_POLISHING_ROUNDS = 8
+# A larger one is needed where the factors are too inexact.
+_POLISHING_DAMPINGS = (1e-18, 1e-14, 1e-10)
 # A row whose weight polishing cuts to this fraction is no part of the conflict.
 _DROPPED_WEIGHT_FRACTION = 1e-4
 _PRUNING_ROUNDS = 8
 _EQUILIBRATION_SWEEPS = 12
-# HiGHS's least, which a gap in equilibrated units must exceed to be seen.
-_LP_TOLERANCE = 1e-10
+# The duals sum to 1.
+_NEGLIGIBLE_DUAL = 1e-15
+# A gap in equilibrated units must exceed this to be seen.
+_LP_TOLERANCE = 1e-9
 
 
 class Inequalities(NamedTuple):
@@ -218,14 +222,18 @@ def polished(system: Inequalities, y: Vector, proved: bool) -> Certificate | Non
         slope, terms, bound = _combined(system, y)
         if np.isfinite(bound).all() or not np.isfinite(terms).all():
             return None
-        must_cancel |= np.isinf(bound) | (is_unbounded & (np.abs(slope) < _NEAR_CANCELLATION * terms))
+        # Slopes of a harmless sign that are as small as the harmful ones were meant to be zero too.
+        fractions = np.abs(slope) / terms
+        noise = min(_NOISE_MARGIN * float(np.median(fractions[np.isinf(bound)])), _NEAR_CANCELLATION)
+        must_cancel |= np.isinf(bound) | (is_unbounded & (fractions < noise))
         used = must_cancel[columns] & (y[rows] != 0)
         variables, equation = np.unique(columns[used], return_inverse=True)
         weights, unknown = np.unique(rows[used], return_inverse=True)
         order = max(len(variables), len(weights))
         matrix = Layout(order, equation, unknown).matrix((y[rows] * values / terms[columns])[used])
         rhs = np.pad(-(slope / terms)[variables], (0, order - len(variables)))
-        if (change := matrix.least_squares(rhs, _POLISHING_DAMPING)) is None:
+        changes = (matrix.least_squares(rhs, damping) for damping in _POLISHING_DAMPINGS)
+        if (change := next((found for found in changes if found is not None), None)) is None:
             return None
         factors = 1 + change[: len(weights)]
         y[weights] *= np.where(np.abs(factors) > _DROPPED_WEIGHT_FRACTION, factors, 0.0)
@@ -260,13 +268,13 @@ def minimax_weights(system: Inequalities, max_pivots: int, seconds: float) -> Ve
             "maxiter": max_pivots,
             "time_limit": min(seconds, 1e9),
             "primal_feasibility_tolerance": _LP_TOLERANCE,
-            "dual_feasibility_tolerance": max(10 * _LP_TOLERANCE, system.cancellation),
+            "dual_feasibility_tolerance": max(_LP_TOLERANCE, system.cancellation),
         },
     )
     if result.status != 0:
         return None
     duals = -result.ineqlin.marginals * (result.fun > 0)
-    duals[duals < _LP_TOLERANCE**1.2] = 0.0
+    duals[duals < _NEGLIGIBLE_DUAL] = 0.0
     y = np.bincount(above, duals[: len(above)], n) - np.bincount(below, duals[len(above) :], n)
     return np.asarray(y * row_scales)
 

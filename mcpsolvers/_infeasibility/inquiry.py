@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -25,11 +26,22 @@ _GROWTH = 2.0
 # The rows that are most violated, and as many of the largest variables, seed a search near an iterate.
 _SUSPECTS = 12
 # Simplex pivots for a unit of work, and the number of variables that doubles the cost of one. With these, the
-# linear program on all rows takes about a third as long as the solver has.
-_PIVOTS_PER_UNIT = 2
+# linear program on all rows takes about half as long as the solver has.
+_PIVOTS_PER_UNIT = 4
 _VARIABLES_PER_PIVOT = 1500
 # A conflict keeps the residual up. Once that has fallen this far, looking everywhere can wait for the end.
 _NEARLY_SOLVED_RATIO = 1e-7
+# A stage ends at the same place if its worst row is the best point's, with at most this times the residual.
+_SAME_RESIDUAL_RATIO = 1.5
+# The solve gives up when so many stages, and this fraction of them, have. Where stages are cheap it waits for
+# more, until their number times the work is the figure below. No solvable test model comes to half of that.
+_MIN_REPEATS = 3
+_REPEATED_FRACTION = 0.6
+_REPEATED_WORK = 15_000
+# A place is a few rows. Where many fail, or the residual has fallen this far, the model is only hard.
+_FEW_ROWS = 10
+_FEW_ROWS_FRACTION = 0.01
+_CLOSE_RATIO = 1e-4
 
 
 class Inquiry:
@@ -43,6 +55,9 @@ class Inquiry:
         self._tentative: Certificate | None = None
         """One that is no proof, or whose gap is within the tolerance."""
         self._growing: Vector | None = None
+        self._mark, self._gave_up = math.inf, ""
+        self._endings: list[bool] = []
+        """For each stage since the residual was last halved, whether it ended at the best point's place."""
         self.work = 0.0
 
     @cached_property
@@ -155,9 +170,28 @@ class Inquiry:
         """The solve has failed, so any certificate is better than none."""
         self._on_all_rows(exact_only=False)
         self._driver.certificate = self._tentative
+        if self._tentative is None and self._gave_up:
+            self._driver.notes.append(self._gave_up)
 
     def note_ending(self, system: System, x: Vector) -> None:
-        pass
+        """Give up if most stages have come no further than the same few rows."""
+        point, best = self._evaluated(system, x), self._driver.settle()
+        if point is None or best is None or best.residual < _CLOSE_RATIO * self._start.residual:
+            return
+        errors = self._user.errors(best.x, best.f)
+        if best.residual < 0.5 * self._mark:
+            self._mark, self._endings = best.residual, []
+        is_same_row = self._user.errors(point.x, point.f).argmax() == errors.argmax()
+        self._endings.append(is_same_row and point.residual < _SAME_RESIDUAL_RATIO * best.residual)
+        repeats, violated = sum(self._endings), np.count_nonzero(errors > 0.1 * best.residual)
+        if (
+            repeats >= max(_MIN_REPEATS, _REPEATED_FRACTION * len(self._endings), _REPEATED_WORK / self.work)
+            and violated <= max(_FEW_ROWS, _FEW_ROWS_FRACTION * self._user.n)
+        ) or (self._tentative is not None and repeats >= _MIN_REPEATS):
+            self._gave_up = (
+                f"{repeats} attempts ended at this same place, so it gave up; exhaustive=True goes on."
+            )
+            raise Finished(Status.STALLED)
 
     def _evaluated(self, system: System, x: Vector) -> Point | None:
         x = self._user.project(system.to_user(x))

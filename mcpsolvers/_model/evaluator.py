@@ -14,7 +14,16 @@ from .._linalg.matrix import Matrix, Vector, finite
 from .._linalg.pattern import entry_rows
 from .._linalg.sparse import LastLayout, Layout
 from .._linalg.threads import with_blas_threads
-from .inputs import Labels, as_bounds, as_mask, as_vector, precision_of, refuse_booleans, require_finite
+from .inputs import (
+    Labels,
+    as_bounds,
+    as_mask,
+    as_vector,
+    is_domain_error as is_domain_error,
+    precision_of,
+    refuse_booleans,
+    require_finite,
+)
 from .problem import Problem
 from .system import System
 
@@ -25,33 +34,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _FLOAT = np.dtype(float)
 _EPS = float(np.finfo(float).eps)
-# How the math module words a domain error: in the first way before Python 3.14, and in all of them since.
-_DOMAIN_WORDS = (
-    "math domain error",
-    "expected a nonnegative input",
-    "expected a positive input",
-    "expected a finite input",
-    "expected a number in range",
-    "expected a number between",
-    "expected argument value",
-    "expected a noninteger or positive integer",
-    # SciPy's linear algebra, when an overflow or a NaN has reached its matrix.
-    "must not contain infs or NaNs",
-)
-# NumPy also raises LinAlgError for a matrix of the wrong shape, which is a mistake at every point.
-_SHAPE_WORDS = ("dimension", "must be square", "cannot be empty")
-
-
-def is_domain_error(error: Exception) -> bool:
-    """Whether an exception from the user's code means only that F is undefined at the point."""
-    text = str(error)
-    if isinstance(error, np.linalg.LinAlgError):
-        return not any(words in text for words in _SHAPE_WORDS)
-    return isinstance(error, ArithmeticError) or (
-        isinstance(error, ValueError) and any(words in text for words in _DOMAIN_WORDS)
-    )
-
-
 UNDEFINED: Any = object()
 
 
