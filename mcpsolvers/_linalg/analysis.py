@@ -33,6 +33,8 @@ NARROW_BAND = 64
 MIN_SCIPY_ORDER = 1000
 # Up to this order even full factors are quick, so their size is not forecast.
 SMALL_ORDER = 1500
+# Scaling leaves a few roundings between an entry and its transpose.
+_SYMMETRY_RTOL = 1e-13
 
 
 class Band:
@@ -66,6 +68,7 @@ class SymbolicAnalysis:
         self.is_small = pattern.n <= SMALL_ORDER
         self.factored_entries = 0
         """The size of the last sparse factors, for a small pattern."""
+        self._symmetric_values: Vector | None = None
 
     @property
     def root(self) -> SymbolicAnalysis:
@@ -183,8 +186,17 @@ class SymbolicAnalysis:
         return firsts, transposes.take(firsts), (transposes < 0).nonzero()[0]
 
     def is_symmetric(self, values: Vector) -> bool:
+        # In a linear problem only the diagonal changes, which is quicker to see.
+        if self._symmetric_values is not None:
+            changed = values != self._symmetric_values
+            changed[self.pattern.diagonal] = False
+            if not changed.any():
+                return True
         firsts, transposes, unpaired = (values.take(positions) for positions in self._pairs)
-        return not unpaired.any() and bool((np.abs(firsts - transposes) <= 1e-13 * np.abs(firsts)).all())
+        if unpaired.any() or not (np.abs(firsts - transposes) <= _SYMMETRY_RTOL * np.abs(firsts)).all():
+            return False
+        self._symmetric_values = values.copy()
+        return True
 
     @cached_property
     def pivoting_order(self) -> Vector:

@@ -22,10 +22,7 @@ import numpy as np
 from .analysis import SymbolicAnalysis, analysis_of, experience_with
 from .backends import Backend, Operand
 from .backends.lapack import Banded, Full
-from .backends.multifrontal import Multifrontal
 from .backends.qdldl import Qdldl
-from .backends.rslab import Rslab
-from .backends.superlu import SuperLU
 from .context import current_context, within_memory
 from .matrix import Solve, Vector, finite, largest, singular
 from .pattern import Pattern, PermutedRows
@@ -34,8 +31,6 @@ from .refinement import Refined, refined
 B = TypeVar("B", bound=Backend)
 
 _LAPACK = (Banded, Full)
-_STATIC_BY_SCIPY = (SuperLU, Multifrontal)
-_STATIC = (*_STATIC_BY_SCIPY, Rslab)
 
 # Up to this order, threshold pivoting costs less than refinement.
 _MAX_THRESHOLD_PIVOTING_ORDER = 600
@@ -96,6 +91,15 @@ def choose(pattern: Pattern, operand: Operand, *candidates: type[Backend]) -> Fa
     return None
 
 
+def _static_backends(with_extra: bool = True) -> tuple[type[Backend], ...]:
+    """Those for static pivoting. Loading them takes longer than QDLDL needs for a small program."""
+    from .backends.multifrontal import Multifrontal
+    from .backends.rslab import Rslab
+    from .backends.superlu import SuperLU
+
+    return (SuperLU, Multifrontal, Rslab) if with_extra else (SuperLU, Multifrontal)
+
+
 def backend_for(pattern: Pattern, kind: type[B]) -> B:
     if kind.__name__ not in pattern.analysis:
         pattern.analysis[kind.__name__] = kind()
@@ -126,9 +130,9 @@ def factorize_regular(matrix: Sparse, signs: Vector | None) -> Solve:
     columns = 1 / np.sqrt(np.maximum(matrix.row_norms(), 1e-300))
     rows = columns if signs is None else signs * columns
     operand = _jittered(matrix, rows, columns, symmetric=signs is not None)
-    if (found := choose(pattern, operand, *_STATIC)) is None:
+    if (found := choose(pattern, operand, *_static_backends())) is None:
         return singular
-    solve = _cross_checked(pattern, operand, found.solve) if found.backend is Rslab else found.solve
+    solve = _cross_checked(pattern, operand, found) if found.backend.library == "rslab" else found.solve
     return _unscaled(solve, rows, columns)
 
 
@@ -147,14 +151,14 @@ def _unscaled(scaled_solve: Solve, rows: Vector, columns: Vector | float = 1.0) 
     return solve
 
 
-def _cross_checked(pattern: Pattern, operand: Operand, by_rslab: Solve) -> Solve:
+def _cross_checked(pattern: Pattern, operand: Operand, by_rslab: Factors) -> Solve:
     """rslab's factors, unless they fail on a known solution where SciPy's do far better.
 
     Its 2 by 2 pivots can lose every digit of a matrix that is safe for pivots on the diagonal.
     """
     experience = experience_with(operand.analysis)
     if experience.rslab_comparisons >= _MAX_COMPARISONS:
-        return by_rslab
+        return by_rslab.solve
 
     def product(v: Vector) -> Vector:
         return np.add.reduceat(operand.values * v.take(pattern.indices), pattern.indptr[:-1])
@@ -164,14 +168,14 @@ def _cross_checked(pattern: Pattern, operand: Operand, by_rslab: Solve) -> Solve
     def error(solve: Solve) -> float:
         return math.inf if (x := solve(rhs)) is None else largest(product(x) - rhs)
 
-    if (rslab_error := error(by_rslab)) <= _SUSPECT_ERROR:
-        return by_rslab
+    if (rslab_error := error(by_rslab.solve)) <= _SUSPECT_ERROR:
+        return by_rslab.solve
     experience.rslab_comparisons += 1
-    other = choose(pattern, operand, *_STATIC_BY_SCIPY)
+    other = choose(pattern, operand, *_static_backends(with_extra=False))
     current_context().shortage = None
     if other is None or rslab_error < 30 * error(other.solve):
-        return by_rslab
-    experience.unsuited.add(Rslab)
+        return by_rslab.solve
+    experience.unsuited.add(by_rslab.backend)
     return other.solve
 
 
@@ -218,21 +222,25 @@ class _Checked:
         values[positions] = diagonal + np.copysign(shifts * sizes * analysis.jitter, diagonal + 0.0)
         return Operand(analysis, values, tiny_pivots=self._pattern.quasi_definite or self._has_used_rslab)
 
-    def _static(self, candidates: tuple[type[Backend], ...] = _STATIC) -> Solve | None:
+    def _static(self, with_extra: bool = True) -> Solve | None:
         operand = self._shifted(self._analysis, self._values, _TINY_PIVOT_SHIFT)
-        if (found := choose(self._pattern, operand, *candidates)) is None:
+        if (found := choose(self._pattern, operand, *_static_backends(with_extra))) is None:
             return None
-        self._has_used_rslab = found.backend is Rslab
+        self._has_used_rslab = found.backend.library == "rslab"
         return found.solve
 
     def _static_by_scipy(self) -> Solve | None:
-        return self._static(_STATIC_BY_SCIPY) if self._has_used_rslab else None
+        return self._static(with_extra=False) if self._has_used_rslab else None
 
     def _with_threshold_pivoting(self) -> Solve | None:
+        from .backends.superlu import SuperLU
+
         operand = self._shifted(self._analysis, self._values, _MIN_SHIFT)
         return backend_for(self._pattern, SuperLU).factor_with_threshold_pivoting(operand)
 
     def _with_partial_pivoting(self) -> Solve | None:
+        from .backends.superlu import SuperLU
+
         operand = self._shifted(self._analysis, self._values, _MIN_SHIFT)
         if (solve := backend_for(self._pattern, SuperLU).factor_with_partial_pivoting(operand)) is not None:
             # No other strategy is more stable.
@@ -256,7 +264,7 @@ class _Checked:
         if not moved.take(matched.pattern.diagonal).all():
             return None
         operand = self._shifted(analysis_of(matched.pattern), moved, _MIN_SHIFT)
-        found = choose(matched.pattern, operand, *_STATIC)
+        found = choose(matched.pattern, operand, *_static_backends())
         return None if found is None else lambda rhs: found.solve(rhs.take(matched.rows))
 
     def solve(self, rhs: Vector) -> Vector | None:

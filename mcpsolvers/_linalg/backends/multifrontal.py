@@ -79,7 +79,7 @@ class _Panels:
     def positions(k: int, border: int, rows: Vector, columns: Vector) -> Vector:
         """Those in `flat` of entries of the front that lie in a pivot's row or column."""
         in_lower = k * k + (rows - k) + border * columns
-        return np.where(rows >= k, in_lower, rows + k * columns + k * border * (columns >= k))
+        return np.asarray(np.where(rows >= k, in_lower, rows + k * columns + k * border * (columns >= k)))
 
 
 class _FrontFactors(NamedTuple):

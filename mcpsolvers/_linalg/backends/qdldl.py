@@ -77,7 +77,7 @@ class Plan:
         self._indices = pattern.indices.take(self._entries).astype(np.int64)
         self._indptr = self._entries.searchsorted(pattern.indptr).astype(np.int64)
         # New values overwrite a solver's factors, so it is used again only when nobody holds them.
-        self._idle: list[tuple[Any, csc_array]] = []
+        self._idle: list[_Solver] = []
         self.size: Size | None = None
         """Of its own factors, once it has made some."""
 
@@ -85,28 +85,49 @@ class Plan:
         """None if a pivot vanishes."""
         data = values.take(self._entries)
         try:
-            solver, triangle = self._idle.pop()
+            solver = self._idle.pop()
         except IndexError:
-            triangle = csc_array((data, self._indices, self._indptr))
-            if (solver := self._new_solver(triangle)) is None:
+            if (new := self._new_solver(csc_array((data, self._indices, self._indptr)))) is None:
                 return None
+            solver = new
         else:
-            triangle.data = data
-            solver.update(triangle, upper=True)
-            # An update stops at such a pivot in silence, and leaves the rest of the old factors.
-            _, pivots, _ = solver.factors()
-            if not pivots.all():
-                self._idle.append((solver, triangle))
+            if not solver.update(data):
+                self._idle.append(solver)
                 return None
-        inverse: UncheckedSolve = partial(solver.solve)
-        weakref.finalize(inverse, self._idle.append, (solver, triangle))
+        inverse: UncheckedSolve = partial(solver.compiled.solve)
+        weakref.finalize(inverse, self._idle.append, solver)
         return inverse
 
-    def _new_solver(self, triangle: csc_array) -> Any:
+    def _new_solver(self, triangle: csc_array) -> _Solver | None:
         create = partial(installed("qdldl").Solver, triangle, upper=True)
         try:
-            solver = create() if triangle.nnz <= QUICK_ENTRIES else in_background(create, "factoring")
+            compiled = create() if triangle.nnz <= QUICK_ENTRIES else in_background(create, "factoring")
         except (RuntimeError, ValueError):
             return None
-        self.size = self.size or Size.of_columns(np.diff(solver.factors()[0].indptr))
-        return solver
+        lower, _, order = compiled.factors()
+        self.size = self.size or Size.of_columns(np.diff(lower.indptr))
+        return _Solver(compiled, triangle, int(order[-1]))
+
+
+class _Solver:
+    """One of QDLDL's objects, with the index that it eliminates last."""
+
+    def __init__(self, compiled: Any, triangle: csc_array, last: int) -> None:
+        self.compiled, self._triangle, self._last = compiled, triangle, last
+        self._last_reciprocal = self._reciprocal_of_last_pivot()
+
+    def _reciprocal_of_last_pivot(self) -> float:
+        unit = np.zeros(self._triangle.shape[0])
+        unit[self._last] = 1.0
+        return float(self.compiled.solve(unit)[self._last])
+
+    def update(self, data: Vector) -> bool:
+        """Factor new values, and say whether that succeeded.
+
+        QDLDL stops at a zero pivot in silence, and leaves the rest of the old factors. So a new last pivot
+        shows success, for far less than the copy of the factors that comes with all the pivots.
+        """
+        self._triangle.data = data
+        self.compiled.update(self._triangle, upper=True)
+        before, self._last_reciprocal = self._last_reciprocal, self._reciprocal_of_last_pivot()
+        return abs(self._last_reciprocal - before) > 0 or bool(self.compiled.factors()[1].all())
