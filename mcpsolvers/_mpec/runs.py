@@ -1,0 +1,207 @@
+"""Runs of SciPy's SLSQP: across the kinks on true equilibria, or within one piece."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._linalg.matrix import Vector, largest, norm
+from .basis import independent_rows
+from .goal import Goal
+from .pieces import NoDerivative, Point, Tangent, slacks
+
+# In units of p. Steps shorter than the first are left to a piece, on which a kink is a plain constraint.
+_SHORTEST_STEP_ACROSS = 1e-5
+_SHORTEST_STEP_WITHIN = 1e-11
+FIRST_STEP = 0.5
+# A solve that fails is slow, and a piece mostly has the edge of the set with equilibria among its limits.
+_MAX_FAILURES = 2
+# A run that has gone this far needs new units.
+_LONGEST_RUN = 1e3
+# SLSQP's own test is absolute. Ours are on the step, so this only ends a run that has no step left to take.
+_SLSQP_TOLERANCE = 1e-30
+_MIN_ITERATIONS = 40
+_ITERATIONS_PER_VARIABLE = 5
+# SLSQP is dense, so it is given only the limits of a piece that are nearest.
+_MAX_WATCHED_LIMITS = 150
+_LEAST_EQUALITY_PIVOT = 1e-7
+_PROJECTION_STEPS = 3
+# In units of z, a constraint that is missed by less needs no projection.
+_ROUNDING = 1e-14
+
+
+class _Stop(Exception):
+    """Ends a run at its last iterate."""
+
+
+class _Run:
+    """Minimises over the step from `origin`. `report` hears of each iteration."""
+
+    _shortest_step: float
+
+    def __init__(self, origin: Tangent, goal: Goal, size: int, report: Callable[[Point], None]) -> None:
+        self._origin, self._goal, self._report = origin, goal, report
+        self._step, self._tangent = np.zeros(size), origin
+        """The last iterate."""
+        self._trial: tuple[Vector, Point | None] = self._step, origin.point
+        self._box = origin.box[0][:size], origin.box[1][:size]
+
+    def _solve(self, step: Vector) -> Point | None:
+        raise NotImplementedError
+
+    def _linearised(self, point: Point) -> Tangent:
+        raise NotImplementedError
+
+    def _program(self, point: Point) -> Vector:
+        return self._goal.program(point)
+
+    def _jacobian(self, tangent: Tangent) -> Vector:
+        return self._goal.jacobian(tangent)[:, : len(self._step)]
+
+    def _point(self, step: Vector) -> Point | None:
+        step = step.clip(*self._box)
+        if not np.array_equal(step, self._trial[0]):
+            if not largest(step - self._step) > self._shortest_step:
+                raise _Stop
+            self._trial = step, self._solve(step)
+        return self._trial[1]
+
+    def _iterate(self, step: Vector) -> Tangent:
+        """SLSQP asks for derivatives only at the points that it accepts."""
+        if not np.array_equal(step.clip(*self._box), self._step):
+            if (point := self._point(step)) is None:
+                raise _Stop
+            tangent = self._linearised(point)
+            self._jacobian(tangent)
+            self._step, self._tangent = self._trial[0], tangent
+            self._report(point)
+            if largest(step) > _LONGEST_RUN or self._goal.is_reached(point):
+                raise _Stop
+        return self._tangent
+
+    def _minimise(self, scale: float, is_equality: Vector) -> None:
+        """`scale` divides the objective, and should be about its curvature."""
+        start, jacobian = self._program(self._origin.point), self._jacobian(self._origin)
+        # SLSQP gives up on dependent equations.
+        equalities = 1 + is_equality.nonzero()[0]
+        equalities = equalities[independent_rows(jacobian[equalities], _LEAST_EQUALITY_PIVOT)]
+        inequalities = 1 + (~is_equality).nonzero()[0]
+
+        def objective(step: Vector) -> float:
+            point = self._point(step)
+            return np.inf if point is None else float(self._program(point)[0] - start[0]) / scale
+
+        def constraint(kind: str, rows: Vector) -> dict[str, object]:
+            return {
+                "type": kind,
+                "fun": lambda step: self._program(self._point(step) or self._tangent.point)[rows],
+                "jac": lambda step: self._jacobian(self._iterate(step))[rows],
+            }
+
+        kinds = ("eq", equalities), ("ineq", inequalities)
+        iterations = _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step)
+        with contextlib.suppress(_Stop, NoDerivative), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            found = minimize(
+                objective,
+                self._step,
+                jac=lambda step: self._jacobian(self._iterate(step))[0] / scale,
+                method="SLSQP",
+                bounds=list(zip(*self._box, strict=True)),
+                constraints=[constraint(kind, rows) for kind, rows in kinds if len(rows)],
+                options={"ftol": _SLSQP_TOLERANCE, "maxiter": iterations},
+            )
+            self._iterate(found.x)
+
+
+class Across(_Run):
+    """Takes the objective for a smooth function of p. That crosses most kinks, and stalls at some."""
+
+    _shortest_step = _SHORTEST_STEP_ACROSS
+
+    def __init__(self, origin: Tangent, goal: Goal, report: Callable[[Point], None]) -> None:
+        super().__init__(origin, goal, len(origin.point.p), report)
+        self._failures = 0
+
+    def run(self) -> Tangent:
+        slope = norm(self._jacobian(self._origin)[0])
+        self._minimise(slope / FIRST_STEP if slope > self._goal.slope_noise else 1.0, self._goal.is_equality)
+        return self._tangent
+
+    def _solve(self, step: Vector) -> Point | None:
+        last = self._tangent
+        start = last.x_after(np.pad(step - self._step, (0, last.size - len(step))))
+        point = last.model.equilibrium(self._origin.p_after(step), start)
+        self._failures += point is None
+        if self._failures > _MAX_FAILURES:
+            raise _Stop
+        return point
+
+    def _linearised(self, point: Point) -> Tangent:
+        return Tangent(self._origin.model, point)
+
+
+class Within(_Run):
+    """Keeps to the piece of `origin`, whose limits and left-over rows are constraints beside the leader's."""
+
+    _shortest_step = _SHORTEST_STEP_WITHIN
+
+    def __init__(self, origin: Tangent, goal: Goal, report: Callable[[Point], None]) -> None:
+        super().__init__(origin, goal, origin.size, report)
+        limits = origin.limits()
+        slopes = np.abs(origin.slack_gradients(limits)).max(axis=1, initial=0.0)
+        limits, slopes = limits[slopes > 0], slopes[slopes > 0]
+        nearest = np.argsort(slacks(origin.point)[limits] / slopes)[:_MAX_WATCHED_LIMITS]
+        self._limits, left_over = limits[nearest], origin.basis.left_over
+        row_slopes = np.abs(origin.df[left_over]).max(axis=1, initial=0.0)
+        self._rows = left_over[row_slopes > 0]
+        self._scales = np.concatenate([row_slopes[row_slopes > 0], slopes[nearest]])
+        kinds = np.arange(len(self._scales)) < len(self._rows)
+        self._is_equality = np.concatenate([goal.is_equality, kinds])
+        self._known: tuple[Tangent, Vector] | None = None
+
+    def run(self, curvature: float) -> Point:
+        """The last iterate. It is an equilibrium if the run has converged."""
+        self._minimise(curvature, self._is_equality)
+        return self._projected()
+
+    def _projected(self) -> Point:
+        """Newton steps onto the constraints, which SLSQP's line search leaves slightly violated."""
+        point, step, jacobian = self._tangent.point, self._step, self._jacobian(self._tangent)[1:]
+        for _ in range(_PROJECTION_STEPS):
+            values = self._program(point)[1:]
+            missed = largest(np.where(self._is_equality, values, values.clip(max=0.0)))
+            if missed <= _ROUNDING:
+                break
+            held, loose = (
+                self._is_equality | (values <= missed),
+                (self._box[0] < step) & (step < self._box[1]),
+            )
+            step = step.copy()
+            step[loose] -= np.linalg.lstsq(
+                jacobian[held][:, loose], values[held], rcond=_LEAST_EQUALITY_PIVOT
+            )[0]
+            if (nearer := self._solve(step := step.clip(*self._box))) is None:
+                break
+            point = nearer
+        return point
+
+    def _solve(self, step: Vector) -> Point | None:
+        return self._tangent.on_piece(step - self._step)
+
+    def _linearised(self, point: Point) -> Tangent:
+        return Tangent(self._origin.model, point, like=self._tangent)
+
+    def _program(self, point: Point) -> Vector:
+        own = np.concatenate([point.f[self._rows], slacks(point)[self._limits]]) / self._scales
+        return np.concatenate([self._goal.program(point), own])
+
+    def _jacobian(self, tangent: Tangent) -> Vector:
+        if self._known is None or self._known[0] is not tangent:
+            own = np.vstack([tangent.df[self._rows], tangent.slack_gradients(self._limits)])
+            self._known = tangent, np.vstack([self._goal.jacobian(tangent), own / self._scales[:, None]])
+        return self._known[1]

@@ -1,0 +1,261 @@
+"""The search for a local optimum from one start.
+
+1. SLSQP runs across the kinks, as if the objective were smooth.
+2. Where it stops, a linear program finds the adjoining piece that goes down most steeply, and SLSQP runs
+   within that piece. This is repeated until no piece goes down.
+3. Derivatives cannot see a saddle or the edge of a plateau, so equilibria nearby are tried too. If one is
+   better, the search goes on from there.
+
+A point that violates the leader's constraints is put through the same steps with the violation as objective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.status import Status
+from .._linalg.matrix import Vector, largest
+from .goal import Feasibility, Goal
+from .pieces import Model, NoDerivative, Point, Tangent
+from .runs import FIRST_STEP, Across, Within
+from .stationarity import Descent, Undecided, steepest_descent
+
+# All lengths are in units of p. The curvature along a way down is measured over the first.
+_CURVATURE_STEP = 1e-3
+# A way down that SLSQP cannot use is exhausted if its minimum is this near, or its slope this small beside
+# the gradient.
+_EXHAUSTED_STEP = 1e-6
+_EXHAUSTED_SLOPE = 1e-6
+_POLL_STEP = 1e-3
+_SHORTER_POLL_STEPS = (1e-5, 1e-7)
+_POLL_GROWTH = 8.0
+_LONGEST_POLL_STEP = 1e7
+_BISECTIONS = 10
+_RESTART_DISTANCE = 3e-2
+# After this many pieces in a row the optimum is not near, and it is quicker to run across them again.
+_PIECES_BETWEEN_RUNS = 4
+# Units are renewed after a move of this length.
+_RESCALING_DISTANCE = 0.1
+# Relative to the first units, p beyond this has gone to infinity.
+_DIVERGED = 1e15
+
+
+class Effort(NamedTuple):
+    """How much step 3 tries."""
+
+    polls_coordinates: bool
+    random_directions: int
+    restarts: int
+
+
+THOROUGH = Effort(polls_coordinates=True, random_directions=2, restarts=2)
+CHEAP = Effort(polls_coordinates=False, random_directions=1, restarts=0)  # where solves take long
+
+
+class Ending(NamedTuple):
+    point: Point
+    status: Status
+    cause: str = ""
+
+
+class Search:
+    """`report(point, goal, is_equilibrium)` hears of each iteration, and may raise to end the search."""
+
+    def __init__(
+        self, model: Model, effort: Effort, random: np.random.Generator, report: Callable[..., None]
+    ) -> None:
+        self._model, self._effort, self._random, self._report = model, effort, random, report
+        self._scaled_at: Vector | None = None
+        self._known: Tangent | None = None
+        self._horizon = np.zeros(0)
+
+    def run(self, start: Point) -> Ending:
+        point = self._rescaled(start)
+        self._horizon = _DIVERGED * self._model.units.p
+        if not self._effort.restarts:
+            # A symmetric start could lead to a saddle, which no restart would then leave.
+            point = self._solved(point, _POLL_STEP * self._random_direction(point)) or point
+        point = self._across(point, Goal)
+        restored = self._descend(point, Feasibility)
+        if restored.status != Status.SOLVED or not self._goal(restored.point, Goal).is_feasible(
+            restored.point
+        ):
+            if (restored := self._descend(start, Feasibility)).status != Status.SOLVED:
+                return restored
+            if not self._goal(restored.point, Goal).is_feasible(restored.point):
+                return Ending(restored.point, Status.APPEARS_INFEASIBLE)
+        point, goal = restored.point, self._goal(restored.point, Goal)
+        return self._descend(start if goal.gain(point, start) > 1 else point, Goal)
+
+    def _descend(self, point: Point, kind: type[Goal]) -> Ending:
+        pieces = 0
+        while True:
+            if (np.abs(point.p) > self._horizon).any() or point.values[0] < -1e300:
+                return Ending(point, Status.DIVERGED)
+            point = self._rescaled(point)
+            goal = self._goal(point, kind)
+            if goal.is_reached(point):
+                return Ending(point, Status.SOLVED)
+            if kind is Goal and not goal.is_feasible(point):
+                # The tolerance has shrunk with the units.
+                point = self._descend(point, Feasibility).point
+                if not (goal := self._goal(point, kind)).is_feasible(point):
+                    return Ending(point, Status.APPEARS_INFEASIBLE)
+            self._report(point, goal, True)
+            descent, cause = None, ""
+            try:
+                if (descent := steepest_descent(self._tangent(point), goal)) is not None:
+                    end, is_exhausted = self._along_piece(descent, goal)
+                    if end is not None and (gain := goal.gain(point, end)) > 1:
+                        pieces += 1
+                        point = (
+                            end if pieces % _PIECES_BETWEEN_RUNS else self._improved(end, end, kind) or end
+                        )
+                        continue
+                    if not is_exhausted:
+                        cause = "A piece goes down to first order, but no step along it does"
+                    elif end is not None and gain >= 0:
+                        point = end
+            except Undecided as reason:
+                cause = f"The adjoining pieces could not all be examined: {reason}"
+            except NoDerivative:
+                cause = "F or the objective has no derivative there"
+            better = self._poll(point, goal, descent if cause else None, bool(cause) or kind is Feasibility)
+            if better is not None:
+                point = self._improved(better, better, kind) or better
+            elif kind is Goal and (better := self._restarted(point)) is not None:
+                point = better
+            elif cause and kind is Goal:
+                return Ending(point, Status.STALLED, cause)
+            else:
+                return Ending(point, Status.SOLVED)
+
+    def _rescaled(self, point: Point) -> Point:
+        model = self._model
+        if (
+            self._scaled_at is None
+            or largest((point.p - self._scaled_at) / model.units.p) > _RESCALING_DISTANCE
+        ):
+            self._scaled_at, self._known = point.p, None
+            return model.rescale(point)
+        model.measure_outputs(point)
+        return point
+
+    def _tangent(self, point: Point) -> Tangent:
+        if self._known is None or self._known.point is not point:
+            self._known = Tangent(self._model, point)
+        return self._known
+
+    def _goal(self, point: Point, kind: type[Goal]) -> Goal:
+        try:
+            slopes = self._tangent(point).gradients
+        except NoDerivative:
+            slopes = np.zeros((len(point.values), 1))
+        return kind(self._model, point, slopes)
+
+    def _across(self, point: Point, kind: type[Goal]) -> Point:
+        goal = self._goal(point, kind)
+        try:
+            run = Across(self._tangent(point), goal, lambda point: self._report(point, goal, True))
+            self._known = run.run()
+        except NoDerivative:
+            return point
+        return self._known.point
+
+    def _improved(self, point: Point, start: Point, kind: type[Goal]) -> Point | None:
+        """The end of a run across the kinks from `start`, if it is better than `point`."""
+        goal = self._goal(point := self._rescaled(point), kind)
+        end = self._across(point if start.p is point.p else start, kind)
+        if kind is Goal and end.values[0] < point.values[0] and not goal.is_feasible(end):
+            end = self._descend(end, Feasibility).point
+        return end if goal.gain(point, end) > 1 else None
+
+    def _along_piece(self, descent: Descent, goal: Goal) -> tuple[Point | None, bool]:
+        """The equilibrium where SLSQP ends on the piece, and whether little was left to gain there."""
+        model, slope = self._model, descent.slope
+        known = self._known
+        is_known = known is not None and np.array_equal(known.point.cases, descent.point.cases)
+        origin = known if is_known and known is not None else Tangent(model, descent.point)
+        moved = origin.moved
+        direction = np.concatenate(
+            [descent.p_change / model.units.p, (descent.x_change / model.units.x)[moved]]
+        )
+        length = largest(direction) or 1.0
+        direction, slope = direction / length, slope / length
+        reach = (
+            np.where(direction > 0, origin.box[1], origin.box[0])[direction != 0] / direction[direction != 0]
+        )
+        step, curvature = min(_CURVATURE_STEP, reach.min(initial=np.inf)), 0.0
+        if step == _CURVATURE_STEP and (there := origin.on_piece(step * direction)) is not None:
+            change = goal.program(there)[0] - goal.program(origin.point)[0]
+            curvature = max(2 * float(change - slope * step) / step**2, 0.0)
+        is_exhausted = -slope <= max(
+            _EXHAUSTED_STEP * curvature, _EXHAUSTED_SLOPE * descent.gradient_norm
+        ) or slope**2 <= 4 * curvature * goal.noise(origin.point)
+        scale = max(curvature, -slope / FIRST_STEP) / max(float(direction @ direction), 1.0)
+        run = Within(origin, goal, lambda point: self._report(point, goal, False))
+        end = run.run(max(scale, 1e-3 * descent.gradient_norm))
+        return model.equilibrium(end.p, end.x), is_exhausted
+
+    def _solved(self, point: Point, p_change: Vector, x_change: Vector | float = 0.0) -> Point | None:
+        return self._model.equilibrium((point.p + p_change).clip(*self._model.leader.box), point.x + x_change)
+
+    def _random_direction(self, point: Point) -> Vector:
+        direction = self._random.normal(size=len(point.p))
+        return np.asarray(direction / largest(direction) * self._model.units.p)
+
+    def _directions(self, point: Point, is_in_doubt: bool) -> Iterator[Vector]:
+        directions = []
+        if len(point.p) == 1 or self._effort.polls_coordinates or is_in_doubt:
+            directions += list(np.diag(self._model.units.p))
+        if len(point.p) > 1:
+            directions += [self._model.units.p] if is_in_doubt else []
+            directions += [self._random_direction(point) for _ in range(self._effort.random_directions)]
+        return (sign * direction for direction in directions for sign in (1, -1))
+
+    def _poll(self, point: Point, goal: Goal, descent: Descent | None, is_in_doubt: bool) -> Point | None:
+        """A better equilibrium on one of several lines, if any."""
+        if descent is not None:
+            for step in (_POLL_STEP, *_SHORTER_POLL_STEPS):
+                trial = self._solved(point, step * descent.p_change, step * descent.x_change)
+                if goal.gain(point, trial) > 1:
+                    return trial
+        for direction in self._directions(point, is_in_doubt):
+            if (better := self._on_line(point, goal, direction)) is not None:
+                return better
+        return None
+
+    def _on_line(self, point: Point, goal: Goal, direction: Vector) -> Point | None:
+        """Go on for as long as the objective stays level, and look closely wherever the piece changes."""
+        level, level_step, step = point, 0.0, _POLL_STEP
+        while step <= _LONGEST_POLL_STEP:
+            p = (point.p + step * direction).clip(*self._model.leader.box)
+            if np.array_equal(p, level.p):
+                return None
+            trial = self._model.equilibrium(p, level.x)
+            if (gain := goal.gain(point, trial)) > 1:
+                return trial
+            if level_step and trial is not None and not np.array_equal(trial.cases, level.cases):
+                near, far = level_step, step
+                for _ in range(_BISECTIONS):
+                    middle = self._solved(point, (near + far) / 2 * direction, level.x - point.x)
+                    if goal.gain(point, middle) > 1:
+                        return middle
+                    is_same = middle is not None and np.array_equal(middle.cases, level.cases)
+                    near, far = ((near + far) / 2, far) if is_same else (near, (near + far) / 2)
+            if trial is None or gain < -1:
+                return None
+            level, level_step, step = trial, step, step * _POLL_GROWTH
+        return None
+
+    def _restarted(self, point: Point) -> Point | None:
+        """From a start beside it, SLSQP returns to an optimum but leaves a saddle, even along constraints."""
+        direction = _RESTART_DISTANCE * self._random_direction(point)
+        for k in range(self._effort.restarts):
+            start = self._solved(point, (-1) ** k * direction)
+            if start is not None and (better := self._improved(point, start, Goal)) is not None:
+                return better
+        return None
