@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,9 +92,8 @@ class Follower:
         self.clock.check()
         self._choose(p)
         self.solves += 1
-        prepared = copy.copy(self._prepared)
-        maxiter = self._trial_iterations or prepared.options.maxiter
-        prepared.options = replace(prepared.options, maxiter=maxiter, time_limit=self.clock.seconds_left())
+        maxiter = self._trial_iterations or self._prepared.options.maxiter
+        prepared = self._prepared.limited(maxiter, self.clock.seconds_left())
         problem = self.problem._changed(x0=start, bounds=box if self.has_moving_bounds else None)
         outcome = solve_prepared(prepared, problem)
         if not outcome.success:

@@ -378,7 +378,7 @@ class Qpec:
         )
 
     def least_on_pieces_at(self, p, x):
-        """The least value on any piece that holds the point. It is lower unless the point is a local optimum."""
+        """The least value on any piece that holds the point, which at a local optimum is its own."""
         z = np.append(p, x)
         sides, offsets = (
             np.vstack([np.eye(self.m + self.n)[self.m :], self.rows]),
