@@ -41,6 +41,24 @@ def budget(n):
     return Problem(fun, np.zeros(n), (0, None), jac=jac)
 
 
+def taxes(n, count=50):
+    """The same with many budgets, whose weights differ from what the activities pay by unknown taxes."""
+    random, m = np.random.default_rng(0), n - count
+    chain = sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(m, m), format="csr")
+    gain, weights = random.uniform(-1, 2, m), random.uniform(0.1, 2, (count, m))
+    exposure, limits = weights.T * random.uniform(0.5, 1.5, (m, count)), 0.15 * weights.sum(axis=1)
+
+    def fun(x):
+        levels, prices = x[:m], x[m:]
+        return np.append(chain @ levels + levels**3 - gain + exposure @ prices, limits - weights @ levels)
+
+    def jac(x):
+        corner = chain + sparse.diags_array(3 * x[:m] ** 2)
+        return sparse.bmat([[corner, exposure], [-weights, None]], format="csr")
+
+    return Problem(fun, np.zeros(n), (0, None), jac=jac)
+
+
 CASES = {
     "obstacle": (90_000, lambda n: problems.obstacle(math.isqrt(n))),
     "bratu": (90_000, lambda n: problems.bratu(math.isqrt(n), lam=6.0)),
@@ -48,6 +66,7 @@ CASES = {
     "control": (16_000, lambda n: problems.control(n // 10)),
     "transport": (20_000, lambda n: problems.transport(n // 5)),
     "budget": (90_000, budget),
+    "taxes": (20_000, taxes),
 }
 
 

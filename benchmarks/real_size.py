@@ -1,4 +1,4 @@
-"""Time and memory on made-up models of real size, and on linear and quadratic programs beside Clarabel.
+"""Time and memory on made-up models of real size, and on convex programs beside Clarabel and PIQP.
 
     python benchmarks/real_size.py [power roads ...] [--factorizer scipy] [--threads 2] [--scale 0.3]
     python benchmarks/real_size.py --programs FOLDER
@@ -8,8 +8,9 @@ markets.py counts as solved if its own check agrees to 1e-6, and a program if it
 within 1e-6 or 1e-14 of a row's terms.
 
 A program is min x'Px/2 + c'x with rl <= Ax <= ru and l <= x <= u, in a .npz file with those vectors and the
-triplets Pi, Pj, Pv and Ai, Aj, Av. Clarabel runs on one thread to its own, looser tolerance. Means are
-geometric, shifted by 0.1 s, and charge a failure the whole limit.
+triplets Pi, Pj, Pv and Ai, Aj, Av. Each peer runs on one thread to its own default tolerance, and its
+answer, projected on the bounds, is then put to the same check as ours. Means are geometric, shifted by 0.1 s,
+and charge a failure of ours the whole limit.
 """
 
 import argparse
@@ -31,10 +32,21 @@ SHIFT = 0.1
 FAMILIES = {
     "power": lambda scale: markets.power(20, round(168 * scale)),
     "roads": lambda scale: markets.roads(round(20 * math.sqrt(scale)), 12),
+    "zones": lambda scale: markets.roads(14, round(100 * scale)),
     "gas": lambda scale: markets.gas(round(30 * math.sqrt(scale)), 8),
     "trade": lambda scale: markets.trade(20, round(30 * scale)),
     "economy": lambda scale: markets.economy(round(20_000 * scale)),
 }
+
+
+class Peer(NamedTuple):
+    seconds: float
+    """NaN if it reports no solution."""
+    accurate: bool
+    """Whether its answer passes our check."""
+
+    def __str__(self):
+        return "failed" if math.isnan(self.seconds) else f"{self.seconds:.2f}{'' if self.accurate else '*'}"
 
 
 class Timing(NamedTuple):
@@ -43,7 +55,7 @@ class Timing(NamedTuple):
     nit: int
     seconds: float
     megabytes: int
-    peer_seconds: float = math.nan
+    peers: dict[str, Peer]
 
 
 def timed(model, options):
@@ -51,7 +63,7 @@ def timed(model, options):
     result = model.solve(options=options)
     seconds, megabytes = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
     solved = result.success and model.misfit(result.x) <= 1e-6
-    return Timing(len(result.x), solved, result.nit, seconds, megabytes)
+    return Timing(len(result.x), solved, result.nit, seconds, megabytes, {})
 
 
 def time_family(name, scale, options):
@@ -60,8 +72,8 @@ def time_family(name, scale, options):
         return timing
     costs, rows, needs = markets.power_program(20, round(168 * scale))
     start = time.perf_counter()
-    linprog(costs, -rows, -needs)
-    return timing._replace(peer_seconds=time.perf_counter() - start)
+    success = linprog(costs, -rows, -needs).success
+    return timing._replace(peers={"HiGHS": Peer(time.perf_counter() - start if success else math.nan, True)})
 
 
 class Program:
@@ -90,7 +102,14 @@ class Program:
 
         return markets.Model(markets.Lcp(matrix, q, lower, upper), misfit)
 
-    def clarabel_seconds(self, limit):
+    def judged(self, seconds, reports_success, x, multipliers):
+        if not reports_success:
+            return Peer(math.nan, False)
+        model = self.conditions()
+        point = np.clip(np.append(x, multipliers), model.problem.lower, model.problem.upper)
+        return Peer(seconds, model.misfit(point) <= 1e-6)
+
+    def by_clarabel(self, limit):
         import clarabel
 
         identity = sparse.eye_array(len(self.c), format="csr")
@@ -102,13 +121,27 @@ class Program:
         settings.verbose, settings.max_threads, settings.time_limit = False, 1, limit
         start = time.perf_counter()
         answer = clarabel.DefaultSolver(triangle, self.c, rows, sides, cones, settings).solve()
-        return time.perf_counter() - start if answer.status == clarabel.SolverStatus.Solved else math.nan
+        seconds, solved = time.perf_counter() - start, answer.status == clarabel.SolverStatus.Solved
+        return self.judged(seconds, solved, answer.x, answer.z[: len(self.b)])
+
+    def by_piqp(self):
+        """It has no time limit, but stops after 250 iterations."""
+        import piqp
+
+        split, solver = self.equations, piqp.SparseSolver()
+        P, A, G = map(sparse.csc_matrix, (sparse.triu(self.P), self.B[:split], self.B[split:]))
+        start = time.perf_counter()
+        solver.setup(P, self.c, A, self.b[:split], G, self.b[split:], None, self.lower, self.upper)
+        solved = solver.solve() == piqp.Status.PIQP_SOLVED
+        seconds, answer = time.perf_counter() - start, solver.result
+        return self.judged(seconds, solved, answer.x, np.append(-answer.y, answer.z_l))
 
 
 def time_program(path, options):
     program = Program(path)
     timing = timed(program.conditions(), options)
-    return timing._replace(peer_seconds=program.clarabel_seconds(options["time_limit"]))
+    peers = {"Clarabel": program.by_clarabel(options["time_limit"]), "PIQP": program.by_piqp()}
+    return timing._replace(peers=peers)
 
 
 def shifted_mean(seconds):
@@ -116,13 +149,21 @@ def shifted_mean(seconds):
 
 
 def print_summary(timings, limit):
-    paired = [timing for timing in timings if not math.isnan(timing.peer_seconds)]
-    ours = shifted_mean([timing.seconds if timing.solved else limit for timing in paired])
-    theirs = shifted_mean([timing.peer_seconds for timing in paired])
     print(
-        f"\nSolved {sum(timing.solved for timing in timings)} of {len(timings)}, and Clarabel {len(paired)}."
+        f"\nWe solve {sum(timing.solved for timing in timings)} of {len(timings)}. A * misses our tolerance."
     )
-    print(f"On those we take {ours:.2f} s and it {theirs:.2f} s, a ratio of {ours / theirs:.2f}.")
+    for name in timings[0].peers:
+        paired = [timing for timing in timings if not math.isnan(timing.peers[name].seconds)]
+        if not paired:
+            print(f"{name} solves none.")
+            continue
+        ours = shifted_mean([timing.seconds if timing.solved else limit for timing in paired])
+        theirs = shifted_mean([timing.peers[name].seconds for timing in paired])
+        accurate = sum(timing.peers[name].accurate for timing in paired)
+        print(
+            f"{name} reports {len(paired)} solved, {accurate} of them to our tolerance. "
+            f"On the {len(paired)} we take {ours:.3f} s and it {theirs:.3f} s, a ratio of {ours / theirs:.2f}."
+        )
 
 
 def main():
@@ -139,12 +180,13 @@ def main():
     jobs = {name: (time_family, name, args.scale) for name in args.families}
     if args.programs:
         jobs = {path.stem: (time_program, path) for path in sorted(args.programs.glob("*.npz"))}
-    print("| model | variables | solved | iterations | seconds | MB | peer, seconds |\n" + "|---" * 7 + "|")
+    print("| model | variables | solved | iterations | seconds | MB | peers, seconds |\n" + "|---" * 7 + "|")
     timings = []
     for name, job in jobs.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             timings.append(timing := pool.submit(*job, options).result())
-        print("| {} | {:,} | {} | {} | {:.2f} | {} | {:.2f} |".format(name, *timing), flush=True)
+        peers = ", ".join(f"{peer} {outcome}" for peer, outcome in timing.peers.items())
+        print("| {} | {:,} | {} | {} | {:.2f} | {} | {} |".format(name, *timing[:-1], peers), flush=True)
     if args.programs:
         print_summary(timings, args.limit)
 
