@@ -53,6 +53,4 @@ def run_named(run: Run, name: str, method: Method, options: Options) -> Status:
                 recipe=(name, {"scaling": kind}),
             )
         )
-        if failures[-1] == Status.INFEASIBLE:
-            return Status.INFEASIBLE
     return failures[0]

@@ -48,6 +48,10 @@ class Scaled(System):
         """A point of the inner system and F there, in this system's units."""
         return self._down(x), self.rows * f
 
+    def inner_point(self, y: Vector, g: Vector) -> tuple[Vector, Vector]:
+        """The reverse of `point`."""
+        return self._up(y), g / self.rows
+
     def fun(self, x: Vector) -> Vector | None:
         f = self.inner.fun(self._up(x))
         return None if f is None else self.rows * f

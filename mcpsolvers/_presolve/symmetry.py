@@ -105,11 +105,22 @@ def symmetry(pairs: TransposePairs, diagonal: Vector) -> Symmetry:
 
 def _rough_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
     """Levels that fit the steps among near neighbours, if that explains most of them, and else zeros."""
-    levels, before = np.zeros(n), float(np.abs(steps).mean())
-    if before < _MIN_MEAN_LOG_RATIO:
-        return levels
+    if (before := float(np.abs(steps).mean())) < _MIN_MEAN_LOG_RATIO:
+        return np.zeros(n)
+    levels = _smoothed_levels(first, second, steps, n)
+    after = np.abs(steps - levels.take(first) + levels.take(second)).mean()
+    return levels if after < 0.5 * before else np.zeros(n)
+
+
+def balancing_levels(pairs: TransposePairs, n: int) -> Vector:
+    """The logarithms of row weights that bring each entry near its transposed entry in size."""
+    return _smoothed_levels(pairs.rows, pairs.columns, np.log(np.abs(pairs.transposed / pairs.values)), n)
+
+
+def _smoothed_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:
+    """Fit level[first] - level[second] = step in least squares, roughly: by Jacobi sweeps with momentum."""
     degrees = np.maximum(np.bincount(first, minlength=n) + np.bincount(second, minlength=n), 1)
-    velocity, residual = np.zeros(n), steps
+    levels, velocity, residual = np.zeros(n), np.zeros(n), steps
     for _ in range(_SMOOTHING_SWEEPS):
         current_context().check_interrupt("scaling")
         velocity = (
@@ -117,7 +128,7 @@ def _rough_levels(first: Vector, second: Vector, steps: Vector, n: int) -> Vecto
         )
         levels = levels + velocity
         residual = steps - levels.take(first) + levels.take(second)
-    return levels if np.abs(residual).mean() < 0.5 * before else np.zeros(n)
+    return levels
 
 
 def _potentials(first: Vector, second: Vector, steps: Vector, n: int) -> Vector:

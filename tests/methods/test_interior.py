@@ -124,7 +124,7 @@ def iterations(problem):
 def test_gondzios_correctors_save_iterations(monkeypatch):
     fits = [convex_fit(n) for n in (200, 500, 1000)]
     with_them = sum(map(iterations, fits))
-    monkeypatch.setattr(interior, "_MONOTONE_CORRECTORS", 1)
+    monkeypatch.setattr(interior, "_MONOTONE", interior._MONOTONE._replace(correctors=1))
     assert with_them < 0.9 * sum(map(iterations, fits))
 
 

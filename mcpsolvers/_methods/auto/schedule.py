@@ -20,7 +20,7 @@ from ..._core.options import Options, build_options
 from ..._core.status import Finished, Status
 from ..._linalg.matrix import Matrix, Vector
 from ..._linalg.sparse import can_list, with_entries
-from ..._model.system import System, View, defined_start
+from ..._model.system import System, View, defined_start, scattered
 from ..._presolve.reduce import Start, reduced
 from ..._presolve.scaling import scaled
 from ..named import presolve, under_scaling
@@ -177,7 +177,9 @@ class Schedule:
 
         random = np.random.default_rng([self._seed, number])
         system = self._system.freed() if random.random() < 0.5 else self._system
-        start = defined_start(system, _scattered(system, self._start[0], random))
+        start = defined_start(
+            system, scattered(system, self._start[0], random.choice([0.1, 0.5, 1.5]), random)
+        )
         if start is None:
             return
         if number % 3:
@@ -225,19 +227,5 @@ class Schedule:
         budget: float,
         shortcut: Shortcut,
     ) -> None:
-        status = self._run.attempt(name, solver, system=system, start=start, budget=budget, recipe=shortcut)
+        self._run.attempt(name, solver, system=system, start=start, budget=budget, recipe=shortcut)
         self._driver.check_solved(self._driver.acceptable_tol)
-        if status == Status.INFEASIBLE:
-            raise Finished(status)
-
-
-def _scattered(system: System, x: Vector, random: np.random.Generator) -> Vector:
-    """x with its orders of magnitude perturbed, together and one by one, and now and then its signs."""
-    spread = random.choice([0.1, 0.5, 1.5])
-    factors = np.exp(spread * (random.normal() + random.normal(size=len(x))))
-    signs = np.where(random.random(len(x)) < random.choice([0.0, 0.0, 0.5]), -1.0, 1.0)
-    point = np.where(x == 0, 1.0, x) * factors * signs
-    reflected = np.where(system.project(point) == point, point, -point)
-    width = system.ceiling - system.floor
-    across = np.where(np.isfinite(width), system.floor + width * random.random(len(x)), point)
-    return np.asarray(np.where(system.project(reflected) == reflected, reflected, across))

@@ -13,7 +13,7 @@ multiplier. Once that guess settles, a Newton step on the active set tries to fi
 
 A problem is first treated as monotone: from a warm or a sized start, with regularized factors and Gondzio's
 correctors. If that shows itself wrong, or the scaling does not keep monotonicity, it starts a margin inside
-the bounds and exchanges rows.
+the bounds and exchanges rows. A nonlinear problem that has left its scales behind begins again in new ones.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,10 @@ from ..._core.driver import Run
 from ..._core.options import Options, option
 from ..._core.status import Status
 from ..._linalg.matrix import Matrix, Vector, norm
+from ..._model.system import System
+from ..._presolve.reduce import Start
+from ..._presolve.rescaling import are_stale, rescaled, variable_sizes
+from ..._presolve.scaling import Scaled
 from ..._presolve.symmetry import Symmetric
 from ..registry import Method
 from ..steps import Progress, first_accepted
@@ -41,12 +45,6 @@ from .start import Starts
 _NONMONOTONE_MEMORY = 5
 # Multiples of the identity, tried in turn where F is not monotone and no step is found.
 _DIAGONAL_SHIFTS = (0.0, 1e-6, 1e-3, 1e-1, 10.0, 1e3)
-# Mehrotra's and three of Gondzio's. Without monotonicity only the first pays.
-_MONOTONE_CORRECTORS = 4
-_NONMONOTONE_CORRECTORS = 1
-# Without monotonicity the linearization is trusted less.
-_MONOTONE_FRACTION_TO_BOUNDARY = 0.995
-_NONMONOTONE_FRACTION_TO_BOUNDARY = 0.97
 # A problem with no interior has unbounded multipliers, which diverge if the infeasibility falls faster than
 # mu. So it may get ahead only by this factor, though a step always aims to halve it.
 _INFEASIBILITY_LEAD = 1e-2
@@ -65,14 +63,40 @@ _NONLINEAR_STARTS = 2
 _NEGLIGIBLE_MU_RATIO = 1e-20
 _STEPS_AFTER_NEGLIGIBLE_MU = 4
 # The active-set finish costs a factorization. It is tried when only this fraction of the guesses change, and
-# mu has fallen by these ratios since the start and since the last try.
+# mu has fallen by this ratio since the last try.
 _SETTLED_GUESS_FRACTION = 0.002
-_FIRST_FINISH_MU_RATIO = 1e-4
 _NEXT_FINISH_MU_RATIO = 1e-2
 # On a nonlinear problem the finish is repeated with the same factors while it gains a digit.
 _FINISHING_STEPS = 4
 # How often the steps of the nonlinear variables are halved where F is undefined.
 _DOMAIN_HALVINGS = 20
+# The scales are examined when so many steps have not halved mu.
+_SLOW_STEPS = 8
+# So many paths in a row that come no nearer show that the sizes are diverging.
+_FUTILE_RESCALINGS = 2
+# A rescaled path that got this far had good scales and met a fold, which the next path may miss.
+_PROMISING_MU_RATIO = 1e-3
+
+
+class _Strategy(NamedTuple):
+    """How far the steps trust the linearization."""
+
+    correctors: int
+    """Mehrotra's, and then Gondzio's."""
+    fraction_to_boundary: float
+    max_centring: float
+    """A step aims at no more than this fraction of mu."""
+    max_merit_growth: float
+    first_finish: float
+    """How far mu must fall before the active-set finish is worth a factorization."""
+    note: str = "barrier"
+
+
+_MONOTONE = _Strategy(4, 0.995, 1.0, 2.0, 1e-4)
+# A start by a margin is at no great mu.
+_GENERAL = _Strategy(1, 0.97, 1.0, 2.0, 1e-2)
+# Without monotonicity the central path has folds. Steps that keep to it end there, and bolder ones jump over.
+_RESCALED = _Strategy(4, 0.9, 0.5, 100.0, 1e-2, "rescaled")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +115,7 @@ class InteriorOptions(Options):
     corrector: bool = option(True, "Take Mehrotra's and Gondzio's corrections.")
     finish: bool = option(True, "Try a Newton step on the guessed active set.")
     patience: int = option(25, "Iterations without progress that end an attempt.", low=1)
+    rescalings: int = option(6, "How often a nonlinear problem may begin again in the scales of an iterate.")
 
 
 class _Step(NamedTuple):
@@ -99,51 +124,105 @@ class _Step(NamedTuple):
 
 
 class _Interior:
-    def __init__(self, run: Run, options: InteriorOptions) -> None:
-        self._run, self._system, self._options = run, run.system, options
-        symmetric = run.system if isinstance(run.system, Symmetric) else None
-        self._barrier = Barrier(run.system, None if symmetric is None else symmetric.signs)
-        self._starts = Starts(run.system, self._barrier, run.x0, run.f0)
+    def __init__(self, run: Run, options: InteriorOptions, system: System, start: Start) -> None:
+        """`system` is that of the run, or else a `Scaled` view of it."""
+        self._run, self._options, self._system, self._given = run, options, system, start
+        symmetric = system if isinstance(system, Symmetric) else None
+        self._barrier = Barrier(system, None if symmetric is None else symmetric.signs)
+        self._starts = Starts(system, self._barrier, *start)
         self._start = "margin" if options.start == "auto" and symmetric is None else options.start
         self._newton: Regularized | Pivoted = Pivoted()
+        self._strategy = _GENERAL
         self._shift, self._lead = 0, _INFEASIBILITY_LEAD
         self._first: State
-        self._last_mu = math.inf
+        self._last: State | None = None
+        self._least_residual = math.inf
+        # The scalings that leave the variables alone were chosen for that.
+        has_scales = isinstance(system, Scaled) and system.columns is not None
+        self._may_rescale = has_scales and not system.linear and self._barrier.count > 0
 
     @property
     def _monotone(self) -> bool:
         """Whether the problem is treated as monotone."""
-        return isinstance(self._newton, Regularized)
+        return self._strategy is _MONOTONE
+
+    def _adopt(self, strategy: _Strategy) -> None:
+        self._strategy = strategy
+        self._newton = Pivoted() if strategy is _GENERAL else Regularized(self._barrier)
 
     def solve(self) -> Status:
         start, starts = self._start if self._barrier.count else "margin", self._starts
         if start == "warm" or (start == "auto" and starts.is_warm()):
-            self._newton = Regularized(self._barrier)
+            self._adopt(_MONOTONE)
             self._follow(starts.warm(), _MAX_SHORT_STEPS_WHEN_WARM if start == "auto" else math.inf)
         if start == "warm":
             return Status.STALLED
         if start != "margin" and self._seems_monotone_from_sized_starts():
+            self._rescale_if_stale()
             self._retry_without_lead()
             return Status.STALLED
-        self._newton = Pivoted()
+        self._adopt(_GENERAL)
         self._follow(starts.within(self._options.margin))
+        self._rescale_if_stale()
         return Status.STALLED
+
+    def _rescale_if_stale(self) -> None:
+        """Once in an attempt: follow new paths, each in the scales that the end of the one before shows."""
+        run, last = self._run, self._last
+        if last is None or run.least <= run.driver.acceptable_tol or not self._has_stale_scales():
+            return
+        self._may_rescale = False
+        point, progress = (last.x, last.f), Progress(_FUTILE_RESCALINGS)
+        for _ in range(self._options.rescalings):
+            if (view := rescaled(self._system, *point)) is None:
+                return
+            path = _Interior(run, self._options, view, view.point(*point))
+            path._adopt(_RESCALED)
+            path._follow(path._starts.within(1.0))
+            if path._last is None or run.holds_a_solution():
+                return
+            is_on_its_way = not progress.stalled(path._least_residual) and path._has_stale_scales()
+            if not (is_on_its_way or path._has_cut_mu(_PROMISING_MU_RATIO)):
+                return
+            point = view.inner_point(path._last.x, path._last.f)
+
+    def _for_run(self, x: Vector, f: Vector) -> Start:
+        """A point in the units of the run."""
+        system = self._system
+        return (
+            system.inner_point(x, f)
+            if system is not self._run.system and isinstance(system, Scaled)
+            else (x, f)
+        )
+
+    def _has_cut_mu(self, ratio: float) -> bool:
+        return self._last is not None and self._last.mu < ratio * self._first.mu
+
+    def _has_stale_scales(self) -> bool:
+        if not self._may_rescale or (last := self._last) is None:
+            return False
+        return are_stale(self._first_sizes, variable_sizes(self._system.jac(last.x), last.x, last.f))
+
+    @cached_property
+    def _first_sizes(self) -> Vector:
+        return variable_sizes(self._system.jac(self._given[0]), *self._given)
 
     def _retry_without_lead(self) -> None:
         """Once more with the infeasibility in step with mu, if the path was lost only near its end."""
-        if self._last_mu < _EARLY_PHASE_MU_RATIO * self._first.mu and not self._run.holds_a_solution():
-            self._newton, self._lead = Regularized(self._barrier), 1.0
+        if self._has_cut_mu(_EARLY_PHASE_MU_RATIO) and not self._run.holds_a_solution():
+            self._adopt(_MONOTONE)
+            self._lead = 1.0
             self._follow(self._first)
 
     def _seems_monotone_from_sized_starts(self) -> bool:
         """Follow the path from ever larger starts. False if what stopped it was not their size."""
-        newton = self._newton = Regularized(self._barrier)
+        self._adopt(_MONOTONE)
         if (state := self._starts.sized()) is None:
             return False
         for _ in range(_LINEAR_STARTS if self._system.linear else _NONLINEAR_STARTS):
             if (blocked := self._follow(state, _MAX_SHORT_STEPS)) is None:
                 return True
-            if newton.is_exhausted or (state := self._starts.larger(blocked)) is None:
+            if self._newton.is_exhausted or (state := self._starts.larger(blocked)) is None:
                 return False
         if self._system.linear:
             self._follow(state)
@@ -157,12 +236,13 @@ class _Interior:
         self._first = first
         overall, complementarity = Progress(self._options.patience), Progress(self._options.patience)
         ending = Progress(_STEPS_AFTER_NEGLIGIBLE_MU)
+        halving = Progress(_SLOW_STEPS, 0.5)
         guess, finish_below = None, self._first_fall() * first.mu
         while (step := self._step(state, max(merits))) is not None:
             before, (state, length) = state, step
             merits.append(state.merit)
-            self._last_mu = state.mu
-            residual = self._run.step(state.x, state.f, length, "barrier", state.mu)
+            residual = self._run.step(*self._for_run(state.x, state.f), length, self._strategy.note, state.mu)
+            self._last, self._least_residual = state, min(self._least_residual, residual)
             short_steps = short_steps + 1 if length < _SHORT_STEP_LENGTH else 0
             if short_steps >= max_short_steps and state.mu > _EARLY_PHASE_MU_RATIO * first.mu:
                 return state
@@ -172,20 +252,22 @@ class _Interior:
                 self._finish(state, guess)
             # With monotonicity a falling mu is progress, even while the infeasibility rises.
             stalled = overall.stalled(norm(state.infeasibility) if self._monotone else state.merit)
-            if (complementarity.stalled(state.mu) or not self._monotone) and stalled:
+            if (complementarity.stalled(state.mu) or self._strategy is _GENERAL) and stalled:
                 break
+            if halving.stalled(state.mu):
+                halving = Progress(_SLOW_STEPS, 0.5)
+                if isinstance(self._system, Symmetric):
+                    self._rescale_if_stale()
+                elif self._strategy is _RESCALED and (state.mu > 0.5 * first.mu or self._has_stale_scales()):
+                    break
             if state.mu < _NEGLIGIBLE_MU_RATIO * first.mu and ending.stalled(residual):
                 break
         return None
 
     def _first_fall(self) -> float:
         """How far mu must fall before the finish is worth a factorization."""
-        if not self._monotone:
-            # A start by a margin is at no great mu.
-            return _NEXT_FINISH_MU_RATIO
-        return (
-            _FIRST_FINISH_MU_RATIO if self._system.linear else _FIRST_FINISH_MU_RATIO * _NEXT_FINISH_MU_RATIO
-        )
+        is_later = self._monotone and not self._system.linear
+        return self._strategy.first_finish * (_NEXT_FINISH_MU_RATIO if is_later else 1.0)
 
     def _step(self, state: State, reference: float) -> _Step | None:
         """A step with the least diagonal shift that makes it acceptable."""
@@ -199,13 +281,15 @@ class _Interior:
         return None
 
     def _direction(self, state: State, jac: Matrix, diagonal: Vector) -> Direction | None:
-        correctors = (
-            _MONOTONE_CORRECTORS if self._monotone else _NONMONOTONE_CORRECTORS
-        ) * self._options.corrector
+        strategy = self._strategy
+        correctors = strategy.correctors * self._options.corrector
         while True:
             self._run.check_time()
             directions = Directions(self._barrier, state, self._newton.factor(state, jac, diagonal))
-            if (best := directions.best(correctors, partial(self._kept, state))) is not None:
+            best = directions.best(correctors, partial(self._kept, state), strategy.max_centring)
+            if best is not None:
+                if strategy is _RESCALED:
+                    best = directions.curved(best, self._system, jac, strategy.fraction_to_boundary)
                 rough = best.direction
                 dx = self._newton.refined(directions.rhs(best.target), rough.dx)
                 if dx is not None:
@@ -224,28 +308,29 @@ class _Interior:
     def _search(self, state: State, direction: Direction, reference: float) -> _Step | None:
         longest = self._barrier.longest(state, direction)
         lengths = longest.times(self._fraction_to_boundary(min(*longest, 1.0), state.merit))
-        length = min(lengths)
+        length, ceiling = min(lengths), self._strategy.max_merit_growth * reference
         if lengths.primal != lengths.dual and (trial := self._trial(state, direction, lengths)) is not None:
             # Unequal lengths leave an error in the rows where F couples the two sides.
             feasible = norm(trial.infeasibility) <= (1 - 0.9 * length) * norm(state.infeasibility)
-            if feasible and trial.merit < 2 * reference:
+            if feasible and trial.merit < ceiling:
                 return _Step(trial, length)
 
         def attempt(length: float) -> _Step | None:
             trial = self._trial(state, direction, Lengths(length, length))
-            accepted = trial is not None and (self._system.linear or trial.merit <= 2 * reference)
+            accepted = trial is not None and (self._system.linear or trial.merit <= ceiling)
             return _Step(trial, length) if trial is not None and accepted else None
 
         return first_accepted(attempt, 8, length=length) if length > 1e-8 else None
 
     def _fraction_to_boundary(self, longest: float, merit: float) -> float:
         """How far to go towards the boundary: less when it is near, and all but the whole way at the end."""
+        usual = self._strategy.fraction_to_boundary
         if not self._monotone:
-            return min(max(_NONMONOTONE_FRACTION_TO_BOUNDARY, 1 - merit), 0.99999)
-        fraction = 0.9 + (_MONOTONE_FRACTION_TO_BOUNDARY - 0.9) * longest
+            return min(max(usual, 1 - merit), 0.99999)
+        fraction = 0.9 + (usual - 0.9) * longest
         if merit < 1e-2:
             fraction = max(fraction, 1 - 10 * (1 - longest))
-        return min(fraction, max(_MONOTONE_FRACTION_TO_BOUNDARY, 1 - merit), 0.99999)
+        return min(fraction, max(usual, 1 - merit), 0.99999)
 
     def _trial(self, state: State, direction: Direction, lengths: Lengths) -> State | None:
         """Where F is undefined, only the variables in which it is nonlinear are held back."""
@@ -280,14 +365,14 @@ class _Interior:
             x = system.project(np.where(active, on_bounds, x + dx))
             if (value := system.fun(x)) is None:
                 return
-            self._run.offer(x, f := value)
+            self._run.offer(*self._for_run(x, f := value))
             error, before = system.error(x, f), error
             if error > 0.1 * before:
                 return
 
 
 def solve(run: Run, options: InteriorOptions) -> Status:
-    return _Interior(run, options).solve()
+    return _Interior(run, options, run.system, (run.x0, run.f0)).solve()
 
 
 METHOD = Method(solve, InteriorOptions, ("symmetric", "full", "rows", "none"))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.matrix import Solve, Vector
+from ..._linalg.matrix import Matrix, Solve, Vector
 from ..._model.system import System
 
 # The products may spread by this factor to either side of mu.
@@ -21,6 +21,8 @@ _TRIAL_STEP_FACTOR = 1.5
 _TRIAL_STEP_INCREMENT = 0.1
 # A longer step is not worth another solve.
 _LONG_STEP_LENGTH = 0.9
+# The correction for the curvature of F is kept unless it shortens the step to this fraction.
+_MIN_CURVED_STEP_RATIO = 0.5
 
 
 class State(NamedTuple):
@@ -156,7 +158,9 @@ class Directions:
         direction = self.completed(target, dx)
         return Candidate(target, direction, self._barrier.longest(self._state, direction).times(1.0))
 
-    def best(self, correctors: int, infeasibility: Callable[[float], Vector | float]) -> Candidate | None:
+    def best(
+        self, correctors: int, infeasibility: Callable[[float], Vector | float], max_centring: float
+    ) -> Candidate | None:
         """With that many correctors at most, and the `infeasibility` to keep at a given mu."""
         barrier, state = self._barrier, self._state
         predicted = self._towards(Target(0.0, 0.0))
@@ -164,7 +168,7 @@ class Directions:
             return predicted
         _, affine, lengths = predicted
         centring = min(1.0, barrier.mean_product(*barrier.moved(state, affine, lengths)) / state.mu) ** 3
-        mu = state.mu * (centring if correctors else max(centring, 0.1))
+        mu = state.mu * min(centring if correctors else max(centring, 0.1), max_centring)
         # A predictor that is cut short says little about the second-order term.
         trust = min(1.0, 3 * math.sqrt(lengths.primal * lengths.dual)) ** 2 if correctors else 0.0
         best = self._towards(Target(mu - trust * affine.dslacks * affine.dz, infeasibility(mu)))
@@ -176,6 +180,20 @@ class Directions:
                 break
             best = other
         return best
+
+    def curved(self, candidate: Candidate, system: System, jac: Matrix, fraction: float) -> Candidate:
+        """A second-order correction: aim off by what the linearization of F misses on this step."""
+        state, length = self._state, fraction * min(candidate.lengths)
+        move = length * candidate.direction.dx
+        if not length or (f := system.fun(system.project(state.x + move))) is None:
+            return candidate
+        missed = (f - state.f - jac.matvec(move)) / length
+        other = self._towards(
+            candidate.target._replace(infeasibility=candidate.target.infeasibility - missed)
+        )
+        if other is None or min(other.lengths) < _MIN_CURVED_STEP_RATIO * min(candidate.lengths):
+            return candidate
+        return other
 
     def _centred(self, candidate: Candidate, mu: float) -> Target:
         """The target that would bring the outliers of a longer step back near mu."""

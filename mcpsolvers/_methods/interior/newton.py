@@ -48,6 +48,8 @@ ActiveSetStep = Callable[[Vector, Vector], "Vector | None"]
 class Pivoted:
     """Checked solves with row exchanges, which need no monotonicity."""
 
+    is_exhausted = True
+
     def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Solve:
         return jac.combine(diagonal + _PROXIMAL_SHIFT).factor()
 

@@ -30,7 +30,6 @@ from ..._reformulations.minmap import MinMap
 from ..registry import Method
 from ..steps import Progress, Trial, active_set_direction, backtrack, trial_at
 from .basis import entries, explicit
-from .certificate import proves_infeasible
 from .pivoting import Ending, Lcp, Pivoter
 
 _REMAINDER_WEIGHT = 1e-2
@@ -161,20 +160,13 @@ _STRATEGIES = (
 )
 
 
-class _Infeasible(Exception):
-    """A certificate has been checked."""
-
-
 def solve(run: Run, options: LemkeOptions) -> Status:
     newton = _Newton(run, options)
     start = trial_at(newton.phi, run.x0, run.f0)
-    try:
-        if options.crash and options.start == "current" and run.system.n > _MIN_CRASH_ORDER:
-            start = newton.crash(start)
-        for strategy in _STRATEGIES[: options.restarts + 1]:
-            newton.iterate(start, strategy)
-    except _Infeasible:
-        return Status.INFEASIBLE
+    if options.crash and options.start == "current" and run.system.n > _MIN_CRASH_ORDER:
+        start = newton.crash(start)
+    for strategy in _STRATEGIES[: options.restarts + 1]:
+        newton.iterate(start, strategy)
     return newton.failure
 
 
@@ -284,8 +276,8 @@ class _Newton:
         if not self._thorough:
             return
         self._thorough = False
-        if proves_infeasible(self.run.driver.user, self.system.to_user(self.run.x0), pivoter):
-            raise _Infeasible
+        if self.run.driver.user.linear:
+            self.run.driver.monitor.after_hint()
         # Random starts pay when paths are short, so together they get the pivots of a few long ones.
         last_pivot = pivoter.pivots + _PATHS_PER_STEP * pivoter.limit(self.system.n)
         for _ in range(options.covers):

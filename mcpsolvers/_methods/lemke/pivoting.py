@@ -47,12 +47,11 @@ class Lcp(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """How a path ended. `z` is the solution, or `ray` the direction of z on a final ray."""
+    """How a path ended. `z` is the solution, if it reached one."""
 
     status: Status
     z: Vector | None = None
     pivots: int = 0
-    ray: Vector | None = None
 
 
 class _Entering(NamedTuple):
@@ -125,8 +124,7 @@ class Path:
             rates = coordinates * -entering.sign
             position, length = self._ratio_test(rates, entering.span)
             if not length < math.inf:
-                ray = self._spread(rates, np.zeros(self.n), entering.variable, entering.sign)
-                return Ending(Status.RAY if length > 0 else Status.SINGULAR, None, pivots, ray)
+                return Ending(Status.RAY if length > 0 else Status.SINGULAR, None, pivots)
             self.values += length * rates
             value = entering.value + entering.sign * length
             if position == self._place or (self._place >= 0 and self.values[self._place] <= self._slack):
@@ -271,8 +269,7 @@ class Pivoter:
             np.concatenate([lcp.upper, -lcp.lower[twins]]),
         )
         ending = self.from_ray(doubled, varied)
-        z, ray = (None if v is None else np.bincount(index, signs * v) for v in (ending.z, ending.ray))
-        return ending._replace(z=z, ray=ray)
+        return ending if ending.z is None else ending._replace(z=np.bincount(index, signs * ending.z))
 
     def from_random(self, lcp: Lcp) -> Ending:
         """From a random basis, and in the other direction if that fails: for a matrix with no structure."""

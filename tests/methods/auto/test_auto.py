@@ -135,7 +135,7 @@ def test_prices_that_start_just_off_a_pole():
 
 
 def test_an_unsolvable_problem_gives_up_by_itself_at_its_best_point():
-    result = root_mcp(lambda x: [x[0] ** 2 + 1, x[1] - 1], [3.0, 3.0])
+    result = root_mcp(lambda x: [x[0] ** 2 + 1, x[1] - 1], [3.0, 3.0], options={"exhaustive": True})
     assert result.status == Status.STALLED and result.nit < 10_000
     assert result.residual == pytest.approx(1, abs=1e-3)
     assert result.stages[-1].name == "restart 60"

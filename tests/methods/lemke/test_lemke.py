@@ -9,7 +9,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from mcpsolvers import Status, problems, root_mcp, solve, solve_lcp
 from mcpsolvers._methods.lemke.basis import InverseBasis, ProductBasis
-from mcpsolvers._methods.lemke.certificate import refutes
 from mcpsolvers._methods.lemke.pivoting import Lcp, Path, Pivoter
 
 INF = np.inf
@@ -163,9 +162,6 @@ def test_no_claim_without_knowing_that_f_is_linear():
 def test_a_distant_solution_is_no_infeasibility():
     M = np.array([[1, -1], [-1, 1 + 2.0**-30]])
     assert solve_lcp(M, [-1, -1], method="lemke").status != Status.INFEASIBLE
-    lcp = Lcp(M, -np.ones(2), np.zeros(2), np.full(2, INF))
-    assert not refutes(lcp, np.ones(2), np.ones(2))
-    assert refutes(lcp._replace(matrix=M.round()), np.ones(2), np.ones(2))
 
 
 @pytest.mark.parametrize(
