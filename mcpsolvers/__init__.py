@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._inequalities import solve_inequalities as solve_inequalities
     from ._methods.registry import available_methods as available_methods, register_method as register_method
     from ._model.problem import Problem as Problem
+    from ._mpec import solve_mpec as solve_mpec
     from ._nl.files import read_nl as read_nl, write_nl as write_nl
     from ._reporting.table import pair_table as pair_table
     from ._sensitivity import sensitivity as sensitivity
@@ -47,6 +48,7 @@ _HOMES = {
     "solve": "_api.mcp",
     "solve_inequalities": "_inequalities",
     "solve_lcp": "_api.mcp",
+    "solve_mpec": "_mpec",
     "solve_vi": "_vi",
     "sweep": "_sweep",
     "write_nl": "_nl.files",

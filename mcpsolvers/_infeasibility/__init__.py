@@ -13,7 +13,7 @@ Work is counted, not timed, so that the outcome does not depend on the machine.
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._core.driver import Driver, Monitor, Run
 from .._core.status import Finished, Status
@@ -33,14 +33,24 @@ _LOCAL_WORK_GROWTH = 1.5
 _GLOBAL_WORK_GROWTH = 2.5
 # A stage that has not halved its residual in so many iterations has stalled.
 _STALLED_ITERATIONS = 8
+# After another has failed, so few are enough for the cheapest look.
+_SLOW_ITERATIONS = 1
 # Most healthy solves end within so many iterations, and are spared the linear program on all rows.
 _GLOBAL_ITERATIONS = 60
-# Iterates diverge if a step multiplies the largest by this, and has not halved the residual.
-_DIVERGENCE_GROWTH = 3.0
+# Iterates diverge if, without halving the residual, each step multiplies the largest variable by the first of
+# these, and the steps together by the second.
+_STEADY_GROWTH = 1.5
+_DIVERGENCE_GROWTH = 4.0
 # After a look along their direction, they must grow by this factor before the next.
 _NEXT_DIVERGENCE_GROWTH = 10.0
 _NOT_FAILURES = (Status.SOLVED, Status.DOMAIN_ERROR)
 _CUT_SHORT = (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.CALLBACK, Status.INTERRUPTED)
+
+
+class _Iterate(NamedTuple):
+    system: System
+    x: Vector
+    size: float
 
 
 class InfeasibilityMonitor(Monitor):
@@ -50,9 +60,11 @@ class InfeasibilityMonitor(Monitor):
         self._driver, self._may_give_up = driver, may_give_up and not driver.options.exhaustive
         self._size_factor = 1 + driver.user.n / _VARIABLES_PER_UNIT
         self._next_local = self._next_global = float(_MIN_WORK)
-        self._previous: tuple[System, Vector, float] | None = None
-        self._examined_size = 0.0
+        self._origin: _Iterate | None = None
+        self._previous_size = self._examined_size = 0.0
         self._has_had_hint = False
+        self._has_failed = False
+        """A stage has failed, or diverged. A stall alone may be only slow progress."""
         self._inquiry: Inquiry | None = None
 
     def _work(self) -> float:
@@ -70,20 +82,18 @@ class InfeasibilityMonitor(Monitor):
     def after_step(self, run: Run, x: Vector, stalled: int) -> None:
         if self._work() < _MIN_WORK or self._driver.incumbent.has_solution():
             return
-        system, size = run.system, largest(x)
-        previous, self._previous = self._previous, (system, x.copy(), size)
-        if previous is None or previous[0] is not system:
-            self._examined_size = 0.0
-        elif stalled and size > max(_DIVERGENCE_GROWTH * previous[2], self._examined_size):
-            self._examined_size = _NEXT_DIVERGENCE_GROWTH * size
-            self._opened().along(system.to_user(previous[1]), system.to_user(x))
+        system = run.system
+        self._follow_growth(_Iterate(system, x.copy(), largest(x)), stalled)
         if stalled >= _STALLED_ITERATIONS:
             self._look(system, x)
+        elif stalled >= _SLOW_ITERATIONS and self._driver.stages:
+            self._opened().screen()
 
     def after_stage(self, run: Run) -> None:
         driver = self._driver
         if self._work() < _MIN_WORK or not driver.stages[-1].nit or driver.incumbent.has_solution():
             return
+        self._has_failed = True
         self._look(*run.closest)
         if self._may_give_up:
             self._opened().note_ending(*run.closest)
@@ -103,11 +113,24 @@ class InfeasibilityMonitor(Monitor):
         with suppress(Finished):
             self._opened().finish()
 
+    def _follow_growth(self, iterate: _Iterate, stalled: int) -> None:
+        """Look along the move since the iterates began to grow, once they have grown enough."""
+        system, origin, previous_size = iterate.system, self._origin, self._previous_size
+        self._previous_size = iterate.size
+        if origin is None or origin.system is not system:
+            self._origin, self._examined_size = iterate, 0.0
+        elif not stalled or iterate.size < _STEADY_GROWTH * previous_size:
+            self._origin = iterate
+        elif iterate.size > max(_DIVERGENCE_GROWTH * origin.size, self._examined_size):
+            self._origin, self._examined_size = iterate, _NEXT_DIVERGENCE_GROWTH * iterate.size
+            self._has_failed = True
+            self._opened().along(system.to_user(origin.x), system.to_user(iterate.x))
+
     def _look(self, system: System, x: Vector) -> None:
         work = self._work()
         if work >= self._next_local:
             self._next_local = _LOCAL_WORK_GROWTH * work
             self._opened().near(system, x)
-        if work >= self._next_global and self._driver.nit >= _GLOBAL_ITERATIONS:
+        if self._has_failed and work >= self._next_global and self._driver.nit >= _GLOBAL_ITERATIONS:
             self._next_global = _GLOBAL_WORK_GROWTH * work
             self._opened().everywhere()

@@ -21,7 +21,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._acceptance.backward_error import perturbation_factors
 from .._core.records import Certificate
 from .._linalg.matrix import Entries, Vector, largest
 from .._linalg.sparse import Layout
@@ -32,6 +31,8 @@ _GAP_MARGIN = 1e3
 # An entry of A'y below this fraction of its terms is taken to be meant as zero.
 _NEAR_CANCELLATION = 1e-3
 _NOISE_MARGIN = 30.0
+# Polishing many weights costs several iterations, so a direction must first come this near by itself.
+_PROMISING_CANCELLATION = 1e-5
 _POLISHING_ROUNDS = 8
 # A larger one is needed where the factors are too inexact.
 _POLISHING_DAMPINGS = (1e-18, 1e-14, 1e-10)
@@ -159,8 +160,10 @@ def impossible_row(system: Inequalities) -> Vector | None:
 def parallel_rows(system: Inequalities) -> Vector | None:
     """The weights of two rows that are multiples of each other and leave no value in common, if any do."""
     (rows, columns, values), n = system.entries, len(system.lower)
-    # Rows that are multiples of each other have the same ratio of two irregular sums.
-    first, second = (np.bincount(rows, values * perturbation_factors(n, k, 0.3)[columns], n) for k in (0, 2))
+    # Rows that are multiples of each other have the same ratio of their values at two random points.
+    first, second = (
+        np.bincount(rows, values * x[columns], n) for x in np.random.default_rng(0).random((2, n))
+    )
     which = ((first != 0) & system.has_sides()).nonzero()[0]
     which = which[np.argsort((second / first)[which], kind="stable")]
     ratios, factors = (second / first)[which], 1 / first[which]
@@ -205,7 +208,7 @@ def is_nearly_certificate(system: Inequalities, y: Vector) -> bool:
     is_free = np.isinf(bound)
     nearest = np.clip(0.0, system.lower, system.upper)
     return bool(
-        np.abs(slope[is_free]).sum() <= 10 * _NEAR_CANCELLATION * terms.sum()
+        np.abs(slope[is_free]).sum() <= _PROMISING_CANCELLATION * terms.sum()
         and demands.sum() > (slope * np.where(is_free, nearest, bound)).sum()
     )
 

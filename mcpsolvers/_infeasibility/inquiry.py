@@ -96,6 +96,10 @@ class Inquiry:
                 self._consider(search.in_short_conflicts())
             self._consider(find(search))
 
+    def screen(self) -> None:
+        """Only the conflicts of one or two rows, which any other look begins with."""
+        self._try(lambda _: None, exact_only=True)
+
     def along(self, before: Vector, after: Vector) -> None:
         """The iterates have diverged from one point to the other."""
         self._growing = np.abs(after) > _GROWTH * np.abs(before)
@@ -110,6 +114,8 @@ class Inquiry:
         errors = self._user.errors(point.x, point.f)
 
         def find(search: Search) -> Certificate | None:
+            if search.system.excess(point.x).max() <= self._driver.acceptable_tol:
+                return None
             suspects, sizes = np.zeros(len(errors), dtype=bool), search.system.terms(np.ones(len(errors)))
             for score in (errors, errors / (sizes + (sizes == 0)), np.abs(point.x - self._start.x)):
                 suspects[np.argsort(-score * search.system.has_sides(), kind="stable")[:_SUSPECTS]] = True
