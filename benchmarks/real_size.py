@@ -162,7 +162,7 @@ def print_summary(timings, limit):
         accurate = sum(timing.peers[name].accurate for timing in paired)
         print(
             f"{name} reports {len(paired)} solved, {accurate} of them to our tolerance. "
-            f"On the {len(paired)} we take {ours:.3f} s and it {theirs:.3f} s, a ratio of {ours / theirs:.2f}."
+            f"On all those we take {ours:.3f} s and it {theirs:.3f} s, a ratio of {ours / theirs:.2f}."
         )
 
 
