@@ -20,16 +20,18 @@ from .._reporting.pairs import Pairs
 from .._reporting.table import point_of, system_of
 from .derivatives import wrong_derivatives
 from .lines import Lines
+from .numeraire import missing_numeraire
 from .samples import Samples
+from .signs import reversed_signs
 from .singularity import TooCostly, singularities
 
 
 def diagnose(problem: Problem, x: Any = None) -> Diagnosis:
     """Look for faults in a problem without solving it.
 
-    It finds rows that cannot be evaluated, constant rows, unused variables, bad scaling, structural and
-    numerical singularity, a missing numeraire, and a Jacobian that disagrees with finite differences. F is
-    evaluated at `x` and at some other points, all within the bounds.
+    It finds rows that cannot be evaluated, constant rows, unused variables, reversed signs, bad scaling,
+    structural and numerical singularity, a missing numeraire, and a Jacobian that disagrees with finite
+    differences. F is evaluated at `x` and at some other points, all within the bounds.
 
     Parameters
     ----------
@@ -94,10 +96,11 @@ def _checks(sampled: Samples) -> Iterator[Finding]:
     if wrong:
         # The rest would describe the mistake, not the model.
         return
+    yield from reversed_signs(sampled)
     yield from lines.flat()
     yield from lines.scaling()
     try:
-        yield from singularities(sampled, lines)
+        yield from singularities(sampled, lines, missing_numeraire)
     except TooCostly:
         text = "The numerical rank was not checked: factoring this Jacobian would take too long."
         yield finding("skipped", NOTE, text)

@@ -70,6 +70,10 @@ class Samples:
                 return point, f
         return None
 
+    def at(self, x: Vector) -> Sample | None:
+        """A further sample, if F is defined at x."""
+        return None if (f := self.user.fun(x)) is None else self._sample(x, f)
+
     def _sample(self, x: Vector, f: Vector) -> Sample:
         if self._linear is not None:
             return self._linear._replace(x=x, f=f)

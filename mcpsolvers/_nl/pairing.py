@@ -53,6 +53,8 @@ _MAX_QR_FLOPS = 2e9
 _MAX_DENSE_CHECK_ROWS = 200
 # As the acceptable tolerance of a solve.
 _CONSISTENCY_RTOL = 1e-6
+# Of a row's terms: some fifty roundings.
+_RELATIVE_ROUNDING = 1e-14
 
 
 class Pairing(NamedTuple):
@@ -147,13 +149,18 @@ def _settled_rows(model: Model, labels: Labels, rows: Indices) -> tuple[Indices,
     constant = rows[~varies[rows]]
     if not constant.size:
         return constant, 0.0
-    bodies = model.evaluate(np.clip(model.x0, model.lower, model.upper))[constant]
-    with np.errstate(invalid="ignore"):
+    x = np.clip(model.x0, model.lower, model.upper)
+    bodies = model.evaluate(x)[constant]
+    with np.errstate(all="ignore"):
         errors = np.abs(bodies - np.clip(bodies, model.row_lower[constant], model.row_upper[constant]))
+        if errors.any():  # an error within the rounding of the row's terms proves nothing
+            terms = np.nan_to_num(np.abs(model.jacobian_values(x) * x[model.indices]), posinf=0.0)
+            sizes = np.bincount(entry_rows(model.indptr), terms, len(varies))[constant] + np.abs(bodies)
+            errors[errors < _RELATIVE_ROUNDING * sizes] = 0.0
     # Variables are often fixed at an earlier solution, which met these rows only to the tolerance.
     violated = ~(errors <= ACCEPTABLE_TOLERANCE)
     if violated.any():
-        raise constant_rows_differ(labels, constant[violated], errors[violated].max())
+        raise constant_rows_differ(model, labels, constant[violated], errors[violated].max())
     return constant, float(errors.max())
 
 

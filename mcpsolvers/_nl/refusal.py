@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,15 +19,25 @@ if TYPE_CHECKING:
 # PATH's values of AMPL's solve_result_num.
 CROSSED_BOUNDS = 200
 INFEASIBLE = 201
+UNDEFINED = 503
 NOT_SQUARE = 504
+
+
+class Conflict(NamedTuple):
+    """The rows of a model that cannot all hold, and the variables whose lower or upper bounds take part."""
+
+    rows: NDArray[np.intp]
+    lower: NDArray[np.intp]
+    upper: NDArray[np.intp]
+    proved: bool = True
 
 
 class ModelError(ValueError):
     """A well-formed model that cannot be posed as an MCP; `code` is the result code for AMPL."""
 
-    def __init__(self, message: str, code: int = NOT_SQUARE) -> None:
+    def __init__(self, message: str, code: int = NOT_SQUARE, conflict: Conflict | None = None) -> None:
         super().__init__(message)
-        self.code = code
+        self.code, self.conflict = code, conflict
 
 
 def has_objective(model: Model) -> bool:
@@ -65,21 +75,23 @@ def check_supported(model: Model, labels: Labels) -> None:
     ):
         crossed = (~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))).nonzero()[0]
         if crossed.size:
-            first = int(crossed[0])
+            first, one, none = int(crossed[0]), crossed[:1], crossed[:0]
             raise ModelError(
                 f"No value lies within the bounds of {listed(which, crossed)}: {which[first]} has "
                 f"lower bound {lower[first]:g} and upper bound {upper[first]:g}.",
                 CROSSED_BOUNDS,
+                Conflict(none, one, one) if lower is model.lower else Conflict(one, none, none),
             )
 
 
-def constant_rows_differ(labels: Labels, rows: NDArray[np.intp], gap: float) -> ModelError:
-    verdict = f"the two sides differ by {gap:g}" if np.isfinite(gap) else "it cannot be evaluated"
-    return ModelError(
-        f"The model is infeasible: every variable is fixed or absent in {listed(labels.rows, rows)}, "
-        f"and {verdict}.",
-        INFEASIBLE,
-    )
+def constant_rows_differ(model: Model, labels: Labels, rows: NDArray[np.intp], gap: float) -> ModelError:
+    """The error for rows that no variable can disturb, and that miss by more than their rounding."""
+    where = f"every variable is fixed or absent in {listed(labels.rows, rows)}"
+    if not np.isfinite(gap):
+        return ModelError(f"The model is undefined: {where}, and it cannot be evaluated.", UNDEFINED)
+    fixed = model.indices[np.isin(entry_rows(model.indptr), rows)]
+    message = f"The model is infeasible: {where}, and the two sides differ by {gap:g}."
+    return ModelError(message, INFEASIBLE, Conflict(rows, fixed, fixed))
 
 
 def not_square(
@@ -98,8 +110,8 @@ def not_square(
     if too_few and has_objective(model) and n_pairs:
         lines.append(
             "With its objective it is an MPEC (optimisation under equilibrium constraints), not an MCP. "
-            "Fix the design variables to solve the equilibrium alone, or use an MPEC solver, such as "
-            "solve_mpec of mcpsolvers_pyomo."
+            "Fix the design variables to solve the equilibrium alone, or use an MPEC solver. "
+            "In Pyomo, call mcpsolvers_pyomo.solve_mpec(model, [the design variables])."
         )
     elif too_few and has_objective(model):
         lines.append(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 import os
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ def write_sol(
     code: int,
     duals: ArrayLike | None = None,
     suffixes: Iterable[Suffix] | None = None,
+    tables: Mapping[str, str] | None = None,
 ) -> None:
     """Write a solver's answer. The file appears whole or not at all.
 
@@ -56,6 +57,8 @@ def write_sol(
         One for each row.
     suffixes : iterable of Suffix, optional
         Suffixes to return to the caller.
+    tables : dict, optional
+        By the name of a suffix, the lines "value name description" from which AMPL shows its values as words.
 
     Raises
     ------
@@ -75,7 +78,13 @@ def write_sol(
     ending: list[object] = [f"objno 0 {operator.index(code)}"]
     for suffix in suffixes or ():
         kind, name, indices, values = suffix_entries(Suffix(*suffix), header)
-        ending += [f"suffix {kind} {len(indices)} {len(name.encode()) + 1} 0 0", name]
+        table = (tables or {}).get(name, "").splitlines()
+        table_size = sum(len(line.encode()) + 1 for line in table)
+        ending += [
+            f"suffix {kind} {len(indices)} {len(name.encode()) + 1} {table_size} {len(table)}",
+            name,
+            *table,
+        ]
         ending += [f"{index} {value}" for index, value in zip(indices.tolist(), values.tolist(), strict=True)]
     if header.wants_code:  # a caller that does not, such as CasADi, takes the last lines for x
         lines += ending

@@ -210,6 +210,12 @@ class Template:
                 self._latest = request, self._compiled(request, self._circuit.fold(request.values, varies))
             return self._latest[1]
 
+    def root_values(self, leaf_values: Array) -> Array:
+        """The value of every root, whether or not a compiled model holds it."""
+        circuit = self._circuit
+        values: Array = circuit.fold(leaf_values, np.zeros(circuit.n_leaves, bool)).values[circuit.roots]
+        return values
+
     def _compiled(self, request: Request, folding: Folding) -> Compiled | None:
         circuit, m = self._circuit, len(request.rows)
         roots = circuit.roots[np.concatenate([request.rows, request.objectives])]

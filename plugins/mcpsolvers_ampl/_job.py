@@ -12,6 +12,7 @@ import nlio
 from mcpsolvers import __version__
 from mcpsolvers._frontend import (
     DRIVER_KEYWORDS,
+    IIS_TABLE,
     INTERRUPTED,
     NOT_SQUARE,
     PATH_EQUIVALENTS,
@@ -20,16 +21,20 @@ from mcpsolvers._frontend import (
     ModelError,
     Settings,
     apply_settings,
+    conflict_of,
     describe_options,
     file_problem,
+    iis_values,
+    numeraire_warnings,
     result_code,
     solve_logged,
+    warned,
 )
 
 from ._command import CANNOT_WRITE, Console, Failure, Interrupts
 
 if TYPE_CHECKING:
-    from mcpsolvers._frontend import ModelProblem
+    from mcpsolvers._frontend import Conflict, ModelProblem
 
     from ._command import Command
 
@@ -46,6 +51,7 @@ class _Answer(NamedTuple):
     problem: ModelProblem | None = None
     x: Any = None
     f: Any = None
+    conflict: Conflict | None = None
 
 
 def _is_licence(key: str) -> bool:
@@ -123,12 +129,27 @@ class Job:
         if not (command.from_ampl or self._wantsol & _NO_MESSAGE):
             self._console.writelines(f"{line}\n" for line in (log.failures if on_screen else [message]))
         if command.write_sol:
-            x = None if answer.x is None else answer.x[: len(model.x0)]
-            try:
-                nlio.write_sol(command.sol_path, model, x, message=message, code=answer.code)
-            except OSError as error:
-                raise Failure(f"cannot write {command.sol_path}: {error.strerror}", CANNOT_WRITE) from None
+            self._write_sol(model, answer, message)
         self._print_solution(answer, for_person)
+
+    def _write_sol(self, model: nlio.Model, answer: _Answer, message: str) -> None:
+        path, x = self._command.sol_path, None if answer.x is None else answer.x[: len(model.x0)]
+        suffixes = []
+        if answer.conflict is not None:
+            by_variable, by_row = iis_values(model, answer.conflict)
+            suffixes = [nlio.Suffix("iis", "variable", by_variable), nlio.Suffix("iis", "row", by_row)]
+        try:
+            nlio.write_sol(
+                path,
+                model,
+                x,
+                message=message,
+                code=answer.code,
+                suffixes=suffixes,
+                tables={"iis": IIS_TABLE},
+            )
+        except OSError as error:
+            raise Failure(f"cannot write {path}: {error.strerror}", CANNOT_WRITE) from None
 
     def _read(self) -> nlio.Model:
         path = self._command.nl_path
@@ -160,7 +181,7 @@ class Job:
                     "If AMPL wrote this file, its presolve may be the cause: try 'option presolve 0;'."
                 )
             log.lines(lines)
-            return _Answer(error.code, lines)
+            return _Answer(error.code, lines, conflict=error.conflict)
 
     def _solved(self, problem: ModelProblem, log: Log, interrupts: Interrupts) -> _Answer:
         apply_settings(problem, self._settings)
@@ -170,14 +191,17 @@ class Job:
         try:
             with interrupts.raising():
                 outcome = solve_logged(problem, self._settings, log, interruptible=True)
+                warnings = numeraire_warnings(problem, outcome)
         except KeyboardInterrupt:
             lines = ["Not solved: interrupted; the point returned is the start."]
             log.lines(lines)
             x = np.clip(problem.x0, *problem.bounds)
             return _Answer(INTERRUPTED, [*lines, *problem.notices], problem, x, problem.fun(x))
         counts = f"{outcome.nit} iterations, {outcome.nfev} function and {outcome.njev} Jacobian evaluations."
-        lines = [*outcome.message.splitlines(), counts, *problem.notices]
-        return _Answer(result_code(outcome), lines, problem, outcome.x, outcome.fun)
+        log.lines(warnings)
+        lines = [*warned(outcome, warnings).message.splitlines(), counts, *problem.notices]
+        conflict = outcome.certificate and conflict_of(problem, outcome.certificate)
+        return _Answer(result_code(outcome), lines, problem, outcome.x, outcome.fun, conflict)
 
     def _print_solution(self, answer: _Answer, for_person: bool) -> None:
         problem = answer.problem

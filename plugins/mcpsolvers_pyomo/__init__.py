@@ -4,13 +4,10 @@ A start-up hook normally does so when `pyomo.environ` is imported. NumPy and the
 only by the first solve.
 """
 
-from functools import partial as _partial
 from typing import TYPE_CHECKING, Any as _Any
 
-from pyomo.opt import SolverFactory as _SolverFactory
-
 from ._analysis import diagnose, find_solutions, pair_table, sensitivity, sweep, write_nl
-from ._solver import MCPSolver as _MCPSolver
+from ._solver import register as _register
 
 if TYPE_CHECKING:
     from ._agent import Agent, SharedConstraint
@@ -38,12 +35,6 @@ def __getattr__(name: str) -> _Any:
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-def _register() -> None:
-    for name in ("mcpsolve", "proxi", "semismooth", "smooth", "homotopy", "lmad"):
-        doc = f"The {name} solver of mcpsolvers, for mixed complementarity problems"
-        _SolverFactory.register(name, doc=doc)(_partial(_MCPSolver, name))
 
 
 _register()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import pyomo.version
@@ -71,6 +73,18 @@ def external_function(call: Any) -> tuple[Any, list[str], bool]:
     if not hasattr(component, "_fcn"):
         return component, [str(component._function)], False
     return component, [getattr(component._fcn, "__name__", ""), component.local_name], True
+
+
+def new_interface(name: str) -> Any:
+    """A module of `pyomo.contrib.solver`, whose layout changed in Pyomo 6.9."""
+    package = "pyomo.contrib.solver"
+    return import_module(
+        f"{package}.common.{name}" if find_spec(f"{package}.common") else f"{package}.{name}"
+    )
+
+
+def symbols_of(results: Any) -> Any:
+    return results._smap
 
 
 def set_symbols(results: Any, symbols: Any) -> None:

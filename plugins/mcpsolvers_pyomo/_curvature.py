@@ -3,11 +3,13 @@
 At a local optimum the Hessian H of the agent's Lagrangian has d'Hd >= 0 for every direction d that keeps the
 limits with a nonzero multiplier tight, and does not violate those that are tight without one. H is the block
 of the MCP's Jacobian that belongs to the agent's own variables. An agent is named only if a direction with
-d'Hd < 0 has been found; among the weakly active limits the search is greedy, so it can miss one.
+d'Hd < 0 has been found; among the weakly active limits the search is greedy, so it can miss one. Where
+the curvature along a variable vanishes, as that of x^4 at 0, the slope is sampled to either side instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -27,6 +29,22 @@ _NEGATIVE_CURVATURE = -1e-6
 # Above this, Lanczos's method takes the place of a dense eigenvalue problem.
 _MAX_DENSE_ORDER = 400
 _MAX_ROUNDS = 8
+# Up to this curvature, higher derivatives may decide. A solve leaves x^3 with about 1e-3.
+_FLAT_CURVATURE = 1e-2
+# Relative to the variable, or to 1. The objective must fall at each of them.
+_SAMPLE_DISTANCES = (0.01, 0.02, 0.04)
+_MAX_SAMPLED_VARIABLES = 50
+# From one distance to the next, a slope that comes from a cubic or higher term grows at least fourfold.
+_STEEPENING = 2.0
+_NEGLIGIBLE_SLOPE = 1e-12
+
+
+class Direction(NamedTuple):
+    """A move of some of an agent's variables, and whether the opposite move is allowed too."""
+
+    columns: Array
+    steps: Array
+    is_reversible: bool
 
 
 class _Entries(NamedTuple):
@@ -38,19 +56,17 @@ class _Entries(NamedTuple):
         return _Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
 
-def second_order_warnings(instance: Instance, x: Array, f: Array) -> list[str]:
-    """A warning that names the agents who are not at a local optimum at the solution x, if any."""
-    names = instance.blueprint.ownership.names
-    if not names:
-        return []
-    culprits = np.array(_Point(instance, x, f).failing_agents(), dtype=np.intp)
-    if not culprits.size:
-        return []
-    return [
-        f"The KKT conditions hold, but this is no local optimum for {listed(names, culprits)}: the "
-        "second-order condition fails, so a small move would do better. Check the objective's sense and "
-        "curvature, or start elsewhere."
-    ]
+def improving_directions(instance: Instance, x: Array, f: Array) -> dict[int, Direction]:
+    """For each agent who is not at a local optimum at the solution x, a way to do better."""
+    return _Point(instance, x, f).improving_directions() if instance.blueprint.ownership.names else {}
+
+
+def no_optimum(instance: Instance, agents: Iterable[int]) -> str:
+    names = listed(instance.blueprint.ownership.names, np.array(sorted(agents), dtype=np.intp))
+    return (
+        f"the KKT conditions hold, but this is no local optimum for {names}, where a small move would do "
+        "better. Check the objective's sense and curvature, or start elsewhere."
+    )
 
 
 class _Point:
@@ -73,17 +89,49 @@ class _Point:
         self._bound = ownership.sources[sources]
         self._multipliers = instance.columns[ownership.multipliers[sources]]
 
-    def failing_agents(self) -> list[int]:
+    def improving_directions(self) -> dict[int, Direction]:
+        return self._flat_directions() | self._curved_directions()
+
+    def _curved_directions(self) -> dict[int, Direction]:
         hessian = self._hessian()
         # A dominant diagonal settles most agents, and all whose problem is linear or separable and convex.
         is_diagonal = hessian.rows == hessian.columns
         margins = np.bincount(hessian.rows, np.where(is_diagonal, hessian.values, -np.abs(hessian.values)))
         suspects = np.unique(self._owners[np.flatnonzero(margins < 0)]).tolist()
         if not suspects:
-            return []
+            return {}
         normals, is_weak = self._limits()
         hessians, walls = (_by_agent(entries, self._owners, suspects) for entries in (hessian, normals))
-        return [agent for k, agent in enumerate(suspects) if _can_improve(hessians[k], walls[k], is_weak)]
+        found = {agent: _improvement(hessians[k], walls[k], is_weak) for k, agent in enumerate(suspects)}
+        return {agent: direction for agent, direction in found.items() if direction is not None}
+
+    def _flat_directions(self) -> dict[int, Direction]:
+        """Moves of one variable that has no curvature here, and is in no active constraint."""
+        model, (rows, columns, values) = self._instance.model, self._jacobian
+        is_own = (model.partners[rows] == columns) & (self._owners[columns] >= 0) & ~model.constant_entries
+        flat = np.flatnonzero(is_own & (np.abs(values) <= _FLAT_CURVATURE))
+        if flat.size:
+            normals = self._limits()[0]
+            flat = flat[~np.isin(columns[flat], normals.columns[normals.rows < len(model.partners)])]
+        found = {}
+        for entry in flat[:_MAX_SAMPLED_VARIABLES].tolist():
+            signs = [sign for sign in (1.0, -1.0) if self._keeps_falling(rows[entry], columns[entry], sign)]
+            if signs:
+                direction = Direction(columns[entry : entry + 1], np.array(signs[:1]), len(signs) == 2)
+                found[int(self._owners[columns[entry]])] = direction
+        return found
+
+    def _keeps_falling(self, row: int, column: int, sign: float) -> bool:
+        model, x = self._instance.model, self._x.copy()
+        slope = -abs(self._f[column])
+        for distance in _SAMPLE_DISTANCES:
+            x[column] = self._x[column] + sign * distance * max(1.0, abs(self._x[column]))
+            if not model.lower[column] <= x[column] <= model.upper[column]:
+                return False
+            previous, slope = slope, sign * model.evaluate(x)[row]
+            if not slope < _STEEPENING * previous - _NEGLIGIBLE_SLOPE:
+                return False
+        return True
 
     def _side_of_bounds(self) -> Array:
         """1 at a lower bound, -1 at an upper bound, and otherwise 0."""
@@ -141,7 +189,7 @@ def _by_agent(entries: _Entries, owners: Array, agents: list[int]) -> list[_Entr
     return [entries.where(order[start:stop]) for start, stop in cuts]
 
 
-def _can_improve(hessian: _Entries, normals: _Entries, is_weak: Array) -> bool:
+def _improvement(hessian: _Entries, normals: _Entries, is_weak: Array) -> Direction | None:
     variables = np.unique(np.concatenate([hessian.rows, hessian.columns, normals.columns]))
     limits, rows = np.unique(normals.rows, return_inverse=True)
     n, columns = len(variables), variables.searchsorted(normals.columns)
@@ -155,14 +203,15 @@ def _can_improve(hessian: _Entries, normals: _Entries, is_weak: Array) -> bool:
 
     waiting = [~is_weak[limits]]
     for kept_tight in waiting:  # grows while it is read
-        direction = _downward_direction(curvature, walls[np.flatnonzero(kept_tight)])
-        for slopes in () if direction is None else (walls @ direction, -(walls @ direction)):
-            crossed = ~kept_tight & (slopes < -_MIN_ACTIVE_MULTIPLIER)
-            if not crossed.any():
-                return True
-            if len(waiting) < _MAX_ROUNDS:
-                waiting.append(kept_tight | crossed)
-    return False
+        if (direction := _downward_direction(curvature, walls[np.flatnonzero(kept_tight)])) is None:
+            continue
+        crossed = {
+            sign: ~kept_tight & (sign * (walls @ direction) < -_MIN_ACTIVE_MULTIPLIER) for sign in (1, -1)
+        }
+        if allowed := [sign for sign in crossed if not crossed[sign].any()]:
+            return Direction(variables, allowed[0] * scales * direction, len(allowed) == 2)
+        waiting += [kept_tight | more for more in crossed.values()][: _MAX_ROUNDS - len(waiting)]
+    return None
 
 
 def _matrix(entries: _Entries, m: int, n: int) -> Any:

@@ -12,6 +12,7 @@ from mcpsolvers._frontend.studies import Component
 
 from ._analysis.indexing import components_of
 from ._results import confirmed, load_point, solution_warnings
+from ._solving import reviewed
 from ._translate.translation import Translation, using_pyomo
 
 
@@ -40,6 +41,7 @@ class ModelSolutions(Solutions):
         self.clear()
         for result in found:
             outcome = confirmed(translation, Outcome(**{name: result[name] for name in Outcome._fields}))
+            outcome = reviewed(translation.instance, outcome)[0]
             if not outcome.success:
                 self.complete = False
                 self._warn(f"one of these points is left out. {outcome.message}")

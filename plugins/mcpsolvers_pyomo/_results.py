@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,15 +11,16 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from mcpsolvers import Status
-from mcpsolvers._frontend import OBJECTIVE_NOTICE, counted, entry_rows, listed, result_code
+from mcpsolvers._frontend import OBJECTIVE_NOTICE, conflict_of, entry_rows, iis_values, listed, result_code
 
-from ._agents.kkt import remember
+from ._agents.kkt import Stationarity, remember
 from ._compat import set_symbols
-from ._curvature import second_order_warnings
+from ._curvature import improving_directions, no_optimum
 from ._model.components import added_values
-from ._model.rows import Pair, name_of
-from ._model.values import Auxiliary, constant_value, free_variables, value_at
-from ._translate.assembly import PAIR, Instance
+from ._model.rows import Pair
+from ._model.values import Auxiliary, free_variables, value_at
+from ._solving import ACCEPTABLE_TOLERANCE, reviewed
+from ._translate.assembly import Instance
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend import Outcome
@@ -28,9 +28,6 @@ if TYPE_CHECKING:
     from ._translate.translation import Translation
 
 
-# As in the solve itself.
-_ACCEPTABLE_TOLERANCE = 1e-6
-_SHOWN_CONDITIONS = 3
 # Evaluating all of a large model in Pyomo would take longer than compiling and solving it.
 _CHECKED_OPERATIONS = 2000
 # Two evaluators add a row's terms in different orders; this is relative to the terms' size.
@@ -78,9 +75,24 @@ def make_results(name: str, translation: Translation, outcome: Outcome) -> Any:
         labels = [f"{letter}{k}" for k in range(len(found))]
         symbols.addSymbols(zip((component for component, _ in found), labels, strict=True))
         entries.update(zip(labels, ({field: value} for _, value in found), strict=True))
+    for component, value in _iis_members(translation, outcome):
+        entries = solution.variable if component.is_variable_type() else solution.constraint
+        entries.setdefault(symbols.getSymbol(component, lambda member: f"i{id(member)}"), {})["iis"] = value
     results.solution.insert(solution)
     set_symbols(results, symbols)
     return results
+
+
+def _iis_members(translation: Translation, outcome: Outcome) -> Values:
+    """The components in a certificate of infeasibility, with their values of the suffix iis."""
+    if outcome.certificate is None:
+        return []
+    by_variable, by_row = iis_values(translation.model, conflict_of(translation.problem, outcome.certificate))
+    variables = [(translation.variables[j], int(by_variable[j])) for j in np.flatnonzero(by_variable)]
+    origins = [(translation.sources[i].origin, int(by_row[i])) for i in np.flatnonzero(by_row)]
+    members = [(origin.agent if isinstance(origin, Stationarity) else origin, k) for origin, k in origins]
+    # An added variable stands for one side of a condition, and its own row names that condition.
+    return members + [member for member in variables if member[0].__class__ is not Auxiliary]
 
 
 def values_and_duals(translation: Translation, x: Any) -> tuple[Values, Values]:
@@ -146,7 +158,7 @@ def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
     rows = np.array(sorted(checked))
     errors = np.array([checked[row] for row in rows.tolist()])
     # NaN passes: a term such as 0 * log(x) is rightly dropped, though Pyomo cannot evaluate it.
-    excess = errors - max(_ACCEPTABLE_TOLERANCE, 2 * outcome.residual)
+    excess = errors - max(ACCEPTABLE_TOLERANCE, 2 * outcome.residual)
     if (excess > 0).any():
         x = outcome.x[: len(model.x0)]
         with np.errstate(all="ignore"):
@@ -157,8 +169,7 @@ def confirmed(translation: Translation, outcome: Outcome) -> Outcome:
     message = (
         f"Not solved: the point solves the model as it was compiled, but the model's own expressions miss "
         f"{listed(translation.labels.rows, rows[violated])} by up to {errors[violated].max():.2g}. "
-        "Either rounding "
-        "decides there, as at the jump of an Expr_if, or the translation is at fault."
+        "Either rounding decides there, as at the jump of an Expr_if, or the translation is at fault."
     )
     return outcome._replace(
         success=False, status=Status.ERROR, message=message, residual=float(errors[violated].max())
@@ -189,34 +200,17 @@ def model_notices(block: Any, translation: Translation) -> list[str]:
 
 
 def solution_warnings(translation: Translation, outcome: Outcome) -> list[str]:
-    """In what way a solution of the MCP may not be what the modeller meant."""
-    return compiled_warnings(translation.instance, outcome) + _released_warnings(translation, outcome)
+    """How a solution that does not come from `solve_instance` may not be what the modeller meant."""
+    return compiled_warnings(translation.instance, outcome)
 
 
 def compiled_warnings(instance: Instance, outcome: Outcome) -> list[str]:
-    """Those of `solution_warnings` that need no Pyomo model, so that a sweep's workers can give them."""
-    return _declared_bound_warnings(instance, outcome) + second_order_warnings(
-        instance, outcome.x, outcome.fun
-    )
-
-
-def _declared_bound_warnings(instance: Instance, outcome: Outcome) -> list[str]:
-    """Name the variables held by a bound of their own that their condition does not mention."""
-    problem, sources = instance.problem, instance.compiled.rows
-    is_written = sources >= instance.blueprint.n_derived_pairs
-    rows = np.flatnonzero(is_written & (instance.blueprint.kinds[sources] == PAIR))
-    columns = instance.model.partners[rows]
-    x, f = outcome.x[columns], outcome.fun[columns]
-    lower, upper = instance.inputs.source_lower[sources[rows]], instance.inputs.source_upper[sources[rows]]
-    as_written = np.minimum(np.maximum(f, x - upper), x - lower)
-    held = np.sort(columns[np.abs(as_written) > max(_ACCEPTABLE_TOLERANCE, outcome.residual)])
-    if not held.size:
-        return []
-    return [
-        f"The solution has {listed(problem.names or (), held)} at a declared bound, with F nonzero in "
-        f"{listed(problem.row_names or (), held)}. That solves the MCP over the variable's bounds, but not "
-        "the condition as written, which does not mention that bound."
-    ]
+    checked, warnings = reviewed(instance, outcome)
+    if not checked.success:
+        warnings = [checked.message.replace("Not solved:", "Here,", 1)]
+    if agents := improving_directions(instance, outcome.x, outcome.fun):
+        warnings.append(f"Here, {no_optimum(instance, agents)}")
+    return warnings
 
 
 def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
@@ -227,35 +221,11 @@ def equation_hints(translation: Translation, outcome: Outcome) -> list[str]:
     is_derived = instance.blueprint.ownership.multipliers[instance.compiled.rows] >= 0
     stated = np.isin(problem.rows, np.flatnonzero((instance.preferred >= 0) & ~is_derived))
     bounded = np.isfinite(lower) | np.isfinite(upper)
-    violated = np.flatnonzero(stated & bounded & (np.abs(outcome.fun) > _ACCEPTABLE_TOLERANCE))
+    violated = np.flatnonzero(stated & bounded & (np.abs(outcome.fun) > ACCEPTABLE_TOLERANCE))
     if not violated.size:
         return []
     return [
         f"The form complements(f == 0, x) of {listed(problem.row_names or (), violated)} "
-        "forces equality even "
-        "when x is at a bound. If the bound should release the equation, as in a GAMS MCP, write "
-        "complements(inequality(lower, x, upper), f)."
-    ]
-
-
-def _released_warnings(translation: Translation, outcome: Outcome) -> list[str]:
-    """Name the conditions that fixing a variable has switched off and that the answer does not meet."""
-    if not (released := translation.released()):
-        return []
-    values = translation.point(outcome.x)
-    violated = []
-    for source in released:
-        error = f = value_at(source.body, values)
-        if isinstance(source, Pair):
-            x, lower, upper = map(constant_value, (source.partner, source.lower, source.upper))
-            error = min(max(f, x - upper), x - lower)
-        if not (isfinite(f) and abs(error) <= _ACCEPTABLE_TOLERANCE):
-            violated.append((source, f))
-    if not violated:
-        return []
-    shown = ", ".join(f"{name_of(source)} (F = {f:.6g})" for source, f in violated[:_SHOWN_CONDITIONS])
-    return [
-        f"A fixed variable releases its condition, and the solution does not meet "
-        f"{counted(len(violated), 'such condition')}: {shown}"
-        f"{', ...' if len(violated) > _SHOWN_CONDITIONS else '.'}"
+        "forces equality even when x is at a bound. If the bound should release the equation, as in a GAMS "
+        "MCP, write complements(inequality(lower, x, upper), f)."
     ]

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import shutil
 import sys
 import sysconfig
+from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
+import pyomo.opt
+from pyomo.common.factory import Factory
+
 from mcpsolvers import __version__
 
-from ._compat import InProcessSolver, require_recent_pyomo
+from ._compat import InProcessSolver, new_interface, require_recent_pyomo
 
 if TYPE_CHECKING:
-    from mcpsolvers._frontend import Log, Prepared, Settings
+    from mcpsolvers._frontend import Log, Outcome, Prepared, Settings
 
-    from ._translate.translation import Compilation
+    from ._translate.translation import Compilation, Translation
 
 # A child of Pyomo's logger, so that warnings appear where Pyomo's own do.
 _logger = logging.getLogger("pyomo.mcpsolvers")
@@ -29,6 +34,26 @@ _WITHOUT_EFFECT = frozenset(
     skip_trivial_constraints solnfile suffixes symbolic_solver_labels use_signal_handling warmstart
     """.split()  # noqa: SIM905
 )
+
+
+def register() -> None:
+    """Give the names to Pyomo's factories. `pyomo.__future__` decides which one is `SolverFactory`."""
+    factories: list[tuple[Any, Any]] = [
+        (getattr(pyomo.opt.base.solvers, "LegacySolverFactory", pyomo.opt.SolverFactory), MCPSolver)
+    ]
+    with contextlib.suppress(ImportError):  # an old Pyomo is told so at the first solve
+        factories.append((new_interface("factory").SolverFactory, _new_interface_solver))
+    for name in ("mcpsolve", "proxi", "semismooth", "smooth", "homotopy", "lmad"):
+        doc = f"The {name} solver of mcpsolvers, for mixed complementarity problems"
+        for factory, maker in factories:
+            # The new factory's own `register` would replace the legacy solver by a wrapper.
+            Factory.register(factory, name, doc)(partial(maker, name))
+
+
+def _new_interface_solver(name: str, /, **keywords: Any) -> Any:
+    from ._new_interface import NewInterfaceSolver
+
+    return NewInterfaceSolver(MCPSolver(name), **keywords)
 
 
 class MCPSolver(InProcessSolver):
@@ -138,10 +163,12 @@ class MCPSolver(InProcessSolver):
     def _solve(
         self, model: Any, settings: Settings, log: Log, load_solutions: bool, report_timing: bool
     ) -> Any:
-        from mcpsolvers._frontend import apply_settings, prepare, solve_logged
+        from mcpsolvers import Status
+        from mcpsolvers._frontend import Session, apply_settings, prepare
 
         from ._agents.kkt import remember
-        from ._results import confirmed, equation_hints, load, make_results, model_notices, solution_warnings
+        from ._results import confirmed, equation_hints, load, make_results, model_notices
+        from ._solving import solve_instance
         from ._translate.translation import translate, using_pyomo
 
         times = [perf_counter()]
@@ -153,14 +180,15 @@ class MCPSolver(InProcessSolver):
             prepared, self._prepared = prepare(settings, self._prepared), None
         apply_settings(problem, settings)
         times.append(perf_counter())
-        claimed = solve_logged(problem, settings, log, interruptible=False, prepared=prepared)
+        claimed, warnings = solve_instance(translation.instance, Session(prepared, log, interruptible=False))
+        warnings += _numeraire_warnings(translation, claimed)
         self._prepared = prepared
         times.append(perf_counter())
 
         with using_pyomo():
             remarks = [] if claimed.success else equation_hints(translation, claimed)
             outcome = confirmed(translation, claimed)
-            if outcome is not claimed:
+            if outcome is not claimed or outcome.status == Status.SUSPECT:
                 log.lines([outcome.message])
             message = " ".join([outcome.message, *remarks])
             results = make_results(self.type, translation, outcome._replace(message=message))
@@ -168,7 +196,7 @@ class MCPSolver(InProcessSolver):
                 load(model, results, translation, outcome.x)
             elif translation.components.programs:
                 remember(translation.compilation.statement.derivation, translation.point(outcome.x), False)
-            warnings = solution_warnings(translation, outcome) if outcome.success else []
+        warnings = warnings if outcome.success else []
         log.lines(remarks + warnings)
         warnings += log.failures
         results.solver.message = " ".join([message, *warnings, *problem.notices])
@@ -182,3 +210,17 @@ class MCPSolver(InProcessSolver):
             for step, start, end in steps:
                 print(f"      {end - start:6.2f} seconds required for {step}")
         return results
+
+
+def _numeraire_warnings(translation: Translation, outcome: Outcome) -> list[str]:
+    """A model that needs no such warning is not examined again until something else is fixed."""
+    from mcpsolvers._frontend import numeraire_warnings
+
+    lower, upper = translation.problem.bounds
+    closure = translation.instance.inputs.fixed.tobytes() + (lower == upper).tobytes()
+    if not outcome.success or closure == translation.compilation.sound_closure:
+        return []
+    warnings = numeraire_warnings(translation.problem, outcome)
+    if not warnings and not outcome.warnings:
+        translation.compilation.sound_closure = closure
+    return warnings

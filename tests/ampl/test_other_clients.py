@@ -11,7 +11,7 @@ from pytest import approx
 
 import nlio
 from mcpsolvers import Status, read_nl, write_nl
-from mcpsolvers._frontend import running
+from mcpsolvers._frontend import session
 from mcpsolvers_ampl import mcpsolve
 from support.nl_models import BILLUPS_ROOT, X, Y, write_billups, write_model
 from support.nl_samples import lines
@@ -101,8 +101,8 @@ def test_casadi_reads_the_right_point():
     ],
 )
 def test_doubts_show_in_the_code(changes, code, monkeypatch):
-    solve = running.solve_prepared
-    monkeypatch.setattr(running, "solve_prepared", lambda *a, **k: solve(*a, **k)._replace(**changes))
+    solve = session.solve_prepared
+    monkeypatch.setattr(session, "solve_prepared", lambda *a, **k: solve(*a, **k)._replace(**changes))
     assert answer().code == code
 
 

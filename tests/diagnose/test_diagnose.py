@@ -250,3 +250,36 @@ def test_the_report_groups_names_and_escapes_them():
 def test_a_bug_in_f_propagates():
     with pytest.raises(KeyError):
         diagnose(Problem(lambda x: {}["gas"], [0]))
+
+
+def transport(signs):
+    """Shipments from two plants to two towns, the plants' rents, and the towns' prices."""
+    ends = np.array([[1, 1, 0, 0], [0, 0, 1, 1], [-1, 0, -1, 0], [0, -1, 0, -1]])
+    M = np.block([[np.zeros((4, 4)), ends.T], [-ends, np.zeros((4, 4))]])
+    return lambda x: signs * (M @ x + [1, 2, 3, 1, 10, 10, -4, -5])
+
+
+def markets(signs):
+    return lambda p: signs * (np.arange(1, 9) * p**0.5 - 20 * p.mean() ** 0.2 / p)
+
+
+@pytest.mark.parametrize("model", [transport, markets])
+@pytest.mark.parametrize("rows", [(), (4,), (7,), (6, 7)])
+def test_reversed_rows_are_named_in_any_units(model, rows):
+    signs = 10.0 ** np.random.default_rng(0).uniform(-2, 2, 8)
+    signs[list(rows)] *= -1
+    findings = diagnose(Problem(model(signs), np.ones(8), (1e-3, None))).findings
+    assert [found.rows for found in findings if found.kind == "sign"] == [rows] * bool(rows)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem(lambda x: 1 - x, [0.5]),
+        Problem(lambda x: 1 - x, [0.5], (0, None), equations=True),
+        Problem(lambda x: np.array([[0, 2], [3, 0]]) @ x - 1, [1, 1], (0, None)),
+    ],
+    ids=["free", "equation", "matrix game"],
+)
+def test_a_sign_that_is_no_mistake_is_not_named(problem):
+    assert "sign" not in [found.kind for found in diagnose(problem).findings]

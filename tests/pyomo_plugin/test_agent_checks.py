@@ -3,7 +3,6 @@
 import itertools
 import random
 
-import numpy as np
 import pytest
 from pytest import approx
 
@@ -166,26 +165,52 @@ def test_a_plain_optimisation_model_is_pointed_to_agents():
     ],
 )
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_second_order_condition_at_the_origin(objective, relations, bounds, is_optimum, sign, caplog):
+def test_the_second_order_condition_at_the_origin(objective, relations, bounds, is_optimum, sign):
     m = single(lambda x: sign * objective(x), *relations, bounds=bounds)
     m.trader.cost.sense = sign
-    assert solved(m).solver.iterations == 0
-    assert ("no local optimum for trader" not in caplog.text) == is_optimum
+    results = solve(m, options={"maxiter": 200})
+    if is_optimum:
+        assert pyo.check_optimal_termination(results) and results.solver.iterations == 0
+    elif pyo.check_optimal_termination(results):
+        assert sign * pyo.value(m.trader.cost) < -0.5
+    else:
+        assert results.solver.id == 520 and "no local optimum for trader" in results.solver.message
 
 
-@pytest.mark.parametrize(("start", "is_optimum"), [(-0.7, True), (0.7, False)])
-def test_the_curvature_of_a_constraint_counts(start, is_optimum):
+@pytest.mark.parametrize(
+    ("objective", "bounds", "best"),
+    [
+        (lambda x: x**4 / 2 - x**2, (-1.25, 1.25), 1),
+        (lambda x: x**4 / 2 - x**2, (None, 0), 1),
+        (lambda x: (x / 300) ** 4 / 2 - (x / 300) ** 2, (None, None), 300),
+        (lambda x: -(x**2), (-2, 2), 2),
+        (lambda x: x**6 / 6 - x**4 / 4, (None, None), 1),
+        (lambda x: x**3, (-3, 3), 3),
+        (lambda x: x**4, (-3, 3), 0),
+    ],
+)
+def test_agents_at_their_worst_move_to_a_best_response(objective, bounds, best):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=bounds, initialize=0)
+    m.firm = Agent(range(3), rule=lambda firm, i: firm.owns(m.x[i]))
+    for i, firm in m.firm.items():
+        firm.profit = pyo.Objective(expr=-objective(m.x[i]), sense=pyo.maximize)
+    solved(m)
+    assert [abs(x.value) for x in m.x.values()] == approx([best] * 3, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [-0.7, 0.7])
+def test_the_curvature_of_a_constraint_counts(start):
     m = single(lambda x: x[0] + x[1], lambda x: x[0] ** 2 + x[1] ** 2 == 1, start=start)
-    message = solved(m).solver.message
-    assert m.trader.x[0].value == approx(np.sign(start) * 0.5**0.5)
-    assert ("no local optimum" not in message) == is_optimum
+    solved(m)
+    assert m.trader.x[0].value == approx(-(0.5**0.5))
 
 
 @pytest.mark.parametrize(("slope", "is_optimum"), [(1, True), (-1, False)])
 def test_an_agent_with_many_variables(slope, is_optimum):
     relations = [lambda x, k=k: x[k] == (slope if k == 100 else 1) * x[k + 1] for k in range(0, 500, 2)]
     m = single(lambda x: sum(x[k] * x[k + 1] for k in range(0, 500, 2)), *relations, size=500)
-    assert ("no local optimum" not in solved(m).solver.message) == is_optimum
+    assert pyo.check_optimal_termination(solve(m, options={"maxiter": 20})) == is_optimum
 
 
 @pytest.mark.parametrize("dense", [True, False])

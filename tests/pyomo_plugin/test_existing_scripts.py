@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from mcpsolvers import Status
-from mcpsolvers._frontend import running
+from mcpsolvers._frontend import session
 from support.pyomo_models import C, Complementarity, billups, model, pyo, solve, solved
 
 
@@ -124,8 +124,8 @@ def test_a_dual_suffix_that_stays_empty_gets_a_notice(caplog):
     ],
 )
 def test_doubts_show_in_the_results(changes, code, optimal, monkeypatch):
-    solver = running.solve_problem
-    monkeypatch.setattr(running, "solve_problem", lambda *a, **k: solver(*a, **k)._replace(**changes))
+    solver = session.solve_prepared
+    monkeypatch.setattr(session, "solve_prepared", lambda *a, **k: solver(*a, **k)._replace(**changes))
     results = solve(billups())
     assert (results.solver.id, pyo.check_optimal_termination(results)) == (code, optimal)
 

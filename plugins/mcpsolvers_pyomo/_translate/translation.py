@@ -53,9 +53,12 @@ class Compilation:
     sources : list of Pair and Row
     variables : list
         All that the sources hold, fixed or not; some may be `Auxiliary`.
+    sound_closure : bytes
+        What was fixed when a solve last found that the model lacks no numeraire.
     """
 
     def __init__(self, components: Components) -> None:
+        self.sound_closure = b""
         self._fingerprint = components.fingerprint()
         self.statement = statement = Statement(components)
         nothing = SimpleNamespace(name="placeholder")
@@ -238,14 +241,6 @@ class Translation:
     def sources(self) -> list[Pair | Row]:
         """What each row of `model` came from."""
         return [self.compilation.sources[i] for i in self.instance.compiled.rows.tolist()]
-
-    def released(self) -> list[Pair | Row]:
-        """The conditions and agents' constraints that are left out because their partner is fixed."""
-        blueprint = self.compilation.blueprint
-        left_out = blueprint.kinds <= ROW
-        left_out[self.instance.compiled.rows] = False
-        left_out &= np.append(blueprint.ownership.variables < 0, True)[blueprint.partners]
-        return [self.compilation.sources[i] for i in np.flatnonzero(left_out).tolist()]
 
     def point(self, x: Any) -> dict[int, float]:
         """The values of the variables by their id, as `value_at` takes them."""
