@@ -9,13 +9,12 @@ from ._contents import Suffix
 from ._errors import NLError
 from ._format.files import decode_text
 from ._format.reader import parse, read
-from ._format.sol import write_sol
 from ._model import Model
 
 if TYPE_CHECKING:
     from ._build import build
     from ._explain import Fault
-    from ._format.sol import Solution, read_sol
+    from ._format.sol import Solution, read_sol, write_sol
     from ._format.writer import write
 
 __all__ = [
@@ -33,13 +32,14 @@ __all__ = [
     "write_sol",
 ]
 
-# What a solver does not need in order to answer is imported on first use.
+# What reading a model does not need is imported on first use.
 _LAZY = {
     "build": "_build",
     "Fault": "_explain",
     "Solution": "_format.sol",
     "read_sol": "_format.sol",
     "write": "_format.writer",
+    "write_sol": "_format.sol",
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,15 @@ class Contents(NamedTuple):
     partner_flags: Array
     duals: Array | None = None
     suffixes: tuple[Suffix, ...] = ()
+
+
+class Evaluator(NamedTuple):
+    """A compiled model. Both functions take a float vector of the right length."""
+
+    evaluate: Callable[[Array], Array]
+    jacobian_values: Callable[[Array], Array]
+    pattern: Terms
+    is_constant: Array
 
 
 def suffix_entries(suffix: Suffix, header: Header) -> tuple[int, str, Array, Array]:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._arrays import Array, offsets, where
-from ._contents import Contents, Suffix, paired_row_bounds, suffix_entries
-from ._evaluate import Evaluator, compile_model
+from ._contents import Contents, Evaluator, Suffix, paired_row_bounds, suffix_entries
+from ._evaluate import make_evaluator
 from ._tape import ADD, CONSTANT, OBJECTIVE, ROW, VARIABLE, Tape
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Model:
         evaluator: Evaluator | None = None,
     ) -> None:
         header = contents.header
-        self._evaluator = evaluator or compile_model(contents)
+        self._evaluator = evaluator or make_evaluator(contents)
         self._evaluate, self._jacobian_values, pattern, self.constant_entries = self._evaluator
         self._contents = contents._replace(jacobian=pattern)
         self._labels = labels  # of rows, logical constraints and objectives

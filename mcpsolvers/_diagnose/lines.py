@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.driver import ACCEPTABLE_TOLERANCE
+from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Vector
 from .._reporting.findings import ERROR, NOTE, WARNING, Finding, finding
 from .._reporting.names import counted

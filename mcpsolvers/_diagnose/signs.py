@@ -18,7 +18,8 @@ from .samples import Sample, Samples, line_sizes, rescaled
 
 # A smaller part of a row's largest derivative may be the error of a finite difference.
 _NEGLIGIBLE_DERIVATIVE = 1e-7
-_FAR_FACTORS = (0.1, 4.0)
+# The factor from the nearby points to the far ones.
+_FAR = 5.0
 
 
 def reversed_signs(sampled: Samples) -> Iterator[Finding]:
@@ -28,7 +29,8 @@ def reversed_signs(sampled: Samples) -> Iterator[Finding]:
     # At the point itself zeros may hide entries. A model that is merely not monotone rises somewhere far off.
     if not (near := [sample for sample in sampled.others if sample.entries is not None]):
         return
-    far = (sampled.at(user.project(factor * near[-1].x)) for factor in _FAR_FACTORS)
+    x = near[-1].x
+    far = map(sampled.at, map(user.project, (x / _FAR, x * _FAR, np.where(user.lower < 0, -x, x))))
     is_reversed = signed.copy()
     for sample in chain(near, far):
         if not is_reversed.any():

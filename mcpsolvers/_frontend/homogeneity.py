@@ -98,4 +98,4 @@ def _may_be_homogeneous(user: UserSystem, terms: Vector, f: Vector) -> bool:
         if not excessive.any():
             break
         is_candidate[columns[excessive]] = False
-    return np.count_nonzero(is_candidate) > 1
+    return bool(np.count_nonzero(is_candidate) > 1)

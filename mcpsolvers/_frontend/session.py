@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, TextIO, cast
 
@@ -91,10 +90,7 @@ class Session:
         prepared = self._prepared
         if self._counts:  # a further solve has only what the earlier ones left of the limits
             maxiter, seconds = int(min(steps, self._steps_left())), self._deadline - perf_counter()
-            prepared = copy.copy(prepared)
-            prepared.options = replace(
-                prepared.options, maxiter=max(maxiter, 0), time_limit=max(seconds, 0.0)
-            )
+            prepared = prepared.limited(max(maxiter, 0), max(seconds, 0.0))
         verbose = self._log.level if logged else 0
         outcome = solve_prepared(
             prepared, problem, None, verbose, cast(TextIO, self._log), self._interruptible

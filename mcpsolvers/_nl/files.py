@@ -7,7 +7,9 @@ import os
 import numpy as np
 
 import nlio
+from nlio._evaluate import compile_now
 
+from .._kernel import load_kernel
 from .._model.problem import Problem
 from .names import labels_of, listed
 from .square import ModelProblem
@@ -39,7 +41,10 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
     --------
     write_nl, solve
     """
-    return file_problem(nlio.read(path))
+    model = nlio.read(path)
+    if load_kernel() is None:  # every solve will need the evaluators in Python
+        compile_now(model._evaluator)
+    return file_problem(model)
 
 
 def write_nl(problem: Problem, path: str | os.PathLike[str], *, binary: bool = False) -> None:

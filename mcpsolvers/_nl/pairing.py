@@ -24,7 +24,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._core.driver import ACCEPTABLE_TOLERANCE
+from nlio._evaluate import jacobian_once
+
+from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.conversion import repaired
 from .._linalg.matching import Graph, Part, augmented, heaviest_edges, inverse
 from .._linalg.matrix import Entries
@@ -173,7 +175,7 @@ def _match(model: Model, equations: Indices, unknowns: Indices) -> Indices:
     if np.count_nonzero(graph.rows == graph.columns) == equations.size:
         return np.arange(equations.size)  # the modeller's own order will do
     # Writers permute rows and columns; dominant entries find the diagonal of a discretised operator again.
-    slopes = model.jacobian_values(np.clip(model.x0, model.lower, model.upper))[edges]
+    slopes = jacobian_once(model._evaluator, np.clip(model.x0, model.lower, model.upper))[edges]
     weights = np.where(np.isfinite(slopes), np.abs(slopes), 0.0)
     phases = _MIN_MATCHING_PHASES + _SEARCH_BUDGET // (1 + weights.size)
     return augmented(graph, heaviest_edges(graph, weights), phases)

@@ -1,109 +1,82 @@
-"""Choose the quickest way to evaluate a model, from the counts of its nodes, terms and batches."""
+"""Make a model's evaluator. A small model is compiled only when it is first evaluated.
 
-from collections.abc import Callable
+Compiling takes several times as long as reading, and a solver that reads the tape itself has no use for it.
+"""
+
+from __future__ import annotations
+
 from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from .._arrays import Array
-from .._contents import Contents, Terms
-from .batches import BatchEvaluator
+from .._contents import Contents, Evaluator
+from .._tape import VARIABLE
 from .dependence import dependence
-from .derivatives import Plan, make_plan, reweighted
-from .graph import Graph, make_graph
-from .straight_line import has_source, straight_bodies, straight_jacobian
 
-# Costs in units of one term of straight-line code.
-_CALL_COST = 120
-_BATCH_COST = 70
-_MOST_TERMS = 2500  # beyond which generating the code takes longer than a solve would save
+if TYPE_CHECKING:
+    from .compiler import Planner
+    from .derivatives import Plan
+    from .graph import Graph
+
 # Up to these sizes, finding the pattern alone costs a small part of compiling.
 _MOST_DEFERRED_TOKENS = 3000
-_MOST_DEFERRED_PLACES = 160_000  # in the Jacobian, zeros included
+_MOST_DEFERRED_VARIABLES = 300
+_MOST_DEFERRED_ROWS = 600
 
 
-class Evaluator(NamedTuple):
-    """A compiled model. Both functions take a float vector of the right length."""
-
-    evaluate: Callable[[Array], Array]
-    jacobian_values: Callable[[Array], Array]
-    pattern: Terms
-    is_constant: Array
-
-
-def compile_model(contents: Contents) -> Evaluator:
-    """Do the work that does not depend on the point; for a small model, only find the pattern."""
-    return Recompiler()(contents)
+def make_evaluator(contents: Contents, planner: Planner | None = None) -> Evaluator:
+    """A `planner` that has seen a model of the same shape saves part of the work."""
+    deferred, header = _Deferred(contents, planner), contents.header
+    if (
+        len(contents.tape.ops) > _MOST_DEFERRED_TOKENS
+        or header.n_variables > _MOST_DEFERRED_VARIABLES
+        or header.n_rows > _MOST_DEFERRED_ROWS
+    ):
+        return deferred.compiled
+    return Evaluator(deferred.evaluate, deferred.jacobian_values, *dependence(contents))
 
 
-class Recompiler:
-    """Compiles one model after another. If only their numbers differ, the Jacobian is planned just once."""
+def compile_now(evaluator: Evaluator) -> None:
+    """Do any work that was deferred."""
+    if deferred := _deferred_of(evaluator):
+        _ = deferred.compiled
 
-    def __init__(self) -> None:
-        self._earlier: tuple[list[Array], Plan] | None = None
 
-    def __call__(self, contents: Contents) -> Evaluator:
-        n_places = contents.header.n_variables * max(contents.header.n_variables, contents.header.n_rows)
-        if len(contents.tape.ops) > _MOST_DEFERRED_TOKENS or n_places > _MOST_DEFERRED_PLACES:
-            return self.compiled(contents)
-        deferred = _Deferred(self, contents)
-        return Evaluator(deferred.evaluate, deferred.jacobian_values, *dependence(contents))
+def jacobian_once(evaluator: Evaluator, x: Array) -> Array:
+    """The Jacobian's values, without the compiling that only many evaluations repay."""
+    deferred = _deferred_of(evaluator)
+    if deferred is None:
+        return evaluator.jacobian_values(x)
+    if VARIABLE not in deferred.contents.tape.ops:
+        return evaluator.pattern.coefficients
+    from .batches import BatchEvaluator
 
-    def compiled(self, contents: Contents) -> Evaluator:
-        graph, linear = make_graph(contents.tape, contents.header.n_variables), contents.jacobian
-        shape = [
-            np.array(graph.n),
-            graph.ops,
-            graph.first_edge,
-            graph.slots,
-            graph.batches,
-            linear.rows,
-            linear.columns,
-        ]
-        earlier = self._earlier  # read once, since another thread may replace it
-        if earlier is not None and all(map(np.array_equal, earlier[0], shape)):
-            return _evaluator(graph, reweighted(earlier[1], graph, linear))
-        self._earlier = earlier = None  # its memory can be used again
-        plan = make_plan(graph, linear)
-        self._earlier = shape, plan
-        return _evaluator(graph, plan)
+    return BatchEvaluator(*deferred.planned).jacobian_values(x)
+
+
+def _deferred_of(evaluator: Evaluator) -> _Deferred | None:
+    owner = getattr(evaluator.evaluate, "__self__", None)
+    return owner if isinstance(owner, _Deferred) else None
 
 
 class _Deferred:
-    """Compiles a small model at its first evaluation, which never comes if compiled code reads the tape."""
-
-    def __init__(self, recompiler: Recompiler, contents: Contents) -> None:
-        self._recompiler, self._contents = recompiler, contents
+    def __init__(self, contents: Contents, planner: Planner | None) -> None:
+        self.contents, self._planner = contents, planner
 
     @cached_property
-    def _compiled(self) -> Evaluator:
-        return self._recompiler.compiled(self._contents)
+    def planned(self) -> tuple[Graph, Plan]:
+        from .compiler import Planner
+
+        return (self._planner or Planner())(self.contents)
+
+    @cached_property
+    def compiled(self) -> Evaluator:
+        from .compiler import fastest_evaluator
+
+        return fastest_evaluator(*self.planned)
 
     def evaluate(self, x: Array) -> Array:
-        return self._compiled.evaluate(x)
+        return self.compiled.evaluate(x)
 
     def jacobian_values(self, x: Array) -> Array:
-        return self._compiled.jacobian_values(x)
-
-
-def _evaluator(graph: Graph, plan: Plan) -> Evaluator:
-    n, m = graph.n, graph.n_rows
-    batches = BatchEvaluator(graph, plan)
-    evaluate: Callable[[Array], Array] = batches.evaluate
-    jacobian_values: Callable[[Array], Array] = batches.jacobian_values
-
-    budget = min(_CALL_COST + _BATCH_COST * len(batches.steps), _MOST_TERMS)
-    forward = n + len(graph.slots)
-    is_small = forward <= budget and has_source(graph)
-    straight = is_small and forward + m + np.count_nonzero(plan.pattern.coefficients) <= budget
-    if straight:
-        evaluate = straight_bodies(graph, plan, evaluate)
-    if plan.is_constant.all():
-        constants = jacobian_values(np.zeros(n))
-        jacobian_values = lambda _: constants.copy()  # noqa: E731
-    elif straight:
-        reverse = plan.n_adjoints + len(plan.leaves.rows) + sum(len(stage.targets) for stage in plan.stages)
-        if forward + reverse <= 3 * budget:
-            jacobian_values = straight_jacobian(graph, plan, jacobian_values)
-    return Evaluator(evaluate, jacobian_values, plan.pattern, plan.is_constant)
+        return self.compiled.jacobian_values(x)

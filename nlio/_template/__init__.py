@@ -13,7 +13,8 @@ import numpy as np
 
 from .._arrays import Array, distinct, follow, offsets, ranges, stable_order, where
 from .._contents import Contents, Terms
-from .._evaluate import Recompiler
+from .._evaluate import make_evaluator
+from .._evaluate.compiler import Planner
 from .._header import Header
 from .._model import Model
 from .._tape import CONSTANT, DEFINED, MULTIPLY, OBJECTIVE, ROW, SUM, VARIABLE, Tape
@@ -193,7 +194,7 @@ class Template:
         self._circuit = circuit
         self._latest: tuple[Request, Compiled | None] | None = None
         self._shape: tuple[tuple[Array, ...], Skeleton] | None = None
-        self._recompiler = Recompiler()
+        self._planner = Planner()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -249,7 +250,9 @@ class Template:
         by_variable, by_row = (np.zeros(n), -free, free), (-unbounded, unbounded, unpaired, unpaired + 1)
         contents = Contents(header, tape, jacobian, gradients, *by_variable, *by_row)
         return Compiled(
-            Model(contents, evaluator=self._recompiler(contents)), variables, request.rows[order[:m]]
+            Model(contents, evaluator=make_evaluator(contents, self._planner)),
+            variables,
+            request.rows[order[:m]],
         )
 
 

@@ -1,4 +1,4 @@
-"""From the command line to an exit status. NumPy is loaded only once there is a model to read."""
+"""From the command line to an exit status. NumPy is loaded only once it is needed."""
 
 from __future__ import annotations
 
@@ -79,4 +79,7 @@ def _dispatch(name: str, command: Command, console: Console, interrupts: Interru
 
 
 def _version(name: str) -> str:
-    return f"{name} {__version__} (mcpsolvers, Python {sys.version.split()[0]}, {sys.platform})"
+    from mcpsolvers._kernel import describe_kernel
+
+    python = f"Python {sys.version.split()[0]}, {sys.platform}"
+    return f"{name} {__version__} (mcpsolvers, {python}, {describe_kernel()})"

@@ -24,7 +24,7 @@ _SHOWN_CONDITIONS = 3
 # Each move may leave another agent, or another direction, at a maximum of its cost.
 _MAX_FURTHER_SOLVES = 8
 # An agent's move, relative to its variables or to 1. It grows until the objective stops improving.
-_MOVE_LENGTHS = 0.01 * 1.5 ** np.arange(24)
+_MOVE_LENGTHS = 0.01 * 1.5 ** np.arange(36)
 
 
 def solve_instance(instance: Instance, session: Session) -> tuple[Outcome, list[str]]:

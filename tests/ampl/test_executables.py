@@ -107,7 +107,8 @@ def test_result_codes(tmp_path):
         503: ([("log", ("-", -1, X))], {"x0": [1], "lower": 0}),
         504: ([("+", X, Y)], {"x0": [0, 0]}),
         505: ([X, X], {"x0": [0], "row_upper": [0, np.inf]}),
-        510: ([("+", ("^", X, 2), 1)], {"x0": [1]}),
+        201: ([("+", ("^", X, 2), 1)], {"x0": [1]}),
+        510: ([("+", ("*", X, ("+", X, 1)), 1)], {"x0": [1]}),
     }
     for code, (rows, data) in cases.items():
         write_model(tmp_path / "case.nl", rows, **data)

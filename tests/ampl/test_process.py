@@ -61,7 +61,11 @@ def test_a_link_under_another_name_reads_that_names_variable(folder):
 
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
-    [(["m.nl"], {"scipy", "pyomo", "argparse", "importlib.metadata"}), (["-v"], {"numpy"})],
+    [
+        (["m.nl"], {"scipy", "pyomo", "argparse", "importlib.metadata"}),
+        (["-v"], {"nlio"}),
+        (["-?"], {"numpy"}),
+    ],
 )
 def test_a_small_run_imports_nothing_heavy(folder, arguments, unwanted):
     done = run(folder, "import atexit, sys; atexit.register(lambda: print(*sys.modules))", *arguments)

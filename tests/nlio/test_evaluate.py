@@ -41,7 +41,7 @@ POINTS = [
 def evaluator(request, monkeypatch):
     """Run a test of a tiny model through both evaluators."""
     if request.param == "batches":
-        monkeypatch.setattr("nlio._evaluate._MOST_TERMS", 0)
+        monkeypatch.setattr("nlio._evaluate.compiler._MOST_TERMS", 0)
 
 
 def model_of(*rows, n=3):
@@ -111,7 +111,7 @@ def reference(node, x):
 def test_random_graphs_agree_with_forward_differentiation(rows, in_batches):
     with pytest.MonkeyPatch.context() as patch:
         if in_batches:
-            patch.setattr("nlio._evaluate._MOST_TERMS", 0)
+            patch.setattr("nlio._evaluate.compiler._MOST_TERMS", 0)
         model, order, row_order = nlio.build(rows, x0=np.zeros(3))
     constants = model.jacobian_values(model.x0)[model.constant_entries]
     for x in np.random.default_rng(0).normal(size=(2, 3)):

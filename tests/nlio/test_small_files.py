@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import nlio
-from nlio._evaluate import Recompiler
+from nlio._evaluate.compiler import Planner, fastest_evaluator
+from nlio._evaluate.dependence import dependence
 from nlio._format.scan_text import scan_text
 from nlio._format.segments import read_segments
 from nlio._format.small_text import read_small_text
@@ -71,4 +72,4 @@ def test_the_pattern_is_that_of_the_compiled_model(seed):
     model = nlio.build([random_expression(rng, shared, 3) for _ in range(8)], x0=np.ones(9)).model
     nothing = model._contents.gradients
     for contents in (model._contents, model._contents._replace(jacobian=nothing)):
-        assert identical(Recompiler()(contents)[2:], Recompiler().compiled(contents)[2:])
+        assert identical(dependence(contents), fastest_evaluator(*Planner()(contents))[2:])

@@ -118,9 +118,7 @@ def test_no_other_route_passes_over_a_surplus_row(leaking, tmp_path):
     mcpsolvers.write_nl(problem, tmp_path / "copy.nl")
     for read in (problem, mcpsolvers.read_nl(tmp_path / "copy.nl")):
         assert not mcpsolvers.solve(read, options=quick).success
-    assert not mcpsolvers.root_mcp(
-        problem.fun, problem.x0, problem.bounds, jac=problem.jac, options=quick
-    ).success
+    assert not mcpsolvers.Solver(problem, options=quick).solve().success
     assert not mcpsolvers_pyomo.find_solutions(leaking, options=quick)
     assert [row.success for row in mcpsolvers_pyomo.sweep(leaking, {"leak": [0, 0.1]})] == [True, False]
 
