@@ -52,7 +52,8 @@ def _row_bits(tape: Tape, n: int, m: int) -> list[int]:
     """By row: bit j for a variable j that it uses, and bit n + j if it does so nonlinearly."""
     used, not_plain = (1 << n) - 1, 1 << 2 * n
     ops, values, starts = tape.ops.tolist(), tape.values.tolist(), tape.starts.tolist()
-    rows, defined = [0] * m, {}
+    rows = [0] * m
+    defined: dict[int, int] = {}
     for k, (kind, index) in enumerate(zip(tape.kinds.tolist(), tape.indices.tolist(), strict=True)):
         stack: list[int] = []
         for token in range(starts[k + 1] - 1, starts[k] - 1, -1):

@@ -159,7 +159,8 @@ def _special(name: str, a: Array, *leading: float) -> Array:
 
 def _bell(a: Array) -> Array:
     """The derivative of erf."""
-    return _ERF_SLOPE * np.exp(-a * a)
+    slope: Array = _ERF_SLOPE * np.exp(-a * a)
+    return slope
 
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)

@@ -12,6 +12,7 @@ from operator import lt
 
 import numpy as np
 
+from .._arrays import Array
 from .._contents import Contents, Terms
 from .._header import Header
 from .._tape import ARITY, CONSTANT, COUNTED, DEFINED, LAST_OPCODE, OBJECTIVE, PIECEWISE, ROW, VARIABLE, Tape
@@ -51,10 +52,10 @@ def _require(holds: object) -> None:
         raise ValueError
 
 
-def _pairs(words: list[bytes], count: bytes, size: int) -> tuple[list[int], list[float]]:
+def _pairs(words: list[bytes], count: int, size: int) -> tuple[list[int], list[float]]:
     """A table of `count` indices below `size`, each with a number."""
     indices = list(map(int, words[::2]))
-    _require(len(words) == 2 * int(count) and (not indices or 0 <= min(indices) <= max(indices) < size))
+    _require(len(words) == 2 * count and (not indices or 0 <= min(indices) <= max(indices) < size))
     return indices, list(map(float, words[1::2]))
 
 
@@ -89,14 +90,10 @@ class _Reader:
         _require(list(map(int, single[b"k"].split())) == [n - 1, *column_ends[:-1]])
         x0 = _start(single.get(b"x", b"0"), n)
         duals = _start(single[b"d"], m) if b"d" in single else None
-        lower, upper, partners, _ = zip(*self.bounds(single[b"b"], n), strict=True)
-        _require(max(partners) < 0)
-        by_row = map(
-            np.array, zip(*self.bounds(single[b"r"], m), strict=True), (float, float, np.intp, np.intp)
-        )
-        return Contents(
-            header, self.tape(), jacobian, gradients, x0, *map(np.array, (lower, upper)), *by_row, duals
-        )
+        lower, upper, no_partners, _ = self.bounds(single[b"b"], n)
+        _require(no_partners.max() < 0)
+        by_row = self.bounds(single[b"r"], m)
+        return Contents(header, self.tape(), jacobian, gradients, x0, lower, upper, *by_row, duals)
 
     def expression_segment(self, segment: bytes) -> None:
         head, *lines = segment.split(b"\n")
@@ -107,7 +104,7 @@ class _Reader:
         if kind == DEFINED:
             count = int(fields[1])
             words = b" ".join(lines[:count]).split()
-            columns, coefficients = _pairs(words, fields[1], self.n + sum(self.header.defined))
+            columns, coefficients = _pairs(words, count, self.n + sum(self.header.defined))
             _require(all(j < self.n or j in self.defined for j in columns))
             self.linear_parts.append((columns, coefficients))
             self.expression(lines[count:])
@@ -172,17 +169,18 @@ class _Reader:
             rows += [row] * length
             words += table
             previous = row
-        columns, coefficients = _pairs(words, b"%d" % promised, self.n)
+        columns, coefficients = _pairs(words, promised, self.n)
         keys = list(zip(rows, columns, strict=True))
         _require(all(map(lt, keys, keys[1:])))
         return Terms(np.array(rows, np.int32), np.array(columns, np.int32), np.array(coefficients, float))
 
-    def bounds(self, segment: bytes, count: int) -> list[tuple[float, float, int, int]]:
-        """The lower bound, upper bound, partner and flag of each line of an r or b segment."""
+    def bounds(self, segment: bytes, count: int) -> tuple[Array, Array, Array, Array]:
+        """Lower bounds, upper bounds, partners and flags of an r or b segment."""
         lines = segment.split(b"\n")[1:]
         _require(len(lines) == count > 0)
         meanings = {line: self.bound(line) for line in set(lines)}
-        return [meanings[line] for line in lines]
+        lower, upper, partners, flags = zip(*[meanings[line] for line in lines], strict=True)
+        return np.array(lower), np.array(upper), np.array(partners, np.intp), np.array(flags, np.intp)
 
     def bound(self, line: bytes) -> tuple[float, float, int, int]:
         word, *fields = line.split(b" ")
@@ -197,10 +195,10 @@ class _Reader:
         return lower, upper, -1, 0
 
 
-def _start(segment: bytes, size: int) -> np.ndarray:
+def _start(segment: bytes, size: int) -> Array:
     """The starting point or the starting duals."""
     count, *words = segment.split()
-    indices, numbers = _pairs(words, count, size)
+    indices, numbers = _pairs(words, int(count), size)
     values = np.zeros(size)
     values[indices] = numbers
     return values

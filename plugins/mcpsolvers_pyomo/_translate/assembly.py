@@ -189,7 +189,8 @@ class Instance:
         else:
             cause = f"they have only {counted(n_equations, 'equation')} between them"
         orphans = listed(self.labels.variables, np.flatnonzero(is_left))
+        leader = " To optimise the objective over the equilibrium, call mcpsolvers_pyomo.solve_mpec."
         raise ModelError(
             f"The model is not square: no agent owns {orphans}, and {cause}. Name its agent with owns(), "
-            "or give it a condition, or fix it."
+            f"or give it a condition, or fix it.{leader if model.n_objectives else ''}"
         )
