@@ -131,7 +131,7 @@ class Tabular:
         text = io.StringIO()
         # Quoted, text stays in one cell even where the spreadsheet splits at semicolons.
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows(map(_cell, row) for row in zip(*columns, strict=True))
+        writer.writerows(map(as_cell, row) for row in zip(*columns, strict=True))
         data = text.getvalue().encode("utf-8", "backslashreplace")
         with open(path, "wb") as file:
             file.write(data)
@@ -174,7 +174,8 @@ def _frame(table: Table) -> Any:
     return frame
 
 
-def _cell(entry: Any) -> Any:
+def as_cell(entry: Any) -> Any:
+    """What to write to a CSV file so that a spreadsheet shows the entry, and does not run it."""
     if isinstance(entry, np.generic):
         entry = entry.item()
     if isinstance(entry, (int, float)):

@@ -16,16 +16,20 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.matrix import Vector, largest, norm
-from .._methods.steps import Progress, first_accepted
+from .._methods.steps import Progress, active_set_direction, first_accepted
 from .._reformulations.fischer import nested_phi
-from .solution_set import Local, SolutionSet, sizes_at
+from .solution_set import ROUNDING, Local, SolutionSet, sizes_at
 
 # Another start is cheaper than perseverance with this one.
 _MAX_NEWTON_STEPS = 60
 _PROGRESS_WINDOW = 10
 _LINE_SEARCH_TRIALS = 8
-# From this relative residual, settling takes over.
+# From this relative residual and step, settling takes over.
 _CONVERGED_RESIDUAL = 1e-7
+_CONVERGED_STEP = 1e-3
+# A relative step beyond both of these comes from a singular matrix. The first is per unit of residual.
+_SINGULAR_GAIN = 1e6
+_SINGULAR_STEP = 100.0
 # The longest step, relative to the point.
 _MAX_RELATIVE_STEP = 3.0
 # A step may multiply the merit by this much: the way to another solution leads over a hill.
@@ -60,7 +64,7 @@ def descend(solution_set: SolutionSet, x: Vector, poles: Poles) -> Vector | None
     for _ in range(_MAX_NEWTON_STEPS):
         here = solution_set.local(x, f)
         error = largest(here.residual)
-        if error <= _CONVERGED_RESIDUAL:
+        if error <= _CONVERGED_RESIDUAL and _is_near(here):
             return x
         if error < least:
             best, least = x, error
@@ -72,13 +76,21 @@ def descend(solution_set: SolutionSet, x: Vector, poles: Poles) -> Vector | None
     return best if least <= 1e3 * _CONVERGED_RESIDUAL else None
 
 
+def _is_near(here: Local) -> bool:
+    """On a fine grid any smooth point has a small residual, and only Newton's step tells the distance."""
+    if largest(here.residual) <= ROUNDING:
+        return True
+    step = active_set_direction(here.jac, here.held, here.residual)
+    return step is None or largest(step) <= _CONVERGED_STEP
+
+
 def _step(solution_set: SolutionSet, here: Local, poles: Poles) -> tuple[Vector, Vector] | None:
     system = solution_set.system
     upper = here.upper if system.capped else None
     phi = nested_phi(np.zeros(system.n), here.f, here.lower, upper)
     size = norm(phi.value)
     direction = here.jac.solve_combined(phi.da, phi.db, -phi.value)
-    if direction is None or largest(direction) > 1e6 * size:
+    if direction is None or largest(direction) > max(_SINGULAR_GAIN * size, _SINGULAR_STEP):
         direction = here.jac.combine(phi.da, phi.db).least_squares(
             -phi.value, 1e-4 * min(size, 1.0) ** 2 + 1e-20
         )

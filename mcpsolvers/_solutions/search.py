@@ -8,12 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from .._api.solve import solve_problem
+from .._api.prepared import Prepared
+from .._api.solve import solve_prepared
 from .._core.driver import Run
 from .._core.options import Options
 from .._core.result import Outcome
 from .._core.status import Status
+from .._linalg.context import SolveContext
 from .._linalg.matrix import Vector, largest
+from .._linalg.threads import one_blas_thread
 from .._methods.registry import Method
 from .._methods.steps import vertex
 from .._model.evaluator import UserSystem
@@ -25,14 +28,15 @@ from .deflation import Poles, descend
 from .enumeration import Affine, affine_form, pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
 from .solution_set import ON_SET, Collection, Found, Settled, SolutionSet, distance
-from .starts import differenced_in, draw_start, opening_starts, variable_units
+from .starts import draw_start, opening_starts, starts_between
+from .units import differenced_in, variable_units
 
 # A solution that the acceptance test reaches by moving a point further than this is another one.
 _MAX_REPAIR_DISTANCE = 1e-4
 _BRIEF_ITERATIONS = 100
 # The search ends after so many starts that find nothing new. Above the order below, it gets fewer.
 _FRUITLESS_STARTS = 150
-_MIN_FRUITLESS_STARTS = 20
+_MIN_FRUITLESS_STARTS = 30
 _SMALL_ORDER = 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
 _MAX_ROUNDS = 24
@@ -41,6 +45,8 @@ _DEFAULT_METHOD_INTERVAL = 10
 # Many poles make the merit rugged, so a start has only the nearest, and every so many have none.
 _MAX_POLES = 20
 _UNDEFLATED_INTERVAL = 4
+# Among more solutions than this, the drawn starts fall between them often enough.
+_MAX_SOLUTIONS_TO_BISECT = 8
 # A point with a larger relative residual is not worth the acceptance test.
 _CANDIDATE_RESIDUAL = 1e-5
 # Up to this one, it may only have been held up by its differences.
@@ -51,42 +57,44 @@ _MANY_PATTERNS = 500
 
 
 class Solves:
+    """The ordinary solves of a search. They share their analysis of the Jacobian with `user`."""
+
     def __init__(self, user: UserSystem, tol: float | None, options: Options, budget: Budget) -> None:
-        self._user, self._tol, self._budget = user, tol, budget
-        self._options = options
+        self._user, self._budget, self._maxiter = user, budget, options.maxiter
+        common = {entry.name: getattr(options, entry.name) for entry in fields(Options)}
+        self._prepared = Prepared("auto", tol, common)
+        self._prepared.structure = user.known
         self.nfev = 0
         self.first: Outcome | None = None
         """The first success, for a search that is stopped before it has classified any."""
 
     def full(self) -> Outcome:
         """The solve that `solve` would make."""
-        return self._solve(self._user.x0, "auto", None, self._options.maxiter)
+        return self._solve(self._user.x0, self._prepared, self._maxiter)
 
     def brief(self, x0: Vector) -> Outcome:
         """The first iterations of the default method."""
-        return self._solve(x0, "auto", None, min(_BRIEF_ITERATIONS, self._options.maxiter))
+        return self._solve(x0, self._prepared, min(_BRIEF_ITERATIONS, self._maxiter))
 
     def confirm(self, y: Vector, units: Vector, name: str) -> Outcome | None:
         """The acceptance test of a point in the variables' units, as the answer of a method of that name."""
         x = self._user.project(units * y)
-        recipe = Method(partial(_step_to, x), scalings=())
+        check = self._prepared.with_recipe(Method(partial(_step_to, x), scalings=()))
         # From the user's start the acceptance test can tell a point that has diverged, unless that start is
         # solved.
         for start in (self._user.x0, x):
-            outcome = self._solve(start, name, recipe, None)
+            outcome = self._solve(start, check, _BRIEF_ITERATIONS)._replace(method=name)
             if not outcome.success:
                 break
             if (outcome.nit or start is x) and distance(outcome.x / units, y) <= _MAX_REPAIR_DISTANCE:
                 return outcome
         return None
 
-    def _solve(self, x0: Vector, name: str, recipe: Method | None, maxiter: int | None) -> Outcome:
+    def _solve(self, x0: Vector, prepared: Prepared, maxiter: int) -> Outcome:
         self._budget.check_time()
         problem = copy.copy(self._user.problem)
         problem.x0 = x0
-        options = {entry.name: getattr(self._options, entry.name) for entry in fields(Options)}
-        options.update(maxiter=maxiter, time_limit=self._budget.seconds_left)
-        outcome = solve_problem(problem, name, tol=self._tol, options=options, recipe=recipe)
+        outcome = solve_prepared(prepared.limited(maxiter, self._budget.seconds_left), problem)
         self.nfev += outcome.nfev
         if not outcome.success:
             # A point that was rejected for want of time is not refuted.
@@ -105,7 +113,9 @@ def _step_to(x: Vector, run: Run, options: Options) -> Status:
             break
         x, f = reached
         run.step(x, f)
-        reached = vertex(system, system.jac(x), x, f, x - system.lower <= f, x - system.upper >= f)
+        # From the run's own system, whose latest Jacobian tells the acceptance test the rounding of F.
+        jac = run.system.jac(x)
+        reached = vertex(system, jac, x, f, x - system.lower <= f, x - system.upper >= f)
     return Status.STALLED
 
 
@@ -131,8 +141,10 @@ class Search:
         return self._solves.nfev + sum(user.calls.nfev for user in self._users)
 
     def run(self) -> Ending:
+        context = SolveContext(lambda _: self._budget.check_time(), self._options.factorizer)
         try:
-            return self._search()
+            with context, one_blas_thread(self._user.n):
+                return self._search()
         except Stopped as stopped:
             ending = stopped.ending
         except KeyboardInterrupt:
@@ -259,6 +271,8 @@ class Search:
                 # The same start is tried again, with this solution deflated too.
                 self._budget.count_solution(self.found[-1].isolated)
                 last_find = count
+                if 1 < len(self.found) <= _MAX_SOLUTIONS_TO_BISECT:
+                    waiting += starts_between(collection.points)
                 continue
             self._budget.report("no solution" if x is None else "nothing new", level=2)
             # The longer the solutions took to find, the rarer the next may be.

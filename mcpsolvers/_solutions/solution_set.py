@@ -17,7 +17,7 @@ import numpy as np
 
 from .._core.result import Outcome
 from .._linalg.matrix import Matrix, Vector, largest, norm
-from .._methods.steps import Progress
+from .._methods.steps import Progress, active_set_direction
 from .._model.system import System
 
 ROUNDING = 1e-15
@@ -30,6 +30,9 @@ _IDENTICAL_DISTANCE = 1e-10
 # A solution is not isolated if the fraction below remains of such a perturbation after settling.
 _PERTURBATION_SIZE = 1e-2
 _REMAINING_FRACTION = 0.1
+# Unless so many Newton steps cut what remains to the fraction below.
+_RETURN_STEPS = 2
+_RETURN_FRACTION = 0.03
 # A chord lies in the set if it is this short and an inner point is this near the set.
 _MAX_CHORD_LENGTH = 0.1
 _MAX_CHORD_DEVIATION = 1e-3
@@ -200,9 +203,28 @@ class SolutionSet:
                     other is not None
                     and norm((other - point.x) / sizes) > _REMAINING_FRACTION * _PERTURBATION_SIZE
                 )
-                if other is not None and moved and self.are_joined(point.x, other):
+                if other is None or not moved or self._leads_back(other, point.x):
+                    continue
+                if self.are_joined(point.x, other):
                     return other
         return None
+
+    def _leads_back(self, other: Vector, x: Vector) -> bool:
+        """Whether undamped Newton steps from `other` come back to the solution x.
+
+        If the Jacobian is ill-conditioned, as on a fine grid or close to buckling, the residual is tiny far
+        from an isolated solution too. Newton's step does not depend on that, while on a continuum it is
+        undefined, zero or arbitrary.
+        """
+        sizes, y = sizes_at(x), other
+        for _ in range(_RETURN_STEPS):
+            if (f := self.system.fun(y)) is None:
+                return False
+            here = self.local(y, f)
+            if (step := active_set_direction(here.jac, here.held, here.residual)) is None:
+                return False
+            y = self.system.project(y + here.sizes * step)
+        return norm((y - x) / sizes) < _RETURN_FRACTION * norm((other - x) / sizes)
 
     def trail(self, x: Vector, neighbour: Vector) -> Vector:
         """Points of a continuum, found by following it both ways along the line from x to its neighbour."""

@@ -1,23 +1,12 @@
-"""Seeded starts, in the variables' units. No one kind suits every model, so several take turns.
-
-A unit for each variable, so that starts and distances mean the same however the model is scaled.
-
-The unit is the size of the start. Where that is zero, it is the move that changes the variable's rows by
-about the size of their terms.
-"""
+"""Seeded starts, in the variables' units. No one kind suits every model, so several take turns."""
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
-from .._linalg.matrix import Matrix, Vector
-from .._model.evaluator import UserSystem
-from .._model.problem import Problem
+from .._linalg.matrix import Vector, largest
 from .._model.system import System
-from .._presolve.scaling import reciprocal_power
-from .solution_set import sizes_at
+from .solution_set import distance, sizes_at
 
 # A box wider than this many sizes only stands for no bound.
 _WIDE_BOX_RATIO = 1e3
@@ -26,25 +15,46 @@ _ZERO_SIZE = 1e-9
 # Small problems also get starts very far out, where an asymptotic branch may lie.
 _MAX_DISTANT_START_ORDER = 100
 _DISTANT_START = 1e5
-# A start below this fraction of the variable's reach is a zero with rounding, or a guard against division.
-_NEGLIGIBLE_START = 1e-9
-# Units spread by one row in a round.
-_PROPAGATION_ROUNDS = 8
+# Multiples of the first solution. The near ones are for a fold, the others for a distant branch.
+_MULTIPLES = (1.2, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e5, -3.0, -100.0, -1e4)
+# Starts between two solutions differ in size by this factor, and there are at most so many.
+_BETWEEN_RATIO = 3.0
+_MAX_STARTS_BETWEEN = 8
 
 
 def opening_starts(system: System, known: Vector) -> list[Vector]:
     """Starts that chance would seldom draw.
 
     From multiples of the first solution, deflation tends to reach the other branch of a fold. From far out,
-    Newton's method comes in to the outermost solution, which may be of another order of magnitude.
+    Newton's method comes in to the outermost solution, which may be of another order of magnitude. And a
+    runaway, such as an explosion, ends with nearly all variables at one of their bounds.
     """
-    multiples = [factor * x for x in known[:1] for factor in (1.2, 3.0)]
+    multiples = [factor * x for x in known[:1] for factor in _MULTIPLES]
+    inside = known[0] if len(known) else system.project(np.zeros(system.n))
+    corners = [np.where(np.isfinite(bound), bound, inside) for bound in (system.upper, system.lower)]
     distant = [
         np.full(system.n, level)
         for level in (_DISTANT_START, -_DISTANT_START)
         if system.n <= _MAX_DISTANT_START_ORDER
     ]
-    return [system.project(x) for x in multiples + distant]
+    starts: list[Vector] = []
+    for x in map(system.project, multiples[:2] + distant + corners + multiples[2:]):
+        if not any(np.array_equal(x, other) for other in (*starts, inside)):
+            starts.append(x)
+    return starts
+
+
+def starts_between(known: Vector) -> list[Vector]:
+    """Starts on the line from the latest solution to the nearest other one.
+
+    Between two stable solutions there tends to be an unstable one, with a narrow basin. The two may be of
+    different orders of magnitude, so the starts are spaced geometrically, from the middle to the smaller.
+    """
+    nearest = known[distance(known[:-1], known[-1]).argmin()]
+    small, large = sorted((nearest, known[-1]), key=largest)
+    shares = 0.5 / _BETWEEN_RATIO ** np.arange(_MAX_STARTS_BETWEEN)
+    is_apart = shares * largest(large - small) >= 0.5 * largest(sizes_at(small))
+    return [small + share * (large - small) for share in shares[: max(1, is_apart.sum())]]
 
 
 def draw_start(system: System, random: np.random.Generator, x0: Vector, known: Vector) -> Vector:
@@ -105,49 +115,3 @@ def _scattered(system: System, random: np.random.Generator, anchor: Vector, size
     bound = np.where(np.isfinite(bound), bound, np.where(system.has_lower, system.lower, system.upper))
     pinned = (random.random(n) < random.uniform(-0.4, 0.8)) & (np.abs(bound - x) < _WIDE_BOX_RATIO * sizes)
     return np.where(pinned, bound, x)
-
-
-def variable_units(user: UserSystem, x: Vector, f: Vector) -> Vector:
-    """Powers of two, judged at a point x where F is f."""
-    jac = user.jac(x)
-    terms = np.abs(f) + jac.absolute_product(x)
-    width = np.where(user.upper > user.lower, user.upper - user.lower, np.inf)
-    reach = _reach(jac, terms)
-    unknown = np.abs(x) <= _NEGLIGIBLE_START * np.nan_to_num(reach)
-    units = np.minimum(np.where(unknown, np.nan_to_num(reach, nan=1.0), np.abs(x)), width)
-    # Slopes at the start mislead where F is flat or steep there, so they are taken again one unit away.
-    direction = np.random.default_rng(0).uniform(0.5, 1.0, user.n) * np.where(x < user.upper, 1, -1)
-    for _ in range(_PROPAGATION_ROUNDS if unknown.any() else 0):
-        away = user.project(x + unknown * units * direction)
-        if (there := user.fun(away)) is None:
-            units = np.where(unknown, units / 64, units)
-            continue
-        # The secant corrects the slopes of a row that levels off or explodes.
-        jac = user.jac(away)
-        tangent = jac.absolute_product(away - x)
-        secant = np.maximum(np.abs(there - f), np.minimum(tangent, terms))
-        reach = _reach(jac, terms * np.where(secant > 0, tangent / secant, 1.0))
-        change = np.where(unknown, np.minimum(np.nan_to_num(reach / units, nan=1.0), width / units), 1.0)
-        if np.abs(np.log2(change)).max() < 1.5:
-            break
-        units = units * np.sqrt(np.maximum(change, 1e-16))
-    return 1 / reciprocal_power(np.clip(units, 1e-100, 1e100))
-
-
-def _reach(jac: Matrix, terms: Vector) -> Vector:
-    """For each variable, the geometric mean of terms / |slope| over its rows. NaN where it has none."""
-    listed = jac.entries()
-    if listed is None:
-        return np.full(jac.n, np.nan)
-    logs = np.log(terms[listed.rows] / np.abs(listed.values))
-    usable = np.isfinite(logs)
-    columns = listed.columns[usable]
-    return np.asarray(np.exp(np.bincount(columns, logs[usable], jac.n) / np.bincount(columns, None, jac.n)))
-
-
-def differenced_in(units: Vector, user: UserSystem) -> Problem:
-    """The problem in x / units, for a model without derivatives: difference steps then suit the variables."""
-    problem = copy.copy(user.problem)
-    problem.fun = lambda y: user.problem.fun(units * y)
-    problem.x0, problem.bounds = user.x0 / units, (user.lower / units, user.upper / units)
-    return problem

@@ -6,8 +6,6 @@ from that neighbour; a whole solve from its solution; a whole solve from the use
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import math
 import traceback
 from collections.abc import Callable, Mapping
@@ -95,7 +93,7 @@ class ScenarioSolver:
             whole = step = Prepared(*self._choices)
         crawl = min(max(2 * self.cold_iterations, _MIN_STEP_ITERATIONS), _MAX_STEP_ITERATIONS)
         if step.options.maxiter != (maxiter := min(crawl, whole.options.maxiter)):
-            step = _limited(whole, maxiter, whole.options.time_limit)
+            step = whole.limited(maxiter, whole.options.time_limit)
         return _Budgets(whole, step)
 
     def unsolved(self, status: Status, reason: str = "", error: Exception | None = None) -> Record:
@@ -120,12 +118,6 @@ class ScenarioSolver:
         # As text, because not every exception survives pickling.
         text = None if error is None else "".join(traceback.format_exception(error))
         return record_of(outcome, (unknown, unknown)) | {"error": text}
-
-
-def _limited(prepared: Prepared, maxiter: int, time_limit: float) -> Prepared:
-    further = copy.copy(prepared)
-    further.options = dataclasses.replace(prepared.options, maxiter=maxiter, time_limit=time_limit)
-    return further
 
 
 def record_of(outcome: Outcome, bounds: tuple[Vector, Vector]) -> Record:
@@ -196,7 +188,7 @@ class _Scenario:
             iterations, seconds = last_iteration - self._counts["nit"], deadline - perf_counter()
             if iterations <= 0 or seconds <= 0:
                 raise GiveUp
-            prepared = _limited(step, min(iterations, step.options.maxiter), seconds)
+            prepared = step.limited(min(iterations, step.options.maxiter), seconds)
             try:
                 p = self._p if t == 1 else self._solver.between(self._neighbour.p, self._p, t)
                 self._latest = self._attempt(p, start, prepared)
