@@ -10,7 +10,7 @@ from mcpsolvers._frontend import Outcome
 from mcpsolvers._frontend.analysis import Solutions
 from mcpsolvers._frontend.studies import Component
 
-from ._analysis.indexing import components_of
+from ._model.indexing import components_of
 from ._results import confirmed, load_point, solution_warnings
 from ._solving import reviewed
 from ._translate.translation import Translation, using_pyomo

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support.mpecs import CASES, Qpec
 
 from mcpsolvers._mpec import solve_mpec
+from support.mpecs import CASES, Qpec
 
 pytestmark = pytest.mark.filterwarnings("ignore:The follower's answer is not unique")
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import mcpsolvers
 
 from .._compat import require_recent_pyomo
-from .derivatives import ModelSensitivity as ModelSensitivity, sensitivity as sensitivity
+from .derivatives import sensitivity as sensitivity
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend.studies import SweepResult

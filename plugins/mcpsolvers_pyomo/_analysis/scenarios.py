@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.core import Param, Var
 
-from mcpsolvers._frontend import NOT_SQUARE, Log, ModelError, Prepared, Settings, apply_settings, solve_logged
+from mcpsolvers._frontend import NOT_SQUARE, Log, ModelError, Prepared, Session, Settings, apply_settings
 from mcpsolvers._frontend.studies import (
     Choices,
     GiveUp,
@@ -23,10 +23,10 @@ from mcpsolvers._frontend.studies import (
 )
 
 from .._compat import moved
-from .._results import compiled_warnings
+from .._model.indexing import components_of
+from .._solving import solve_instance
 from .._translate.assembly import PLACEHOLDER, Array, Blueprint, Inputs, assemble
 from .._translate.translation import Compilation, Translation, compiled, using_pyomo
-from .indexing import components_of
 from .tables import Outputs
 
 Assignments = list[tuple[Any, Any]]
@@ -92,8 +92,7 @@ class ModelSolver(ScenarioSolver):
         instance = assemble(blueprint, inputs)
         problem = instance.problem
         apply_settings(problem, self._settings)
-        outcome = solve_logged(problem, self._settings, Log(self._settings, None, 0), False, prepared)
-        cautions = compiled_warnings(instance, outcome) if outcome.success else []
+        outcome, cautions = solve_instance(instance, Session(prepared, Log(self._settings, None, 0), False))
         columns = instance.columns[places]
 
         def shown(values: Array, absent: Any) -> Array:

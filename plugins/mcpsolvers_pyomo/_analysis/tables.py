@@ -11,13 +11,14 @@ from pyomo.core import Expression, Objective, Var
 
 import mcpsolvers
 from mcpsolvers._frontend.studies import Component, Levels, PairTable
+from mcpsolvers._frontend.templates import Template
 
+from .._model.indexing import components_of
 from .._model.rows import declared_bounds
 from .._model.values import constant_value, value_at
 from .._translate.assembly import PAIR, PLACEHOLDER, ROW, Array
 from .._translate.translation import Compilation, translate, using_pyomo
 from .._translate.walk import walk
-from .indexing import components_of
 
 
 class Outputs:
@@ -56,8 +57,7 @@ class Outputs:
         leaves = np.append(x, nan)[self._sources]
         leaves[self._sources < 0] = [value_at(leaf, point) for leaf in self._given]
         leaves = np.concatenate([leaves, found.numbers])
-        values = found.circuit.fold(leaves, np.zeros(len(leaves), dtype=bool))
-        roots = values.values[values.link[found.circuit.roots]]
+        roots = Template(found.circuit).root_values(leaves)
         levels.level[:], levels.F[self._with_f] = np.split(roots, [len(self.members)])
         for k, variable in enumerate(self._others):
             bounds = (levels.level[k],) * 2 if variable.fixed else declared_bounds(variable)

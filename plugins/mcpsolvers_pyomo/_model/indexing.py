@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mcpsolvers._frontend.studies import Component
 
-from .._model.values import Auxiliary
+from .values import Auxiliary
 
 
 class _Place(NamedTuple):
