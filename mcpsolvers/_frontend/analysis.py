@@ -9,13 +9,16 @@ import numpy as np
 from .._linalg.matrix import Vector, norm
 from .._linalg.sparse import Layout
 from .._model.problem import ParametricProblem
+from .._mpec import split_options
+from .._mpec.model import Follower, Leader, Output
+from .._mpec.session import Session
 from .._sensitivity import differentiate
 from .._sensitivity.implicit import Flat, Sensitivity
 from .._solutions.result import Solutions
 
 __all__ = [
-    "Flat", "ParametricProblem", "Sensitivity", "Solutions",
-    "differentiate", "lowest_direction",
+    "Flat", "Follower", "Leader", "Output", "ParametricProblem", "Sensitivity", "Session", "Solutions",
+    "differentiate", "lowest_direction", "split_options",
 ]  # fmt: skip
 
 # Keeps the projection defined where the constraints are dependent.

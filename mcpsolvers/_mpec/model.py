@@ -102,6 +102,12 @@ class Follower:
             self._trial_iterations = max(_MIN_TRIAL_ITERATIONS, _TRIAL_ITERATION_FACTOR * outcome.nit)
         return outcome
 
+    def outcome_at(self, x: Vector, p: Vector) -> Outcome:
+        """The solver's verdict on a point, which it does not move. This outlasts the time limit."""
+        self._choose(p)
+        problem = self.problem._changed(x0=x, bounds=self.box(p))
+        return solve_prepared(self._prepared.limited(0, math.inf), problem)
+
 
 class Output(NamedTuple):
     """The objective or a constraint. `jac(x, p)` returns the derivatives by x and by p, or is None."""
@@ -110,6 +116,7 @@ class Output(NamedTuple):
     fun: Callable[[Vector, Vector], Any]
     jac: Callable[[Vector, Vector], Any] | None = None
     is_equality: bool = False
+    row_names: Sequence[str] = ()
 
 
 class Leader:
@@ -129,6 +136,8 @@ class Leader:
     def name(self, index: int) -> str:
         for output, size in zip(self._outputs, self._sizes, strict=True):
             if index < size:
+                if output.row_names:
+                    return output.row_names[index]
                 return output.name if size == 1 else f"{output.name}[{index}]"
             index -= size
         raise IndexError(index)

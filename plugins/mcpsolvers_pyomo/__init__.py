@@ -7,6 +7,7 @@ only by the first solve.
 from typing import TYPE_CHECKING, Any as _Any
 
 from ._analysis import diagnose, find_solutions, pair_table, sensitivity, sweep, write_nl
+from ._analysis.mpec import solve_mpec
 from ._solver import register as _register
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ __all__ = [
     "find_solutions",
     "pair_table",
     "sensitivity",
+    "solve_mpec",
     "sweep",
     "write_nl",
 ]

@@ -116,3 +116,50 @@ def test_bad_input_is_named():
     other = single(2)
     with pytest.raises(ValueError, match="another model"):
         sensitivity(single(2), other.p)
+
+
+def taxed(tax=2.0):
+    """output = (8 - tax) / 2, split between twin plants."""
+    m = pyo.ConcreteModel()
+    m.tax = pyo.Var(initialize=tax)
+    m.tax.fix()
+    m.rate = pyo.Param(initialize=3, mutable=True)
+    m.unset = pyo.Param(mutable=True)
+    m.output = pyo.Var()
+    m.profit = Complementarity(expr=complements(m.output >= 0, 1 + m.tax + m.output >= 9 - m.output))
+    m.revenue = pyo.Expression(expr=m.tax * m.output)
+    m.damage = pyo.Expression(["a", "b"], rule=lambda m, k: m.rate * m.output ** (1 + (k == "b")))
+    m.undefined = pyo.Expression(expr=m.unset * m.output)
+    m.welfare = pyo.Objective(expr=m.revenue - m.damage["b"], sense=pyo.maximize)
+    return m
+
+
+def test_fixed_vars_are_parameters_and_expressions_are_outputs():
+    m = solve(taxed())
+    result = sensitivity(m, [m.tax, m.rate])
+    m.rate = 100  # the result no longer depends on the model
+    assert result[m.output, m.tax] == pytest.approx(-0.5) and result["revenue", "tax"] == pytest.approx(2)
+    assert result.adjoint({"welfare": 1}) == pytest.approx({"tax": 11, "rate": -9})
+    assert result.forward({"tax": 2})["welfare"] == pytest.approx(22)
+    assert np.isnan(result["undefined", "tax"]) and m.tax.value == 2
+    np.testing.assert_allclose(result.to_frame(m.damage).loc[["a", "b"]], [[-1.5, 3], [-9, 9]])
+    assert list(result.to_frame().loc["welfare"].index) == ["tax", "rate"]
+
+
+def test_one_sided_derivatives_of_an_expression():
+    with pytest.warns(OptimizeWarning, match="Degenerate"):
+        result = sensitivity(solve(taxed(8.0)), "tax")
+    assert [result.forward({"tax": step})["revenue"] for step in (1, -1)] == pytest.approx([0, 4])
+
+
+def test_a_total_has_a_derivative_though_its_terms_have_none():
+    m = single(2)
+    m.y = pyo.Var([1, 2], initialize=0.5)
+    m.same = pyo.Constraint([1, 2], rule=lambda m, k: k * (m.y[1] + m.y[2]) == k * m.x)
+    m.total = pyo.Expression(expr=m.y[1] + m.y[2])
+    with pytest.warns(OptimizeWarning, match="singular"):
+        result = sensitivity(m)
+    assert sorted(result.undetermined) == ["y[1]", "y[2]"]
+    assert [result["x", "p"], result["total", "p"], result.forward({"p": 1})["total"]] == pytest.approx(
+        [0.5] * 3
+    )

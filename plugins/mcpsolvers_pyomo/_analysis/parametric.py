@@ -1,4 +1,4 @@
-"""A Pyomo model as a function of its mutable Params.
+"""A Pyomo model as a function of its mutable Params and fixed Vars.
 
 The model is translated once. When a parameter is moved for a difference, only the conditions and bounds
 that hold it are read again.
@@ -13,7 +13,7 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from pyomo.core import Param
+from pyomo.core import Param, Var
 
 from .._compat import moved
 from .._model.rows import Pair, Row, declared_bounds
@@ -48,17 +48,19 @@ class MovedModel:
         self.start = np.zeros(0)
 
     def _users(self, users: Iterable[tuple[int, Iterable[Any]]]) -> dict[int, list[int]]:
-        """By the id of a Param, the numbers of those users whose expressions hold it."""
+        """By the id of a Param or fixed Var, the numbers of those users whose expressions hold it."""
         numbers = defaultdict(list)
         for number, expressions in users:
             for part in parts(expressions):
-                if not part.is_expression_type() and getattr(part, "ctype", None) is Param:
+                kind = None if part.is_expression_type() else getattr(part, "ctype", None)
+                if kind is Param:
                     self._found[id(part)] = part
+                if kind is Param or (kind is Var and part.fixed):
                     numbers[id(part)].append(number)
         return numbers
 
     def choose(self, model: Any, params: Any) -> list[Any]:
-        """Fix the parameters that p stands for; by default all that the conditions hold."""
+        """Fix the parameters that p stands for; by default all Params that the conditions hold."""
         if params is None:
             declared = {id(p): k for k, p in enumerate(_mutable_params(model.model()))}
             self._params.sort(key=lambda param: declared.get(id(param), len(declared)))
@@ -66,7 +68,10 @@ class MovedModel:
             items = [params] if isinstance(params, str) or hasattr(params, "ctype") else params
             self._params = list({id(p): p for item in items for p in _members(model, item)}.values())
         if not self._params:
-            raise ValueError(f"{model.name} has no Param to differentiate by; declare it with mutable=True.")
+            raise ValueError(
+                f"{model.name} has no Param to differentiate by; declare one with mutable=True, "
+                "or name a fixed Var."
+            )
         self.start = np.array([value_at(param, {}) for param in self._params])
         for k in (~np.isfinite(self.start)).nonzero()[0]:
             if params is not None:
@@ -125,10 +130,16 @@ def _mutable_params(model: Any) -> Iterator[Any]:
 
 def _members(model: Any, item: Any) -> list[Any]:
     component = model.find_component(item) if isinstance(item, str) else item
-    if getattr(component, "ctype", None) is not Param:
-        raise ValueError(f"{getattr(item, 'name', item)!r} is not a mutable Param of {model.name}.")
-    if not component.parent_component().mutable:
+    kind = getattr(component, "ctype", None)
+    members = (
+        [] if kind not in (Param, Var) else component.values() if component.is_indexed() else [component]
+    )
+    members = [member for member in members if kind is Param or member.fixed]
+    if kind is not Param and not members:
+        name = getattr(item, "name", item)
+        raise ValueError(f"{name!r} is not a mutable Param or a fixed Var of {model.name}.")
+    if kind is Param and not component.parent_component().mutable:
         raise ValueError(f"{component.name} is not mutable, so the conditions hold only its value.")
     if component.model() is not model.model():
         raise ValueError(f"{component.name} belongs to another model than {model.name}.")
-    return list(component.values()) if component.is_indexed() else [component]
+    return members
