@@ -22,11 +22,12 @@ from mcpsolvers._frontend import ModelError, Prepared, listed
 from mcpsolvers._frontend.analysis import Follower, Leader, Output
 
 from .._compat import moved
-from .._curvature import second_order_warnings
+from .._curvature import improving_directions, no_optimum
 from .._model.components import Components, active_components, refuse_rescaled
 from .._model.rows import Row, declared_bounds, difference, name_of, negated, read_constraint
 from .._model.values import Auxiliary, constant_value, free_variables, parts, value_at
-from .._results import confirmed, load_point, solution_warnings
+from .._results import confirmed, load_point
+from .._solving import reviewed
 from .._translate.assembly import Array, Inputs
 from .._translate.translation import Compilation, Translation, using_pyomo
 from .expressions import CompiledExpressions
@@ -246,13 +247,13 @@ class Levels:
 
     def _review(self, translation: Translation, result: OptimizeResult) -> None:
         outcome = self.follower.outcome_at(result.x, np.array(result.p))
-        checked = confirmed(translation, outcome)
-        faults = second_order_warnings(translation.instance, outcome.x, outcome.fun)
-        if not checked.success or faults:
-            message = checked.message if not checked.success else f"Not solved. {faults[0]}"
+        outcome, warnings = reviewed(translation.instance, confirmed(translation, outcome))
+        if not outcome.success:
+            result.update(success=False, status=Status.SUSPECT, message=outcome.message)
+        elif agents := improving_directions(translation.instance, outcome.x, outcome.fun):
+            message = f"Not solved: {no_optimum(translation.instance, agents)}"
             result.update(success=False, status=Status.SUSPECT, message=message)
-            return
-        for warning in solution_warnings(translation, outcome):
+        for warning in warnings:
             result.update(
                 warnings=[*result.warnings, warning], message=f"{result.message} Warning: {warning}"
             )

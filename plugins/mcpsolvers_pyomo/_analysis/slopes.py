@@ -11,11 +11,11 @@ import numpy as np
 from mcpsolvers._frontend.analysis import Flat, ParametricProblem, Sensitivity, differentiate
 from mcpsolvers._frontend.studies import Component, Table, Tabular
 
+from .._model.indexing import components_of
 from .._model.values import Auxiliary
 from .._translate.assembly import Array
 from .._translate.translation import Translation, translate
 from .expressions import CompiledExpressions
-from .indexing import components_of
 from .parametric import MovedModel
 from .tables import Outputs
 
