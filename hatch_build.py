@@ -31,6 +31,15 @@ DIRECTIVES = {
     "auto_pickle": False,
     "binding": False,
 }
+COMPILER_FLAGS = [
+    "-O3",
+    "-g0",
+    "-fno-math-errno",
+    # Python's own -fwrapv keeps the compiler from proving that a loop's bounds checks pass.
+    "-fno-wrapv",
+    # Fused multiply-adds would make results depend on the processor.
+    "-ffp-contract=off",
+]
 # Memory views entered the stable ABI in Python 3.11. Free-threaded builds have no stable ABI.
 USES_STABLE_ABI = (
     sys.implementation.name == "cpython"
@@ -94,8 +103,7 @@ def compile_kernel(destination):
             ["_compiled.pyx"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")] if USES_STABLE_ABI else [],
             py_limited_api=USES_STABLE_ABI,
-            # Fused multiply-adds would make results depend on the processor.
-            extra_compile_args=[] if os.name == "nt" else ["-O3", "-g0", "-ffp-contract=off"],
+            extra_compile_args=[] if os.name == "nt" else COMPILER_FLAGS,
         )
         modules = cythonize([extension], compiler_directives=DIRECTIVES, quiet=True)
         command = Distribution({"ext_modules": modules}).get_command_obj("build_ext")

@@ -43,7 +43,8 @@ class Progress(NamedTuple):
     nfev: int
     njev: int
     started: float
-    was_interrupted: bool
+    """When it began, if it had a time limit."""
+    was_interrupted: bool = False
 
 
 def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool) -> Outcome | None:
@@ -57,15 +58,15 @@ def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool)
         if isinstance(problem.jac, PatternJacobian):
             tape = _take_tape(problem)
             if tape and workspace.set_tape(tape):
-                found = attempt(workspace, prepared, interruptible)
+                found = _attempt(workspace, prepared, interruptible)
         elif (offset := problem._offset) is not None:
             if workspace.set_matrix(problem._matrix) and workspace.set_offset(offset):
-                found = attempt(workspace, prepared, interruptible)
+                found = _attempt(workspace, prepared, interruptible)
         elif _has_plain_callbacks(problem):
             workspace.set_callbacks(problem.fun, None if isinstance(problem.jac, str) else problem.jac)
             # Overflow and NaN at trial points are ordinary events.
             with np.errstate(all="ignore"):
-                found = attempt(workspace, prepared, interruptible)
+                found = _attempt(workspace, prepared, interruptible)
     finally:
         _put_back(workspace, n)
         if tape is not None:
@@ -75,29 +76,29 @@ def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool)
     return None if found is None else Outcome(**found)
 
 
-def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any) -> dict[str, Any] | Progress | None:
-    """As `attempt`, from unchecked data. None unless they are plainly valid."""
+def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any, result_type: type) -> Any:
+    """The result, or else the `Progress`, from unchecked data. None unless they are plainly valid."""
     if prepared.kernel_limits is None or (workspace := take_workspace(q)) is None:
         return None
-    try:
-        is_plain = workspace.set_matrix(M) and workspace.set_offset(q) and workspace.set_bounds(bounds, None)
-        return attempt(workspace, prepared) if is_plain and workspace.set_start(x0) else None
-    finally:
-        _put_back(workspace, len(q))
+    found = None
+    is_plain = workspace.set_matrix(M) and workspace.set_offset(q) and workspace.set_bounds(bounds, None)
+    if is_plain and workspace.set_start(x0):
+        found = workspace.solve(prepared.tol, prepared.kernel_limits, result_type) or progress_of(workspace)
+    _put_back(workspace, len(q))
+    return found
 
 
-def attempt(workspace: Any, prepared: Prepared, interruptible: bool = False) -> dict[str, Any] | Progress:
-    """The fields of the result, or how far the kernel came with the problem that the workspace holds."""
-    started, was_interrupted = perf_counter(), False
+def _attempt(workspace: Any, prepared: Prepared, interruptible: bool) -> dict[str, Any] | Progress:
     try:
-        fields: dict[str, Any] | None = workspace.solve(prepared.tol, prepared.kernel_limits)
-        if fields is not None:
-            return fields
+        return workspace.solve(prepared.tol, prepared.kernel_limits, dict) or progress_of(workspace)
     except KeyboardInterrupt:
         if not interruptible:
             raise
-        was_interrupted = True
-    return Progress._make((*workspace.progress(), started, was_interrupted))
+        return progress_of(workspace)._replace(was_interrupted=True)
+
+
+def progress_of(workspace: Any) -> Progress:
+    return Progress(*workspace.progress())
 
 
 def take_workspace(vector: Any) -> Any:

@@ -196,9 +196,9 @@ def solve_lcp(
     # Building a Problem would take longer than the kernel's whole solve.
     if callback is None and verbose == 0 and names is None:
         prepared = Prepared(method, tol, options)
-        found = attempt_lcp(prepared, M, q, bounds, x0)
-        if type(found) is dict:
-            return OptimizeResult(found)
+        found = attempt_lcp(prepared, M, q, bounds, x0, OptimizeResult)
+        if type(found) is OptimizeResult:
+            return found
         if isinstance(found, Progress):
             return as_result(hand_over(prepared, linear_problem(M, q, bounds, x0), found))
     problem = linear_problem(M, q, bounds, x0, names)

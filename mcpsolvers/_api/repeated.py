@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.conversion import is_operator
 from .._model.problem import Problem, linear_problem
-from .compiled import Progress, attempt, hand_over, take_workspace
+from .compiled import Progress, hand_over, progress_of, take_workspace
 from .mcp import as_result
 from .prepared import Prepared
 from .solve import solve_prepared
@@ -124,7 +124,7 @@ class LCPSolver:
         self._newer_matrix: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_workspace": None}
+        return self.__dict__ | {"_workspace": None, "_start": self._start.copy()}
 
     def solve(self, q: Any, *, M: Any = None, x0: Any = None) -> OptimizeResult:
         """Solve the problem with this q.
@@ -144,15 +144,15 @@ class LCPSolver:
             As from `root_mcp`. Later solves do not change it.
         """
         found = self._attempt(q, M, self._start if x0 is None else x0)
-        if type(found) is dict:
+        if type(found) is OptimizeResult:
             if M is not None:
                 self._newer_matrix = _own(M)
-            self._start = found["x"].copy()
-            return OptimizeResult(found)
+            self._start = self._workspace.latest_solution()
+            return found
         if M is not None:
             self._workspace = None
         problem = self._problem._with_linear_data(q, self._newer_matrix if M is None else _own(M))
-        problem.x0 = self._start
+        problem.x0 = self._start.copy()
         started = problem if x0 is None else problem._changed(x0=x0)
         self._problem, self._newer_matrix = problem, None
         if isinstance(found, Progress):
@@ -163,8 +163,8 @@ class LCPSolver:
             self._start = outcome.x.copy()
         return as_result(outcome)
 
-    def _attempt(self, q: Any, M: Any, x0: Any) -> dict[str, Any] | Progress | None:
-        """The kernel's attempt. None if there is no kernel, or the data need the checks of `Problem`."""
+    def _attempt(self, q: Any, M: Any, x0: Any) -> Any:
+        """The kernel's result or `Progress`. None without a kernel, or if the data need `Problem`'s checks."""
         # Until it is put back, so that an interruption cannot leave it with a matrix that is not ours.
         workspace, self._workspace = self._workspace, None
         if workspace is None:
@@ -176,8 +176,11 @@ class LCPSolver:
                 M = self._problem._matrix if self._newer_matrix is None else self._newer_matrix
         if M is not None and not workspace.set_matrix(M):
             return None
-        is_plain = workspace.set_offset(q) and workspace.set_start(x0)
-        found = attempt(workspace, self._prepared) if is_plain else None
+        found, prepared = None, self._prepared
+        if workspace.set_offset(q) and workspace.set_start(x0):
+            found = workspace.solve(prepared.tol, prepared.kernel_limits, OptimizeResult) or progress_of(
+                workspace
+            )
         self._workspace = workspace
         return found
 

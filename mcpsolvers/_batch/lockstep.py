@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernel import load_kernel
 from .._linalg.matrix import Vector
 from .._reformulations.fischer import Slopes, nested_phi
 from .family import Family
@@ -48,6 +49,8 @@ _KEPT_DISTANCE = 0.1
 _RESTARTS = 64
 # A rejected member goes on to this fraction of its residual, as it may be in tiny units.
 _REPAIR_RESIDUAL_FRACTION = 1e-6
+# Above this order, LAPACK solves the Newton systems more quickly than the compiled kernel.
+_MAX_COMPILED_ORDER = 24
 # The reach of the restarts in turn, relative to the size of a variable.
 _RESTART_RADII = (2.0, 1.0, 4.0)
 
@@ -190,14 +193,15 @@ class Lockstep:
         self.family, self.maxiter, self.deadline, self._chunk = family, maxiter, deadline, chunk
         self.targets = np.full(family.size, target_tol, dtype=float)
         """The residual at which each member is done."""
-        self.x = np.clip(family.x0, family.lower, family.upper)
+        self.x = np.ascontiguousarray(np.clip(family.x0, family.lower, family.upper))
         self.f = np.full(self.x.shape, np.nan)
         self.start_f = self.f
         self.residual = np.full(family.size, np.inf)
         self.nit = np.zeros(family.size, dtype=int)
         # In the current pass: the iteration at which a member leaves, and its signs of stalling.
-        self._last, self._stalls = np.zeros((2, family.size), dtype=int)
-        self._interior = np.zeros(family.size, dtype=bool)
+        self._last, self._stalls = np.zeros((2, family.size), dtype=np.intp)
+        self._interior = np.zeros(family.size, dtype=np.intp)
+        self._kernel = load_kernel() if family.n <= _MAX_COMPILED_ORDER else None
 
     def solve(self, acceptable_tol: float, after_pass: Callable[[Vector], None]) -> None:
         """An acceptable member is not restarted. `after_pass` sees those that a pass leaves short."""
@@ -294,14 +298,22 @@ class Lockstep:
     def _iterate(self, points: Points, recipe: Pass) -> Points:
         """Take a step, and return the members that go on."""
         jac = self.family.jac(points.x, points.f, points.members)
-        points = points._replace(scale=_row_scales(points, jac, recipe.rescale))
-        value = recipe.value(points, points.scale * points.f)
-        points = self._search(points, recipe.direction(points, value, jac), squares(value), recipe)
+        if recipe is _SMOOTHED and self._kernel is not None:
+            best = self.x, self.f, self.residual
+            iteration = self._kernel.SmoothedIteration(points, best, self._stalls, self._interior)
+            moved = iteration.run(jac, self.family.fun, recipe.trials)
+        else:
+            points = points._replace(scale=_row_scales(points, jac, recipe.rescale))
+            value = recipe.value(points, points.scale * points.f)
+            points, moved = (
+                self._search(points, recipe.direction(points, value, jac), squares(value), recipe),
+                True,
+            )
+            self.keep(points)
         members = points.members
-        self.nit[members] += 1
-        self.keep(points)
+        self.nit[members] += moved
         hopeful = (self.nit[members] < self._last[members]) & (self._stalls[members] < recipe.patience)
-        return points.where(hopeful & self._unfinished(members))
+        return points.where(moved & hopeful & self._unfinished(members))
 
     def _search(self, points: Points, step: Vector, merit: Vector, recipe: Pass) -> Points:
         """The members whose search succeeds, at their new points."""
@@ -313,7 +325,7 @@ class Lockstep:
                 points, step, merit, length = points.take(rows), step.take(rows, 0), merit[rows], length[rows]
             if not len(merit):
                 break
-            interior, x = self._interior[points.members], points.x + length[:, None] * step
+            interior, x = self._interior[points.members] != 0, points.x + length[:, None] * step
             trial = self.evaluated(points, _held_inside(points, x, interior, merit) if interior.any() else x)
             reached = squares(recipe.value(trial, trial.scale * trial.f) + 0.0 * trial.f)
             waiting = ~(reached < (1 - _ARMIJO_CONSTANT * length) * recipe.growth * merit)

@@ -26,6 +26,7 @@ SOURCES = (
     "interior.py",
     "lemke.py",
     "solver.py",
+    "batch.py",
 )
 
 

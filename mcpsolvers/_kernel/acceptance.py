@@ -18,6 +18,7 @@ import numpy as np
 from .attempt import Attempt, Point, clipped
 from .declarations import Flag, Index, Indices, Table, Vector
 from .function import EPSILON
+from .matrix import Arena
 
 # Every threshold is made stricter by this factor, so that rounding cannot put a point on its other side.
 _MARGIN = cython.declare(cython.double, 2.0)
@@ -54,15 +55,17 @@ class Acceptance:
     changes: Vector
     first_changes: Vector
     terms: Vector
+    """|J| |x|, by the latest Jacobian."""
     start_terms: Vector
     work: Vector
     is_insensitive: Indices
 
-    def __init__(self, attempt: Attempt) -> None:
-        n = attempt.n
-        self.attempt, self.candidate, self.moved, self.anchor = attempt, Point(n), Point(n), Point(n)
-        self.changes, self.first_changes, self.terms, self.start_terms, self.work = np.zeros((5, n))
-        self.directions, self.is_insensitive = np.zeros((_PERTURBATIONS, n)), np.zeros(n, np.intp)
+    def __init__(self, attempt: Attempt, arena: Arena) -> None:
+        self.attempt, n = attempt, attempt.n
+        self.candidate, self.moved, self.anchor = Point(n, arena), Point(n, arena), Point(n, arena)
+        self.changes, self.first_changes, self.work = arena.vector(n), arena.vector(n), arena.vector(n)
+        self.terms, self.start_terms = arena.vector(n), arena.vector(n)
+        self.directions, self.is_insensitive = np.empty((_PERTURBATIONS, n)), arena.indices(n)
         for number in range(_PERTURBATIONS):
             for j in range(n):
                 index = j + 1.0 + 1000 * (number // 2)
@@ -131,9 +134,14 @@ class Acceptance:
     def passes(self, point: Point) -> Flag:
         attempt = self.attempt
         rtol = clipped(attempt.acceptable_tol, _RELATIVE_TOLERANCE, _MAX_RTOL)
+        if point.residual > attempt.target_tol or (
+            attempt.function.is_linear and not attempt.differentiate(point)
+        ):
+            return False
+        if attempt.has_jacobian:
+            attempt.function.jacobian.absolute_product(point.x, self.terms)
         return (
-            point.residual <= attempt.target_tol
-            and self._survives_other_rounding(point)
+            self._survives_other_rounding(point)
             and self._is_accurate(point, rtol)
             and self._has_modest_terms(point, rtol)
             and not self._may_have_diverged(point)
@@ -157,7 +165,7 @@ class Acceptance:
     @cython.cfunc
     def _survives_other_rounding(self, point: Point) -> Flag:
         attempt = self.attempt
-        attempt.function.rounding(point.x, self.work)
+        attempt.function.rounding(point.x, self.terms, self.work)
         for i in range(attempt.n):
             if not self._worst_error(point, i, _MARGIN * EPSILON * self.work[i]) <= attempt.acceptable_tol:
                 return False
@@ -188,10 +196,8 @@ class Acceptance:
 
     @cython.cfunc
     def _has_modest_terms(self, point: Point, rtol: float) -> Flag:
-        """Whether rounding leaves no doubt about the residual. It sets `terms` by the latest Jacobian."""
+        """Whether rounding leaves no doubt about the residual."""
         attempt = self.attempt
-        if attempt.has_jacobian:
-            attempt.function.jacobian.absolute_product(point.x, self.terms)
         noticeable = max(attempt.acceptable_tol, _RELATIVE_TOLERANCE)
         for i in range(attempt.n):
             size = max(self.changes[i] / rtol, self.terms[i] if attempt.has_jacobian else 0.0)

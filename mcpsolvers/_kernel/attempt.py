@@ -11,11 +11,11 @@ from math import inf, nan
 from typing import Any
 
 import cython
-import numpy as np
 
 from .._core.records import History, Iteration, Stage
 from .declarations import Flag, Index, Indices, Vector
 from .function import Function, GiveUp
+from .matrix import Arena
 
 # How far beside a point, relative to its size, a Jacobian is taken in place of one that does not exist.
 _NEARBY_DISTANCE = cython.declare(cython.double, 1e-8)
@@ -38,12 +38,9 @@ class Point:
     residual: float
     merit: float
     """Whatever the present stage minimizes."""
-    x_array: Any
-    f_array: Any
 
-    def __init__(self, n: Index) -> None:
-        self.x_array, self.f_array = np.zeros(n), np.zeros(n)
-        self.x, self.f = self.x_array, self.f_array
+    def __init__(self, n: Index, arena: Arena) -> None:
+        self.x, self.f = arena.vector(n), arena.vector(n)
 
     @cython.cfunc
     def assign(self, other: Point) -> None:
@@ -88,12 +85,19 @@ class Attempt:
     row_scales: Vector
     column_scales: Vector
 
-    def __init__(self, n: Index) -> None:
-        self.n, self.is_equation = n, np.zeros(n, np.intp)
-        self.floor, self.ceiling, self.lower, self.upper = np.zeros((4, n))
-        self.da, self.db, self.rhs, self.step, self.row_scales, self.column_scales = np.zeros((6, n))
-        self.start, self.point, self.trial = Point(n), Point(n), Point(n)
-        self.best, self.nearby = Point(n), Point(n)
+    def __init__(self, n: Index, arena: Arena) -> None:
+        self.n, self.is_equation = n, arena.indices(n)
+        self.floor, self.ceiling = arena.vector(n), arena.vector(n)
+        self.lower, self.upper = arena.vector(n), arena.vector(n)
+        self.da, self.db, self.rhs, self.step = (
+            arena.vector(n),
+            arena.vector(n),
+            arena.vector(n),
+            arena.vector(n),
+        )
+        self.row_scales, self.column_scales = arena.vector(n), arena.vector(n)
+        self.start, self.point, self.trial = Point(n, arena), Point(n, arena), Point(n, arena)
+        self.best, self.nearby = Point(n, arena), Point(n, arena)
 
     @cython.cfunc
     def begin(self, function: Function) -> Flag:
@@ -120,15 +124,12 @@ class Attempt:
         return False
 
     @cython.cfunc
-    def pair_equations(self, with_bounds: Flag) -> Flag:
-        """Choose how the stages read the rows that must be zero, and say whether that makes a difference."""
-        matters: Flag = False
+    def pair_equations(self, with_bounds: Flag) -> None:
+        """Choose how the stages read the rows that must be zero."""
         for i in range(self.n):
             is_free: Flag = self.is_equation[i] and not with_bounds
             self.lower[i] = -inf if is_free else self.floor[i]
             self.upper[i] = inf if is_free else self.ceiling[i]
-            matters = matters or (self.is_equation[i] and (self.floor[i] > -inf or self.ceiling[i] < inf))
-        return matters
 
     @cython.cfunc
     @cython.inline

@@ -15,7 +15,9 @@ Marks: TypeAlias = NDArray[Any]
 Vector: TypeAlias = NDArray[Any]
 Table: TypeAlias = NDArray[Any]
 Stack: TypeAlias = NDArray[Any]
-# The user's arrays, which may be read-only or strided.
+# Others' arrays, which may be read-only or strided.
+GivenBytes: TypeAlias = NDArray[Any]
+GivenInts: TypeAlias = NDArray[Any]
 GivenVector: TypeAlias = NDArray[Any]
 GivenTable: TypeAlias = NDArray[Any]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._model.inputs import is_domain_error, plain_matrix, plain_vector
 from .declarations import Flag, GivenTable, GivenVector, Index, Indices, Vector, check_signals
-from .matrix import DenseMatrix, Matrix, SparseMatrix, suits_dense
+from .matrix import Arena, DenseMatrix, Matrix, SparseMatrix, suits_dense
 
 EPSILON = cython.declare(cython.double, 2.220446049250313e-16)
 _DIFFERENCE_STEP = cython.declare(cython.double, 1.4901161193847656e-08)
@@ -90,8 +90,11 @@ class Function:
         raise NotImplementedError
 
     @cython.cfunc
-    def rounding(self, x: Vector, out: Vector) -> None:
-        """By how much, in units of eps, F at x may differ from what the problem's own `fun` returns."""
+    def rounding(self, x: Vector, terms: Vector, out: Vector) -> None:
+        """By how much, in units of eps, F at x may differ from what the problem's own `fun` returns.
+
+        `terms` is |J| |x| if F is linear.
+        """
         raise NotImplementedError
 
 
@@ -100,14 +103,15 @@ class _GivenMatrices(Function):
     """A function whose Jacobians come as the user's arrays."""
 
     dense: DenseMatrix
+    arena: Arena
 
-    def __init__(self, n: Index) -> None:
-        self.n = n
+    def __init__(self, n: Index, arena: Arena) -> None:
+        self.n, self.arena = n, arena
 
     @cython.cfunc
     def _use_dense(self) -> None:
         if self.dense is None:
-            self.dense = DenseMatrix(self.n)
+            self.dense = DenseMatrix(self.n, self.arena)
         self.jacobian, self.dense.is_factored = self.dense, False
 
     @cython.cfunc
@@ -136,7 +140,7 @@ class _GivenMatrices(Function):
         if self.n <= _MAX_UNORDERED_ORDER or suits_dense(self.n, indptr[self.n]):
             self._use_dense()
         elif not self._has_pattern(indptr, indices):
-            self.jacobian = SparseMatrix(self.n, indptr, indices)
+            self.jacobian = SparseMatrix(self.n, Arena(), indptr, indices)
         self.jacobian.set_rows(indptr, indices, values)
         return all_finite(values)
 
@@ -155,9 +159,9 @@ class Affine(_GivenMatrices):
 
     offset: Vector
 
-    def __init__(self, n: Index) -> None:
-        _GivenMatrices.__init__(self, n)
-        self.is_linear, self.offset = True, np.zeros(n)
+    def __init__(self, n: Index, arena: Arena) -> None:
+        _GivenMatrices.__init__(self, n, arena)
+        self.is_linear, self.offset = True, arena.vector(n)
 
     @cython.cfunc
     def _values(self, x: Vector, f: Vector) -> Flag:
@@ -174,8 +178,9 @@ class Affine(_GivenMatrices):
         return True
 
     @cython.cfunc
-    def rounding(self, x: Vector, out: Vector) -> None:
-        self.jacobian.absolute_product(x, out)
+    def rounding(self, x: Vector, terms: Vector, out: Vector) -> None:
+        for i in range(self.n):
+            out[i] = terms[i]
 
 
 @cython.final
@@ -190,9 +195,9 @@ class Callbacks(_GivenMatrices):
     moved_x: Vector
     moved_f: Vector
 
-    def __init__(self, n: Index) -> None:
-        _GivenMatrices.__init__(self, n)
-        self.argument, self.moved_x, self.moved_f = np.zeros(n), np.zeros(n), np.zeros(n)
+    def __init__(self, n: Index, arena: Arena) -> None:
+        _GivenMatrices.__init__(self, n, arena)
+        self.argument, self.moved_x, self.moved_f = np.zeros(n), arena.vector(n), arena.vector(n)
         self.argument_view = self.argument
 
     @cython.cfunc
@@ -249,6 +254,6 @@ class Callbacks(_GivenMatrices):
         return True
 
     @cython.cfunc
-    def rounding(self, x: Vector, out: Vector) -> None:
+    def rounding(self, x: Vector, terms: Vector, out: Vector) -> None:
         for i in range(self.n):
             out[i] = 0.0

@@ -15,11 +15,11 @@ until a merit allows them, and adds a multiple of the identity where that fails.
 from math import inf, pow, sqrt
 
 import cython
-import numpy as np
 
 from .acceptance import Acceptance
 from .attempt import Attempt, Point, clipped
 from .declarations import Flag, Index, Indices, Vector
+from .matrix import Arena
 from .newton import MAX_DOUBTS
 
 _INTERIOR_ITERATIONS = cython.declare(cython.int, 80)
@@ -61,11 +61,16 @@ class Interior:
     """Where a full step would take the products s z."""
     merits: Vector
 
-    def __init__(self, attempt: Attempt, acceptance: Acceptance) -> None:
-        self.attempt, self.acceptance, self.merits = attempt, acceptance, np.zeros(_NONMONOTONE_MEMORY)
-        self.variables, self.is_active = np.zeros((2, 2 * attempt.n), np.intp)
-        self.signs, self.slacks, self.z = np.zeros((3, 2 * attempt.n))
-        self.slack_steps, self.z_steps, self.targets = np.zeros((3, 2 * attempt.n))
+    def __init__(self, attempt: Attempt, acceptance: Acceptance, arena: Arena) -> None:
+        self.attempt, self.acceptance, self.merits = attempt, acceptance, arena.vector(_NONMONOTONE_MEMORY)
+        size = 2 * attempt.n
+        self.variables, self.is_active = arena.indices(size), arena.indices(size)
+        self.signs, self.slacks, self.z = arena.vector(size), arena.vector(size), arena.vector(size)
+        self.slack_steps, self.z_steps, self.targets = (
+            arena.vector(size),
+            arena.vector(size),
+            arena.vector(size),
+        )
 
     @cython.cfunc
     def solve(self, is_scaled: Flag) -> Flag:

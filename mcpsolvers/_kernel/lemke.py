@@ -1,4 +1,4 @@
-"""Lemke's (1965) method on a box, for F or its linearization M x + q, in a dense tableau.
+"""Lemke's (1965) method on a box, for F(x) = M x + q, in a dense tableau.
 
 It follows the solutions of the problem with w = M x + q + t d from large t down to t = 0. Along that path,
 every pair but one has x_i on a bound or w_i = 0. The tableau expresses the basic variables in the others.
@@ -7,8 +7,6 @@ range, w_i enters in its place.
 
 Variables without bounds are made basic first, and d is chosen in that basis. Ties are broken by a second,
 slightly perturbed set of values (Charnes, 1952).
-
-For a nonlinear F, a search along the step to that solution gives Josephy's (1979) Newton method.
 """
 
 from math import inf, nan
@@ -19,13 +17,9 @@ import numpy as np
 from .acceptance import Acceptance
 from .attempt import Attempt
 from .declarations import Flag, Index, Indices, Table, Vector, check_signals
-from .matrix import subtract_row
-from .newton import MAX_DOUBTS, is_better, scale_rows, set_merit
+from .matrix import Arena, pivot
+from .newton import newton, scale_rows
 
-_JOSEPHY_ITERATIONS = cython.declare(cython.int, 25)
-# So many iterations must halve the merit.
-_JOSEPHY_PATIENCE = cython.declare(cython.int, 5)
-_JOSEPHY_HALVINGS = cython.declare(cython.int, 12)
 # Paths are seldom longer than this many pivots for each variable, and some are exponentially long.
 _PIVOTS_PER_VARIABLE = cython.declare(cython.int, 8)
 # An entry this small beside the largest of its column is taken for zero.
@@ -51,47 +45,27 @@ class Lemke:
     """By variable, and perturbed."""
     exact_values: Vector
 
-    def __init__(self, attempt: Attempt, acceptance: Acceptance) -> None:
-        self.attempt, self.acceptance, self.n = attempt, acceptance, attempt.n
-        self.tableau = np.empty((self.n + 1, self.n))
-        self.basic, self.nonbasic, self.at_upper = np.zeros((3, self.n + 1), np.intp)
-        self.values, self.exact_values = np.zeros((2, 2 * self.n + 1))
+    def __init__(self, attempt: Attempt, acceptance: Acceptance, arena: Arena) -> None:
+        self.attempt, self.acceptance, n = attempt, acceptance, attempt.n
+        self.n, self.tableau = n, np.empty((n + 1, n))
+        self.basic, self.nonbasic, self.at_upper = arena.indices(n), arena.indices(n + 1), arena.indices(n)
+        self.values, self.exact_values = arena.vector(2 * n + 1), arena.vector(2 * n + 1)
 
     @cython.cfunc
     def solve(self) -> Flag:
-        attempt, mark = self.attempt, inf
-        waited: Index = 0
-        for iteration in range(1 if attempt.function.is_linear else _JOSEPHY_ITERATIONS):
-            if not attempt.differentiate(attempt.point):
-                return False
-            if iteration == 0:
-                scale_rows(attempt)
-                set_merit(attempt, attempt.point)
-            if not self._set_up() or not self._follow_path():
-                return False
-            length = self._search()
-            if length == 0:
-                return False
-            attempt.advance(length, "pivoting", nan)
-            if self.acceptance.offer(attempt.point):
-                return True
-            waited += 1
-            if attempt.point.merit < 0.5 * mark:
-                mark, waited = attempt.point.merit, 0
-            if waited >= _JOSEPHY_PATIENCE or self.acceptance.n_doubts >= MAX_DOUBTS:
-                return False
-        return False
-
-    @cython.cfunc
-    def _search(self) -> float:
-        attempt, length = self.attempt, 1.0
+        attempt = self.attempt
+        if not attempt.differentiate(attempt.point):
+            return False
+        scale_rows(attempt)
+        if not self._set_up() or not self._follow_path():
+            return False
         for i in range(self.n):
-            attempt.step[i] = self.exact_values[i] - attempt.point.x[i]
-        for _ in range(_JOSEPHY_HALVINGS):
-            if is_better(attempt, length, 10.0):
-                return length
-            length *= 0.5
-        return 0.0
+            attempt.trial.x[i] = self.exact_values[i]
+        if not attempt.evaluate(attempt.trial):
+            return False
+        attempt.advance(1.0, "pivoting", nan)
+        # Newton's method removes the rounding errors of a long path.
+        return self.acceptance.offer(attempt.point) or newton(attempt, self.acceptance, True)
 
     @cython.cfunc
     def _set_up(self) -> Flag:
@@ -233,11 +207,7 @@ class Lemke:
     def _exchange(self, column: Index, row: Index) -> None:
         tableau, n = self.tableau, self.n
         reciprocal = 1 / tableau[column, row]
-        for c in range(n + 1):
-            if c != column and tableau[c, row] != 0:
-                factor = tableau[c, row] * reciprocal
-                subtract_row(tableau, c, factor, column, 0, n)
-                tableau[c, row] = -factor
+        pivot(tableau, column, row, 0, 0)
         for r in range(n):
             tableau[column, r] *= reciprocal
         tableau[column, row] = reciprocal

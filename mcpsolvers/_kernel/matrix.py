@@ -21,17 +21,50 @@ _PIVOT_THRESHOLD = cython.declare(cython.double, 0.1)
 # Dense storage is the quicker up to this order, and beyond this density.
 _MAX_ALWAYS_DENSE_ORDER = cython.declare(cython.int, 12)
 _MAX_SPARSE_DENSITY = cython.declare(cython.double, 0.2)
+# One block of this many numbers serves most small problems.
+_BLOCK_SIZE = cython.declare(cython.int, 2000)
+
+
+@cython.final
+@cython.cclass
+class Arena:
+    """Hands out arrays of zeros as parts of a few blocks, since making each anew would outlast a solve."""
+
+    doubles: Vector
+    integers: Indices
+
+    @cython.cfunc
+    def vector(self, size: Index) -> Vector:
+        if size >= self.doubles.shape[0]:
+            self.doubles = np.zeros(size + _BLOCK_SIZE)
+        part: Vector = self.doubles[:size]
+        self.doubles = self.doubles[size:]
+        return part
+
+    @cython.cfunc
+    def indices(self, size: Index) -> Indices:
+        if size >= self.integers.shape[0]:
+            self.integers = np.zeros(size + _BLOCK_SIZE, np.intp)
+        part: Indices = self.integers[:size]
+        self.integers = self.integers[size:]
+        return part
 
 
 @cython.cfunc
-@cython.inline
-def subtract_row(
-    table: Table, target: Index, factor: float, source: Index, first: Index, stop: Index
-) -> None:
-    """table[target, first:stop] -= factor * table[source, first:stop]."""
-    # With these limits the C compiler sees that the bounds checks pass, and vectorizes the loop.
-    for j in range(max(first, 0), min(stop, table.shape[1])):
-        table[target, j] -= factor * table[source, j]
+@cython.exceptval(-1, check=False)
+def pivot(table: Table, row: Index, column: Index, first_row: Index, first_column: Index) -> Index:
+    """Add to each of the other rows the multiple of `row` that clears its `column`, and leave that there."""
+    # After such a test the C compiler knows that the bounds checks pass, and vectorizes the loop.
+    if first_column < 0:
+        raise IndexError
+    reciprocal = -1 / table[row, column]
+    for r in range(first_row, table.shape[0]):
+        if r != row and table[r, column] != 0:
+            factor = table[r, column] * reciprocal
+            for c in range(first_column, table.shape[1]):
+                table[r, c] += factor * table[row, c]
+            table[r, column] = factor
+    return 0
 
 
 @cython.cclass
@@ -50,14 +83,12 @@ class Matrix:
     order: Indices
     work: Vector
 
-    def __init__(self, n: Index) -> None:
+    def __init__(self, n: Index, arena: Arena) -> None:
         self.n = n
-        self.da, self.db, self.work = np.zeros(n), np.zeros(n), np.zeros(n)
-        self.rows, self.columns, self.order = (
-            np.zeros(n, np.intp),
-            np.zeros(n, np.intp),
-            np.arange(n, dtype=np.intp),
-        )
+        self.da, self.db, self.work = arena.vector(n), arena.vector(n), arena.vector(n)
+        self.rows, self.columns, self.order = arena.indices(n), arena.indices(n), arena.indices(n)
+        for k in range(n):
+            self.order[k] = k
 
     @cython.cfunc
     def set_rows(self, indptr: Indices, indices: Indices, values: Vector) -> None:
@@ -137,11 +168,12 @@ class DenseMatrix(Matrix):
     transposed: Table
     """Row j is column j of J, so that a product skips the zeros of x."""
     factors: Table
+    """U, and below it the negative of L."""
     sizes: Vector
 
-    def __init__(self, n: Index) -> None:
-        Matrix.__init__(self, n)
-        self.transposed, self.factors, self.sizes = np.zeros((n, n)), np.empty((n, n)), np.zeros(n)
+    def __init__(self, n: Index, arena: Arena) -> None:
+        Matrix.__init__(self, n, arena)
+        self.transposed, self.factors, self.sizes = np.empty((n, n)), np.empty((n, n)), arena.vector(n)
 
     @cython.cfunc
     def set_rows(self, indptr: Indices, indices: Indices, values: Vector) -> None:
@@ -154,31 +186,37 @@ class DenseMatrix(Matrix):
     @cython.cfunc
     def add_product(self, x: Vector, out: Vector) -> None:
         table = self.transposed
+        if out.shape[0] != table.shape[1]:
+            raise IndexError
         for j in range(self.n):
             factor = x[j]
             if factor != 0:
-                for i in range(min(out.shape[0], table.shape[1])):
+                for i in range(table.shape[1]):
                     out[i] += factor * table[j, i]
 
     @cython.cfunc
     def absolute_product(self, x: Vector, out: Vector) -> None:
         table = self.transposed
+        if out.shape[0] != table.shape[1]:
+            raise IndexError
         for i in range(out.shape[0]):
             out[i] = 0.0
         for j in range(self.n):
             factor = x[j]
             if factor != 0:
-                for i in range(min(out.shape[0], table.shape[1])):
+                for i in range(table.shape[1]):
                     out[i] += abs(factor * table[j, i])
 
     @cython.cfunc
     def row_norms(self, column_scales: Vector, out: Vector) -> None:
         table = self.transposed
+        if out.shape[0] != table.shape[1]:
+            raise IndexError
         for i in range(out.shape[0]):
             out[i] = 0.0
         for j in range(self.n):
             factor = column_scales[j]
-            for i in range(min(out.shape[0], table.shape[1])):
+            for i in range(table.shape[1]):
                 out[i] = max(out[i], abs(factor * table[j, i]))
 
     @cython.cfunc
@@ -200,15 +238,16 @@ class DenseMatrix(Matrix):
         lu, table, rows, columns, m = self.factors, self.transposed, self.rows, self.columns, self.n_free
         for r in range(m):
             i = rows[r]
-            largest: float = 0.0
+            weight = self.db[i]
+            largest: float = abs(self.da[i])
             for c in range(m):
-                lu[r, c] = self.db[i] * table[columns[c], i]
+                entry = lu[r, c] = weight * table[columns[c], i]
+                largest = max(largest, abs(entry))
             lu[r, r] += self.da[i]
-            for c in range(m):
-                largest = max(largest, abs(lu[r, c]))
             self.sizes[i] = largest
         k: Index = 0
         self.rank = m
+        block: Table = lu[:m, :m]
         while k < self.rank:
             best, largest = k, 0.0
             for c in range(k, m):
@@ -219,16 +258,13 @@ class DenseMatrix(Matrix):
                 rows[k] = rows[self.rank]
                 for c in range(m):
                     lu[k, c] = lu[self.rank, c]
+                block = lu[: self.rank, :m]
                 continue
             if best != k:
                 columns[k], columns[best] = columns[best], columns[k]
                 for r in range(self.rank):
                     lu[r, k], lu[r, best] = lu[r, best], lu[r, k]
-            reciprocal = 1 / lu[k, k]
-            for r in range(k + 1, self.rank):
-                if lu[r, k] != 0:
-                    lu[r, k] *= reciprocal
-                    subtract_row(lu, r, lu[r, k], k, k + 1, m)
+            pivot(block, k, k, k + 1, k + 1)
             k += 1
 
     @cython.cfunc
@@ -237,7 +273,7 @@ class DenseMatrix(Matrix):
         for r in range(rank):
             total: float = rhs[self.rows[r]]
             for c in range(r):
-                total -= lu[r, c] * work[c]
+                total += lu[r, c] * work[c]
             work[r] = total
         for r in range(rank - 1, -1, -1):
             total = work[r]
@@ -261,19 +297,17 @@ class SparseMatrix(Matrix):
     factor_values: Vector
     pivots: Vector
 
-    def __init__(self, n: Index, indptr: Indices, indices: Indices) -> None:
-        Matrix.__init__(self, n)
-        self.indptr, self.indices, self.values = indptr, indices, np.zeros(indptr[n])
-        self.place, self.starts, self.pivots = np.zeros(n, np.intp), np.zeros(2 * n + 1, np.intp), np.zeros(n)
+    def __init__(self, n: Index, arena: Arena, indptr: Indices, indices: Indices) -> None:
+        Matrix.__init__(self, n, arena)
+        self.indptr, self.indices, self.values = indptr, indices, arena.vector(indptr[n])
+        self.place, self.starts, self.pivots = arena.indices(n), arena.indices(2 * n + 1), arena.vector(n)
         self.factor_indices, self.factor_values = np.empty(n * n, np.intp), np.empty(n * n)
-        self._order_by_minimum_degree()
+        self._order_by_minimum_degree(arena.indices(n), arena.indices(n))
 
     @cython.cfunc
-    def _order_by_minimum_degree(self) -> None:
+    def _order_by_minimum_degree(self, degrees: Indices, neighbours: Indices) -> None:
         n, order = self.n, self.order
-        linked: Marks = np.eye(n, dtype=np.uint8)
-        degrees: Indices = np.zeros(n, np.intp)
-        neighbours: Indices = np.zeros(n, np.intp)
+        linked: Marks = np.zeros((n, n), np.uint8)
         for i in range(n):
             for k in range(self.indptr[i], self.indptr[i + 1]):
                 _link(linked, degrees, i, self.indices[k])
@@ -415,7 +449,7 @@ class SparseMatrix(Matrix):
 @cython.cfunc
 @cython.inline
 def _link(linked: Marks, degrees: Indices, i: Index, j: Index) -> None:
-    if not linked[i, j]:
+    if i != j and not linked[i, j]:
         linked[i, j] = linked[j, i] = 1
         degrees[i] += 1
         degrees[j] += 1

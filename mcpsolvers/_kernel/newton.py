@@ -37,7 +37,7 @@ def newton(attempt: Attempt, acceptance: Acceptance, only_pivots: Flag) -> Flag:
     if not attempt.differentiate(attempt.point):
         return False
     scale_rows(attempt)
-    set_merit(attempt, attempt.point)
+    _set_merit(attempt, attempt.point)
     mark, refused_at = attempt.point.merit, 0.0
     waited: Index = 0
     rejections: Index = 0
@@ -84,7 +84,7 @@ def _minimum_map(attempt: Attempt, point: Point, i: Index) -> float:
 
 
 @cython.cfunc
-def set_merit(attempt: Attempt, point: Point) -> None:
+def _set_merit(attempt: Attempt, point: Point) -> None:
     point.merit = 0.0
     for i in range(attempt.n):
         value = _minimum_map(attempt, point, i)
@@ -92,11 +92,11 @@ def set_merit(attempt: Attempt, point: Point) -> None:
 
 
 @cython.cfunc
-def is_better(attempt: Attempt, length: float, growth: float) -> Flag:
+def _is_better(attempt: Attempt, length: float, growth: float) -> Flag:
     """Whether a step of this length multiplies the merit by less than `growth`."""
     if not attempt.try_step(length):
         return False
-    set_merit(attempt, attempt.trial)
+    _set_merit(attempt, attempt.trial)
     return attempt.trial.merit < growth * attempt.point.merit
 
 
@@ -109,11 +109,14 @@ def _active_set_step(attempt: Attempt, at_double_root: Flag) -> float:
         attempt.da[i], attempt.db[i] = (1.0, 0.0) if is_active else (0.0, scale)
         attempt.rhs[i] = -value
     if not attempt.solve_for_step():
-        is_near: Flag = attempt.point.merit < _NEAR_SOLUTION_MERIT
-        return 1.0 if is_near and is_better(attempt, 1.0, _SINGULAR_STEP_DECREASE) else 0.0
-    if at_double_root and is_better(attempt, 2.0, _DOUBLED_STEP_DECREASE):
+        size: float = 0.0
+        for i in range(attempt.n if attempt.function.is_linear else 0):
+            size += attempt.point.x[i] * attempt.point.x[i]
+        is_near: Flag = attempt.point.merit < _NEAR_SOLUTION_MERIT * max(size, 1.0)
+        return 1.0 if is_near and _is_better(attempt, 1.0, _SINGULAR_STEP_DECREASE) else 0.0
+    if at_double_root and _is_better(attempt, 2.0, _DOUBLED_STEP_DECREASE):
         return 2.0
-    return 1.0 if is_better(attempt, 1.0, _MAX_MERIT_GROWTH) else 0.0
+    return 1.0 if _is_better(attempt, 1.0, _MAX_MERIT_GROWTH) else 0.0
 
 
 @cython.cfunc
@@ -121,21 +124,21 @@ def _fischer_step(attempt: Attempt) -> float:
     point = attempt.point
     for i in range(attempt.n):
         x, scale = point.x[i], attempt.row_scales[i]
-        inner, inner_da, inner_db = fischer(attempt.upper[i] - x, -scale * point.f[i])
-        value, da, db = fischer(x - attempt.lower[i], -inner)
+        inner, inner_da, inner_db = _fischer(attempt.upper[i] - x, -scale * point.f[i])
+        value, da, db = _fischer(x - attempt.lower[i], -inner)
         attempt.da[i], attempt.db[i], attempt.rhs[i] = da + db * inner_da, db * inner_db * scale, -value
     if not attempt.solve_for_step():
         return 0.0
     length = 1.0
     for _ in range(_LINE_SEARCH_TRIALS):
-        if is_better(attempt, length, _MAX_MERIT_GROWTH):
+        if _is_better(attempt, length, _MAX_MERIT_GROWTH):
             return length
         length *= 0.5
     return 0.0
 
 
 @cython.cfunc
-def fischer(a: float, b: float) -> tuple[cython.double, cython.double, cython.double]:
+def _fischer(a: float, b: float) -> tuple[cython.double, cython.double, cython.double]:
     """phi(a, b) and its partial derivatives. A missing bound makes `a` infinite."""
     if a == inf:
         return b, 0.0, 1.0

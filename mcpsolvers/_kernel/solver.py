@@ -1,18 +1,19 @@
 """What Python calls: a `Workspace` takes a problem, runs the stages, and builds the fields of the result.
 
-Each stage begins at the start. Newton's method comes first. Then a linear problem of modest size gets Lemke's
-method and the interior-point method, and any other gets them in the reverse order. The attempt ends at the
-first solution, or as soon as it holds a doubtful one.
+Each stage begins at the start. Newton's method comes first. Then comes the interior-point method, scaled and
+unscaled. A linear problem also gets Lemke's method, before those if it is a modest M x + q. The attempt ends at
+the first solution, or as soon as it holds a doubtful one.
 """
 
-from math import copysign, inf, isfinite
+from functools import lru_cache
+from math import copysign, inf
 from time import perf_counter
 from typing import Any
 
 import cython
 import numpy as np
 
-from .._core.records import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE
+from .._core.records import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, Outcome
 from .._core.status import Status
 from .._model.inputs import INFINITE_BOUND
 from .acceptance import Acceptance
@@ -21,12 +22,16 @@ from .declarations import Flag, Index, Indices, Vector
 from .function import Affine, Callbacks, Function, GiveUp, all_finite, is_double_array, read_vector
 from .interior import Interior
 from .lemke import Lemke
+from .matrix import Arena
 from .newton import newton
 
 # Beyond this order, the pivots of a dense tableau cost more than interior-point steps.
 _MAX_PIVOTING_FIRST_ORDER = cython.declare(cython.int, 150)
 _SOLVED = cython.declare(object, Status.SOLVED)
 _STALLED = cython.declare(object, Status.STALLED)
+_SOLVED_FIELDS = cython.declare(
+    object, dict.fromkeys(Outcome._fields) | {"success": True, "status": Status.SOLVED, "method": "auto"}
+)
 
 
 @cython.final
@@ -44,16 +49,30 @@ class Workspace:
     callbacks: Callbacks
     interior: Interior
     lemke: Lemke
+    arena: Arena
+    started: float
+    """When the attempt began, if it has a time limit."""
+    solution_array: Any
+    """The latest solution. The next one overwrites it."""
+    f_array: Any
     mask_array: Any
+    solution: Vector
+    f: Vector
     mask: Indices
 
     def __init__(self, n: Index) -> None:
-        self.attempt, self.mask_array = Attempt(n), np.zeros(n, np.intp)
-        self.acceptance, self.mask = Acceptance(self.attempt), self.mask_array
+        self.arena = Arena()
+        self.attempt = Attempt(n, self.arena)
+        self.acceptance = Acceptance(self.attempt, self.arena)
+        self.solution_array, self.f_array, self.mask_array = np.zeros(n), np.zeros(n), np.zeros(n, np.intp)
+        self.solution, self.f, self.mask = self.solution_array, self.f_array, self.mask_array
+
+    def latest_solution(self) -> Any:
+        return self.solution_array
 
     def set_matrix(self, matrix: Any) -> bool:
         if self.affine is None:
-            self.affine = Affine(self.attempt.n)
+            self.affine = Affine(self.attempt.n, self.arena)
         try:
             return self.affine.read_matrix(matrix)
         except GiveUp:
@@ -70,7 +89,7 @@ class Workspace:
 
     def set_callbacks(self, fun: Any, jac: Any) -> None:
         if self.callbacks is None:
-            self.callbacks = Callbacks(self.attempt.n)
+            self.callbacks = Callbacks(self.attempt.n, self.arena)
         self.function, self.callbacks.fun, self.callbacks.jac = self.callbacks, fun, jac
 
     def set_tape(self, tape: Function) -> bool:
@@ -92,8 +111,8 @@ class Workspace:
             return False
         if equations is None:
             attempt.is_equation[:] = 0
-        elif np.shape(equations) == (attempt.n,):
-            attempt.is_equation = np.asarray(equations, dtype=bool).astype(np.intp)
+        elif type(equations) is np.ndarray and equations.dtype == bool and equations.shape == (attempt.n,):
+            attempt.is_equation = equations.astype(np.intp)
         else:
             return False
         for i in range(attempt.n):
@@ -106,27 +125,31 @@ class Workspace:
         x = self.attempt.start.x
         if x0 is None:
             x[:] = 0.0
-            return True
-        return read_vector(x0, x) and all_finite(x)
+        elif x0 is self.solution_array:
+            for i in range(x.shape[0]):
+                x[i] = self.solution[i]
+        else:
+            return read_vector(x0, x) and all_finite(x)
+        return True
 
-    def solve(self, tol: Any, limits: Any) -> dict[str, Any] | None:
-        """The fields of the result, or None if the kernel gives up."""
+    def solve(self, tol: Any, limits: Any, result_type: Any) -> Any:
+        """The result, as a dict of this type, or None if the kernel gives up."""
         attempt = self.attempt
-        self._set_limits(tol, limits.maxiter, limits.time_limit)
+        self._set_limits(tol, limits[0], limits[1])
         try:
             if not attempt.begin(self.function) or not self._run_stages():
                 return None
         except GiveUp:
             return None
         attempt.close_stage(_SOLVED)
-        return self._fields()
+        return self._result(result_type)
 
     def progress(self) -> tuple[Any, ...]:
-        """After an attempt that gave up: its best x and residual, history, stages, nfev and njev."""
+        """After an attempt that gave up: its best x and residual, history, stages, counts and start."""
         attempt, function = self.attempt, self.attempt.function
         attempt.close_stage(_STALLED)
-        x = attempt.best.x_array.copy()
-        return x, attempt.best.residual, attempt.history, attempt.stages, function.nfev, function.njev
+        records = attempt.history, attempt.stages, function.nfev, function.njev
+        return np.array(attempt.best.x), attempt.best.residual, *records, self.started
 
     def accepts(self, x: Any, tol: Any) -> bool:
         """Whether the acceptance test passes x, as if a stage had just reached it."""
@@ -143,7 +166,8 @@ class Workspace:
         attempt.target_tol = TARGET_TOLERANCE if tol is None else tol
         attempt.acceptable_tol = ACCEPTABLE_TOLERANCE if tol is None else tol
         attempt.maxiter, self.acceptance.n_doubts = cython.cast(Index, min(maxiter, 1e9)), 0
-        self.function.deadline = perf_counter() + time_limit if isfinite(time_limit) else inf
+        self.started = perf_counter() if time_limit < inf else 0.0
+        self.function.deadline = self.started + time_limit
 
     @cython.cfunc
     def _run_stages(self) -> Flag:
@@ -152,24 +176,32 @@ class Workspace:
             return True
         if self.acceptance.n_doubts or not attempt.maxiter:
             return False
-        has_two_readings = attempt.pair_equations(False)
+        attempt.pair_equations(False)
         pivots_first: Flag = self.function is self.affine and attempt.n <= _MAX_PIVOTING_FIRST_ORDER
         attempt.open_stage("newton")
         if newton(attempt, self.acceptance, pivots_first):
             return True
+        if pivots_first and self._goes_on("lemke/compiled") and self._lemke().solve():
+            return True
+        if self._goes_on("interior/compiled") and self._interior().solve(True):
+            return True
+        attempt.pair_equations(True)
+        if self._goes_on("interior/compiled, unscaled") and self._interior().solve(False):
+            return True
+        pivots_last: Flag = self.function.is_linear and not pivots_first
+        return pivots_last and self._goes_on("lemke/compiled") and self._lemke().solve()
+
+    @cython.cfunc
+    def _interior(self) -> Interior:
         if self.interior is None:
-            self.interior, self.lemke = Interior(attempt, self.acceptance), Lemke(attempt, self.acceptance)
-        if pivots_first and self._goes_on("lemke/compiled") and self.lemke.solve():
-            return True
-        if self._goes_on("interior/compiled") and self.interior.solve(True):
-            return True
-        if has_two_readings:
-            attempt.pair_equations(True)
-            if self._goes_on("interior/paired") and self.interior.solve(True):
-                return True
-        if self._goes_on("interior/none") and self.interior.solve(False):
-            return True
-        return not pivots_first and self._goes_on("lemke/compiled") and self.lemke.solve()
+            self.interior = Interior(self.attempt, self.acceptance, self.arena)
+        return self.interior
+
+    @cython.cfunc
+    def _lemke(self) -> Lemke:
+        if self.lemke is None:
+            self.lemke = Lemke(self.attempt, self.acceptance, self.arena)
+        return self.lemke
 
     @cython.cfunc
     def _goes_on(self, stage: str) -> Flag:
@@ -181,28 +213,25 @@ class Workspace:
         return True
 
     @cython.cfunc
-    def _fields(self) -> dict[str, Any]:
+    def _result(self, result_type: Any) -> Any:
         attempt, best = self.attempt, self.attempt.best
         for i in range(attempt.n):
-            x, f = best.x[i], best.f[i]
+            x = self.solution[i] = best.x[i]
+            f = self.f[i] = best.f[i]
             self.mask[i] = -1 if x - attempt.floor[i] <= f else 1 if x - attempt.ceiling[i] >= f else 0
-        return {
-            "x": best.x_array.copy(),
-            "fun": best.f_array.copy(),
-            "success": True,
-            "status": _SOLVED,
-            "message": f"Solved: residual {best.residual:.1e}.",
-            "nit": attempt.nit,
-            "nfev": self.function.nfev,
-            "njev": self.function.njev,
-            "residual": best.residual,
-            "active_mask": self.mask_array.copy(),
-            "method": "auto",
-            "stages": attempt.stages,
-            "history": attempt.history,
-            "warnings": [],
-            "certificate": None,
-        }
+        result = result_type(_SOLVED_FIELDS)
+        result["x"], result["fun"] = self.solution_array.copy(), self.f_array.copy()
+        result["residual"], result["active_mask"] = best.residual, self.mask_array.copy()
+        result["nit"], result["nfev"], result["njev"] = attempt.nit, self.function.nfev, self.function.njev
+        result["stages"], result["history"] = attempt.stages, attempt.history
+        result["message"], result["warnings"] = _message(best.residual), []
+        return result
+
+
+# Residuals at the level of rounding take few values, and writing one costs a tenth of a small solve.
+@lru_cache(maxsize=256)
+def _message(residual: float) -> str:
+    return f"Solved: residual {residual:.1e}."
 
 
 @cython.cfunc

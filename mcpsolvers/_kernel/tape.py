@@ -42,9 +42,9 @@ from typing import Any
 import cython
 import numpy as np
 
-from .declarations import Flag, Index, Indices, Vector
+from .declarations import Flag, GivenBytes, GivenInts, GivenVector, Index, Indices, Vector
 from .function import Function, GiveUp, all_finite
-from .matrix import DenseMatrix, SparseMatrix, suits_dense
+from .matrix import Arena, DenseMatrix, SparseMatrix, suits_dense
 
 # The opcodes of the .nl format, and the leaves and kinds of expression of `nlio._tape`.
 _ADD = cython.declare(cython.int, 0)
@@ -69,6 +69,7 @@ _THEN = cython.declare(cython.int, 200)
 _ELSE = cython.declare(cython.int, 201)
 # Its operands are the slot of a defined variable and the number of that expression.
 _REFERENCE = cython.declare(cython.int, 202)
+_INT = cython.declare(object, np.dtype(np.intc))
 # The gradients of all expressions are given room as if they were dense.
 _MAX_GRADIENT_ENTRIES = cython.declare(cython.int, 10_000_000)
 
@@ -82,8 +83,8 @@ def _arity(op: Index) -> Index:
 
 
 @cython.cfunc
-def _indices(values: Any) -> Any:
-    return np.array(values, dtype=np.intp)
+def _integers(values: Any) -> GivenInts:
+    return values.astype(_INT, copy=False)
 
 
 @cython.final
@@ -109,6 +110,7 @@ class Tape(Function):
     # By slot.
     values: Vector
     adjoints: Vector
+    errors: Vector
     degrees: Indices
     """0 for a constant, 1 for a linear function of x, and otherwise 2."""
     # By expression: the defined variables, and then the rows in the order of F.
@@ -119,45 +121,36 @@ class Tape(Function):
     indices: Indices
     coefficients: Vector
     gradients: Vector
-    right_sides: Vector
+    right_sides: GivenVector
     row_indptr: Indices
     """Of the Jacobian, whose entries are the last of the gradients."""
     stack: Indices
     defined_expressions: Indices
 
     def __init__(self, tape: Any, terms: Any, n_variables: Index, rows: Any, right_sides: Any) -> None:
-        self.n, self.n_variables, self.right_sides = (
-            len(rows),
-            n_variables,
-            np.array(right_sides, dtype=float),
-        )
-        size: Index = len(tape.ops)
-        self.ops, self.left, self.right, self.targets = np.empty((4, 2 * size), np.intp)
-        self.stack = np.empty(size + 1, np.intp)
+        self.n, self.n_variables, self.right_sides = len(rows), n_variables, right_sides
+        arena, listed_rows = Arena(), _integers(rows)
         # One slot after the variables is the constant zero, which is the expression of a missing row.
         self.n_slots = self.n + 1
-        self.values, self.adjoints = np.zeros((2, self.n_slots + 2 * size))
-        self.degrees = np.zeros(self.n_slots + 2 * size, np.intp)
-        for j in range(self.n):
-            self.degrees[j] = 1
-        self._translate(tape, _indices(rows))
-        self.by_left, self.by_right = np.zeros((2, self.n_instructions))
-        self._find_pattern(terms, _indices(rows))
+        self._translate(tape, listed_rows, arena)
+        self.by_left, self.by_right = arena.vector(self.n_instructions), arena.vector(self.n_instructions)
+        self.adjoints, self.errors = arena.vector(self.n_slots), arena.vector(self.n_slots)
+        self._find_pattern(terms, listed_rows, arena)
+        self._make_jacobian(arena)
         self.is_linear = True
         for i in range(self.n):
             self.is_linear = self.is_linear and self.degrees[self.roots[self.n_defined + i]] < 2
 
     @cython.cfunc
-    def _translate(self, tape: Any, rows: Indices) -> None:
-        ops: Indices = _indices(tape.ops)
-        values: Vector = np.array(tape.values, dtype=float)
-        starts: Indices = _indices(tape.starts)
-        kinds: Indices = _indices(tape.kinds)
-        numbers: Indices = _indices(tape.indices)
-        count = kinds.shape[0]
-        of_row: Indices = np.full(count, -1, np.intp)
-        self.defined_expressions = np.full(count, -1, np.intp)
-        self.first_instruction, self.roots, self.indptr = np.zeros((3, count + self.n + 1), np.intp)
+    def _translate(self, tape: Any, rows: GivenInts, arena: Arena) -> None:
+        ops: GivenBytes = tape.ops
+        values: GivenVector = tape.values
+        kinds: GivenBytes = tape.kinds
+        starts, numbers, count = _integers(tape.starts), _integers(tape.indices), kinds.shape[0]
+        self._make_room(ops, count, arena)
+        of_row = arena.indices(count)
+        of_row[:] = -1
+        self.defined_expressions[:] = -1
         for e in range(count):
             if kinds[e] == _ROW:
                 of_row[numbers[e]] = e
@@ -167,7 +160,7 @@ class Tape(Function):
                 self.n_defined += 1
                 self.first_instruction[self.n_defined] = self.n_instructions
         for i in range(self.n):
-            root = self.n
+            root: Index = self.n
             if rows[i] >= 0:
                 e = of_row[rows[i]]
                 root = self._expression(ops, values, starts[e], starts[e + 1])
@@ -175,12 +168,25 @@ class Tape(Function):
             self.first_instruction[self.n_defined + i + 1] = self.n_instructions
 
     @cython.cfunc
-    def _expression(self, ops: Indices, values: Vector, first: Index, stop: Index) -> Index:
+    def _make_room(self, ops: GivenBytes, n_expressions: Index, arena: Arena) -> None:
+        # A token takes a slot, and one more as an operand of a list or an `if`.
+        size = 2 * ops.shape[0]
+        self.ops, self.left, self.right = arena.indices(size), arena.indices(size), arena.indices(size)
+        self.targets, self.stack = arena.indices(size), arena.indices(ops.shape[0])
+        self.values, self.degrees = arena.vector(self.n_slots + size), arena.indices(self.n_slots + size)
+        self.degrees[: self.n] = 1
+        size = n_expressions + self.n + 1
+        self.first_instruction, self.roots = arena.indices(size), arena.indices(size)
+        self.indptr, self.defined_expressions = arena.indices(size), arena.indices(n_expressions)
+
+    @cython.cfunc
+    def _expression(self, ops: GivenBytes, values: GivenVector, first: Index, stop: Index) -> Index:
         """The slot of an expression in prefix order. Read backwards, it leaves a first operand on top."""
         stack = self.stack
         top: Index = -1
         for token in range(stop - 1, first - 1, -1):
-            op, arity = ops[token], _arity(ops[token])
+            op: Index = ops[token]
+            arity = _arity(op)
             if op == _CONSTANT:
                 slot = self.n_slots
                 self.values[slot] = values[token]
@@ -230,21 +236,26 @@ class Tape(Function):
         return slot
 
     @cython.cfunc
-    def _find_pattern(self, terms: Any, rows: Indices) -> None:
-        term_rows = np.asarray(terms.rows)
-        first_terms: Indices = _indices(term_rows.searchsorted(rows))
-        last_terms: Indices = _indices(term_rows.searchsorted(rows, "right"))
-        columns: Indices = _indices(terms.columns)
-        coefficients: Vector = np.array(terms.coefficients, dtype=float)
+    def _find_pattern(self, terms: Any, rows: GivenInts, arena: Arena) -> None:
+        term_rows, columns = _integers(terms.rows), _integers(terms.columns)
+        coefficients: GivenVector = terms.coefficients
+        first_terms = arena.indices(self.defined_expressions.shape[0] + 1)
+        for k in range(term_rows.shape[0]):
+            if k > 0 and term_rows[k] < term_rows[k - 1]:
+                raise GiveUp
+            first_terms[term_rows[k] + 1] = k + 1
+        for row in range(1, first_terms.shape[0]):
+            first_terms[row] = max(first_terms[row], first_terms[row - 1])
         count = self.n_defined + self.n
         if count * self.n > _MAX_GRADIENT_ENTRIES:
             raise GiveUp
         self.indices, self.coefficients = np.empty(count * self.n, np.intp), np.empty(count * self.n)
-        listed_in: Indices = np.full(self.n, -1, np.intp)
+        listed_in = arena.indices(self.n)
+        listed_in[:] = -1
         for e in range(count):
             self.indptr[e + 1], i = self.indptr[e], e - self.n_defined
-            if i >= 0:
-                for k in range(first_terms[i], last_terms[i]):
+            if i >= 0 and rows[i] >= 0:
+                for k in range(first_terms[rows[i]], first_terms[rows[i] + 1]):
                     if columns[k] >= self.n_variables or listed_in[columns[k]] == e:
                         raise GiveUp
                     self._list(e, columns[k], coefficients[k], listed_in)
@@ -258,13 +269,17 @@ class Tape(Function):
                 else:
                     self._list(e, self.left[k], 0.0, listed_in)
                     self._list(e, self.right[k], 0.0, listed_in)
-        first, stop = self.indptr[self.n_defined], self.indptr[count]
-        self.gradients = np.zeros(stop)
-        self.row_indptr = np.asarray(self.indptr[self.n_defined : count + 1]) - first
+
+    @cython.cfunc
+    def _make_jacobian(self, arena: Arena) -> None:
+        first, stop = self.indptr[self.n_defined], self.indptr[self.n_defined + self.n]
+        self.gradients, self.row_indptr = arena.vector(stop), arena.indices(self.n + 1)
+        for i in range(self.n + 1):
+            self.row_indptr[i] = self.indptr[self.n_defined + i] - first
         if suits_dense(self.n, stop - first):
-            self.jacobian = DenseMatrix(self.n)
+            self.jacobian = DenseMatrix(self.n, arena)
         else:
-            self.jacobian = SparseMatrix(self.n, self.row_indptr, self.indices[first:stop])
+            self.jacobian = SparseMatrix(self.n, arena, self.row_indptr, self.indices[first:stop])
 
     @cython.cfunc
     @cython.inline
@@ -370,9 +385,9 @@ class Tape(Function):
         return all_finite(gradients[first:])
 
     @cython.cfunc
-    def rounding(self, x: Vector, out: Vector) -> None:
+    def rounding(self, x: Vector, terms: Vector, out: Vector) -> None:
         self._run_if_moved(x)
-        errors: Vector = np.zeros(self.n_slots)
+        errors = self.errors
         for k in range(self.n_instructions):
             error: float = abs(self.values[self.targets[k]])
             # An exact operand may have an infinite partial, as under a root, and an unused one any error.
