@@ -84,18 +84,24 @@ def _may_be_homogeneous(user: UserSystem, terms: Vector, f: Vector) -> bool:
     """Rule out nearly every healthy model with one Jacobian and no factorization.
 
     By Euler's theorem, the terms J_ij x_j of the prices in row i add up to 0 or to F_i. So a variable is no
-    price if its term exceeds what the candidates' terms of the other sign can cancel.
+    price if its term exceeds what the candidates' terms of the other sign can cancel. In a linear row, either
+    no variable is a price, or all are and there is no constant. And some row must hold a ratio of prices.
     """
     jac, n = user.problem.jac, len(f)
     rows, columns = entry_rows(jac.indptr), jac.indices
     terms = terms * (user.lower < user.upper)[rows]
     sides, sizes = 2 * rows + (terms < 0), np.abs(terms)
-    slack = (np.abs(f) + _EULER_RTOL * np.bincount(rows, sizes, n))[rows]
-    is_candidate: Vector = scalable(user) & (np.bincount(columns, sizes, n) > 0)
+    rounding = _EULER_RTOL * np.bincount(rows, sizes, n)
+    is_linear = np.bincount(rows, ~jac.constant, n) == 0
+    is_candidate = scalable(user)
     for _ in range(_MAX_ELIMINATION_ROUNDS):
         sizes *= is_candidate[columns]
-        excessive = sizes > np.bincount(sides, sizes, 2 * n)[sides ^ 1] + slack
-        if not excessive.any():
+        totals = np.bincount(sides, sizes, 2 * n)
+        has_remainder = is_linear & (
+            np.abs(totals[::2] - totals[1::2] - f) > rounding + _EULER_RTOL * np.abs(f)
+        )
+        is_excessive = sizes > totals[sides ^ 1] + (np.abs(f) + rounding)[rows]
+        if not (excluded := columns[(sizes > 0) & (is_excessive | has_remainder[rows])]).size:
             break
-        is_candidate[columns[excessive]] = False
-    return bool(np.count_nonzero(is_candidate) > 1)
+        is_candidate[excluded] = False
+    return bool(np.bincount(rows, (sizes > 0) & ~jac.constant, n).max() > 1)
