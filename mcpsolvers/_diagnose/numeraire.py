@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import vstack
 
+from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Vector
 from .._model.evaluator import UserSystem
 from .._reporting.findings import WARNING, Finding, finding
@@ -87,7 +88,11 @@ def _euler_matrix(sampled: Samples, a: Sample, b: Sample, candidates: Vector) ->
 
 
 def _is_homogeneous(sampled: Samples, sample: Sample, prices: Vector) -> bool:
-    """Whether each row has degree 0 or 1 in the prices, and one of degree 0 depends on them."""
+    """Whether each row has degree 0 or 1 in the prices, and they are not simply zero at a solution.
+
+    That is so if a row of degree 0 depends on them. In value terms there is none, but the prices are
+    positive, and their rows outnumber them.
+    """
     for factor in (1.25, 0.8):
         point = np.where(prices, factor * sample.x, sample.x)
         if np.array_equal(point, sampled.user.project(point)) and (f := sampled.user.fun(point)) is not None:
@@ -98,4 +103,8 @@ def _is_homogeneous(sampled: Samples, sample: Sample, prices: Vector) -> bool:
     slack = 1e-9 * exposure + 1e-13 * np.abs(sample.f)
     unchanged, proportional = (np.abs(f - power * sample.f) <= slack for power in (1.0, factor))
     relative = unchanged & (exposure > 1e-6 * np.abs(sample.f)) & sampled.movable
-    return bool((unchanged | proportional)[sampled.movable].all() and relative.any())
+    n_in_values = np.count_nonzero(proportional & ~unchanged & sampled.movable)
+    is_in_values = (
+        n_in_values > np.count_nonzero(prices) and (sampled.here.x[prices] > ACCEPTABLE_TOLERANCE).all()
+    )
+    return bool((unchanged | proportional)[sampled.movable].all() and (relative.any() or is_in_values))

@@ -85,7 +85,7 @@ def _may_be_homogeneous(user: UserSystem, terms: Vector, f: Vector) -> bool:
 
     By Euler's theorem, the terms J_ij x_j of the prices in row i add up to 0 or to F_i. So a variable is no
     price if its term exceeds what the candidates' terms of the other sign can cancel. In a linear row, either
-    no variable is a price, or all are and there is no constant. And some row must hold a ratio of prices.
+    no variable is a price, or all are and there is no constant. And some price must occur nonlinearly.
     """
     jac, n = user.problem.jac, len(f)
     rows, columns = entry_rows(jac.indptr), jac.indices
@@ -104,4 +104,4 @@ def _may_be_homogeneous(user: UserSystem, terms: Vector, f: Vector) -> bool:
         if not (excluded := columns[(sizes > 0) & (is_excessive | has_remainder[rows])]).size:
             break
         is_candidate[excluded] = False
-    return bool(np.bincount(rows, (sizes > 0) & ~jac.constant, n).max() > 1)
+    return bool(((sizes > 0) & ~jac.constant).any() and np.bincount(rows, sizes > 0, n).max() > 1)

@@ -20,7 +20,6 @@ from ._model.components import added_values
 from ._model.rows import Pair
 from ._model.values import Auxiliary, free_variables, value_at
 from ._solving import ACCEPTABLE_TOLERANCE, reviewed
-from ._translate.assembly import Instance
 
 if TYPE_CHECKING:
     from mcpsolvers._frontend import Outcome
@@ -201,10 +200,7 @@ def model_notices(block: Any, translation: Translation) -> list[str]:
 
 def solution_warnings(translation: Translation, outcome: Outcome) -> list[str]:
     """How a solution that does not come from `solve_instance` may not be what the modeller meant."""
-    return compiled_warnings(translation.instance, outcome)
-
-
-def compiled_warnings(instance: Instance, outcome: Outcome) -> list[str]:
+    instance = translation.instance
     checked, warnings = reviewed(instance, outcome)
     if not checked.success:
         warnings = [checked.message.replace("Not solved:", "Here,", 1)]

@@ -3,6 +3,7 @@
 import itertools
 import random
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -195,8 +196,11 @@ def test_agents_at_their_worst_move_to_a_best_response(objective, bounds, best):
     m.firm = Agent(range(3), rule=lambda firm, i: firm.owns(m.x[i]))
     for i, firm in m.firm.items():
         firm.profit = pyo.Objective(expr=-objective(m.x[i]), sense=pyo.maximize)
+    m.unused = pyo.Param(initialize=0, mutable=True)
+    (swept,) = mcpsolvers_pyomo.sweep(m, {"unused": [1]})
     solved(m)
-    assert [abs(x.value) for x in m.x.values()] == approx([best] * 3, rel=1e-4, abs=1e-6)
+    for x in (swept.x, [member.value for member in m.x.values()]):
+        assert np.abs(x) == approx([best] * 3, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("start", [-0.7, 0.7])

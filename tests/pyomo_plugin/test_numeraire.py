@@ -74,12 +74,13 @@ def test_prices_on_their_protective_bounds_are_no_success(tmp_path):
     assert max(price.value for price in m.p.values()) > 0.1
 
 
-def test_prices_that_vanish_in_a_model_in_values_are_restored():
+@pytest.mark.parametrize("start", [(1, 1, 1, 1), (2, 1, 2, 4), (1, 1, 2, 4)])
+def test_prices_of_a_model_in_values_do_not_vanish(start):
     m = pyo.ConcreteModel()
-    m.p, m.q = pyo.Var([0, 1], initialize=1), pyo.Var([0, 1], initialize=1)
+    m.p, m.q = (pyo.Var([0, 1], initialize=dict(enumerate(part))) for part in (start[:2], start[2:]))
     m.spending = pyo.Constraint([0, 1], rule=lambda m, i: m.p[i] * m.q[i] == m.p[0] + 2 * m.p[1])
     m.sales = pyo.Constraint([0, 1], rule=lambda m, i: m.p[i] * m.q[i] == m.p[i] * (2 + 2 * i))
-    solved(m)
+    assert "no numeraire" in solved(m).solver.message
     assert m.p[0].value > 0.01 and m.p[0].value == approx(2 * m.p[1].value)
 
 
@@ -93,6 +94,8 @@ def test_a_row_that_walras_law_should_imply_is_held(form):
         with pytest.raises(ValueError, match="misses by"):
             solver.solve(m)
     else:
+        assert [row.success for row in mcpsolvers_pyomo.sweep(m, {"leak": [0, 0.1]})] == [True, False]
+        assert not mcpsolvers_pyomo.find_solutions(m, limit=1)
         results = solver.solve(m)
         assert results.solver.id == 520 and "labour is 0.363636" in results.solver.message
 
