@@ -6,16 +6,11 @@ With r the part of F(x0) that keeps x0 from being a solution, x0 solves the MCP 
 
 at t = 0, and the solution is followed to t = 1 (Allgower and Georg, "Numerical continuation methods", 1990).
 The whole way is tried first. The step in t shrinks when Newton's corrections fail to shrink, and grows after
-easy ones. Each correction solves the whole linearized MCP, so many bounds may become active at once.
+easy ones. Each correction solves the whole linearized MCP, so many bounds may become active at once. Where
+steps in t fail, `folds` goes on by arc length.
 
 A positive variable moves in logarithms: x exp(d / x) in place of x + d. Such models are built from products
 and powers, which are then nearly linear, and a flow that falls a hundredfold stays positive.
-
-The linear MCP of one Newton step: g + J d against below <= d <= above, in units of order one.
-
-Exchanging all wrong bounds at once usually solves it in a factorization or two. But they can cycle, or free
-two activities with constant returns whose prices cannot both hold, which is singular. The interior-point
-method minds neither.
 """
 
 from __future__ import annotations
@@ -29,6 +24,8 @@ from ..._core.driver import Run
 from ..._core.status import Status
 from ..._linalg.matrix import Matrix, Vector, largest, norm
 from ..._model.system import System
+from ..._presolve.rescaling import variable_sizes
+from ..._presolve.scaling import Scaled
 from ..steps import Progress
 from .active_set import ReducedSolver, sides_of
 
@@ -41,10 +38,12 @@ _SUBPROBLEM_ITERATIONS = 30
 _STEP_DECREASE = 3.0
 _STEP_INCREASE = 2.0
 # Of the way that is left. A shorter step means a fold.
-_MIN_RELATIVE_STEP = 1e-5
+_MIN_RELATIVE_STEP = 3e-3
 # So many steps in t must cut the way that is left to the fraction below. Before a fold they do not.
-_PROGRESS_WINDOW = 16
-_PROGRESS_FRACTION = 0.95
+_PROGRESS_WINDOW = 10
+_PROGRESS_FRACTION = 0.85
+# How often the curve is followed by arc length, where steps in t fail.
+_MAX_FOLDS = 3
 # Short of t = 1, a shorter step is cheaper than more corrections.
 _MAX_CORRECTIONS = 10
 # At t = 1 they must reach full accuracy, perhaps at a linear rate.
@@ -78,6 +77,13 @@ class Step(NamedTuple):
 
 
 class Linearized(System):
+    """The linear MCP of one Newton step: g + J d against below <= d <= above, in units of order one.
+
+    Exchanging all wrong bounds at once usually solves it in a factorization or two. But they can cycle, or
+    free two activities with constant returns whose prices cannot both hold, which is singular. The
+    interior-point method minds neither.
+    """
+
     def __init__(self, jac: Matrix, g: Vector, below: Vector, above: Vector) -> None:
         super().__init__(below, above, None, True)
         self._jac, self._g = jac, g
@@ -165,18 +171,21 @@ class _Correction(NamedTuple):
 
 
 def solve(run: Run) -> Status:
-    path, progress = _Path(run), Progress(_PROGRESS_WINDOW, _PROGRESS_FRACTION)
-    anchor, left, stride = path.linearize(run.x0, run.f0), 1.0, 1.0
-    while stride >= _MIN_RELATIVE_STEP * left and not progress.stalled(left) and not path.is_at_end:
-        stride = min(stride, left)
-        reached = path.correct(anchor, left, left - stride)
-        if reached is None:
-            stride /= _STEP_DECREASE
-            continue
-        anchor, corrections = reached
-        left -= stride
-        if corrections <= _EASY_CORRECTIONS:
-            stride *= _STEP_INCREASE
+    path = _Path(run)
+    anchor, left = path.advance(path.linearize(run.x0, run.f0), 1.0)
+    for _ in range(_MAX_FOLDS):
+        # If no step at all was possible, the start probably was no solution of a model near this one.
+        if path.is_at_end or path.is_singular or left == 1:
+            break
+        from . import folds
+
+        view = Scaled(run.system, 1 / anchor.terms, anchor.sizes)
+        before, at = folds.PathPoint(*path.previous), folds.PathPoint(anchor.x, left)
+        ending = folds.follow(run, view, path.shock, before, at, path.prices(anchor))
+        if not ending.is_past or (f := run.system.fun(ending.last.x)) is None:
+            run.driver.notes.append(folds.describe(run, anchor.x, ending))
+            break
+        anchor, left = path.advance(path.linearize(ending.last.x, f), ending.last.left)
     return Status.STALLED
 
 
@@ -187,16 +196,43 @@ class _Path:
         self._positive = (x > 0) & (x > run.system.floor) & ((run.system.floor >= 0) | (x.min() >= 0))
         self._outside_domain = np.zeros(len(x), dtype=bool)
         self._suspects = np.zeros(len(x), dtype=bool)
-        self._least_sizes = self._sizes_at_start(run.system.jac(x))
+        sizes = variable_sizes(run.system.jac(x), x, run.f0)
+        self._least_sizes = np.where(self._positive, x, sizes)
         self._hard_failures = 0
+        pressed = np.where(run.f0 > 0, x <= run.system.lower, x >= run.system.upper)
+        self.shock = np.where(pressed, 0.0, run.f0)
+        """The r above."""
+        self.previous = x, 1.0
+        """x and 1 - t before the last step."""
         self.is_at_end = False
+        self._unsolved = 0
 
-    def _sizes_at_start(self, jac: Matrix) -> Vector:
-        """A variable at zero is as large as would matter to a row."""
-        sizes = np.abs(self._run.x0)
-        terms = jac.absolute_product(sizes) + np.abs(self._run.f0)
-        influence = jac.scaled(np.where(terms > 0, 1 / terms, 0.0)).column_norms()
-        return np.where(self._positive, sizes, np.maximum(sizes, np.where(influence > 0, 1 / influence, 1.0)))
+    @property
+    def is_singular(self) -> bool:
+        """Whether the linearization has no solution, however short the step."""
+        return self._unsolved >= _MAX_SUBPROBLEM_FAILURES
+
+    def advance(self, anchor: _Linearization, left: float) -> tuple[_Linearization, float]:
+        """Take steps in t from a point where 1 - t is `left`, and return the last such pair."""
+        stride, progress = left, Progress(_PROGRESS_WINDOW, _PROGRESS_FRACTION)
+        while stride >= _MIN_RELATIVE_STEP * left and not progress.stalled(left):
+            stride = min(stride, left)
+            reached = self._correct(anchor, left - stride)
+            if self.is_at_end or self.is_singular:
+                break
+            if reached is None:
+                stride /= _STEP_DECREASE
+                continue
+            self.previous = anchor.x, left
+            anchor, corrections = reached
+            left -= stride
+            if corrections <= _EASY_CORRECTIONS:
+                stride *= _STEP_INCREASE
+        return anchor, left
+
+    def prices(self, at: _Linearization) -> Vector:
+        """The positive variables that occur in their own rows, or whose rows are equations."""
+        return np.asarray(self._positive & ((at.jac.diagonal() != 0) | ~self._system.has_lower))
 
     def linearize(self, x: Vector, f: Vector) -> _Linearization:
         self._positive &= (x > 0) & (x > self._system.floor)
@@ -206,15 +242,17 @@ class _Path:
         terms[terms == 0] = 1.0
         return _Linearization(x, f, sizes, terms, jac.scaled(1 / terms, sizes), ReducedSolver())
 
-    def correct(self, at: _Linearization, before: float, left: float) -> tuple[_Linearization, int] | None:
-        """Take 1 - t from `before` to `left`. Returns that point and the corrections that it took."""
+    def _correct(self, at: _Linearization, left: float) -> tuple[_Linearization, int] | None:
+        """Take 1 - t to `left`. Returns that point and the corrections that it took."""
         last, longest, system = math.inf, math.inf, self._system
-        pressed = np.where(at.f > 0, at.x <= system.lower, at.x >= system.upper)
-        offset = np.where(pressed, 0.0, left / before * at.f)
+        # Not a fraction of F at `at`, whose error would outlast the terms of a row that collapses.
+        offset = left * self.shock
         for count in range(1, 1 + (_MAX_CORRECTIONS if left else _MAX_FINAL_CORRECTIONS)):
             correction = self._newton(at, offset, thorough=count == 1 or longest <= _MAX_TRUSTED_CORRECTION)
             if correction is None or not norm(correction.relative) < _CONTRACTION * last:
                 self.is_at_end = not left and last < _CORRECTION_AT_ROUNDING * math.sqrt(system.n)
+                if count == 1:
+                    self._run.step(at.x, at.f, 0.0, "step refused", 1 - left)
                 return None
             self._run.step(correction.x, correction.f, 1.0, "continuation", 1 - left)
             at, last = self.linearize(correction.x, correction.f), norm(correction.relative)
@@ -273,4 +311,5 @@ class _Path:
         if step is None and thorough and self._hard_failures < _MAX_SUBPROBLEM_FAILURES:
             step = problem.by_interior_point(self._run)
             self._hard_failures = self._hard_failures + 1 if step is None else 0
+        self._unsolved = self._unsolved + 1 if step is None else 0
         return step

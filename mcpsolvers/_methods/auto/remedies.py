@@ -24,8 +24,6 @@ from ..._acceptance.accept import Cause
 from ..._core.driver import Driver, Run
 from ..._core.options import build_options
 from ..._core.status import Status
-from ..._differences import Differences
-from ..._differences.directional import typical_sizes
 from ..._linalg.dense import Dense
 from ..._linalg.matrix import Matrix, Vector, largest
 from ..._model.evaluator import Evaluator
@@ -57,6 +55,8 @@ class OwnUnits(View):
     """The same system, with a Jacobian that is differenced in the given units."""
 
     def __init__(self, inner: System, units: Vector, calls: Evaluator) -> None:
+        from ..._differences import Differences
+
         super().__init__(inner)
         self._units, self._calls = units, calls
         box = inner.floor / units, inner.ceiling / units
@@ -71,6 +71,8 @@ class OwnUnits(View):
 
 def fitted_units(system: System, x: Vector, f: Vector) -> Vector | None:
     """Powers of two, or None if the usual steps suit every variable."""
+    from ..._differences.directional import typical_sizes
+
     usual = typical_sizes(x)
     units = np.array([_unit(system, x, f, j, usual[j]) for j in range(system.n)])
     return None if (units == usual).all() else np.exp2(np.round(np.log2(units)))

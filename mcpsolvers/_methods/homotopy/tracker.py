@@ -67,7 +67,7 @@ class _Correction(NamedTuple):
 
 
 class Tracker:
-    """Follows the curve of `rho` from (a, 0).
+    """Follows the curve of `rho` from (a, 0), on the side of `heading`, or else where lambda rises.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Tracker:
         The next step, and the arc length and number of steps so far.
     """
 
-    def __init__(self, rho: Map, a: Vector, control: Control) -> None:
+    def __init__(self, rho: Map, a: Vector, control: Control, heading: Vector | None = None) -> None:
         self.rho, self.control = rho, control
         self.h, self.length = min(FIRST_STEP, control.hmax), 0.0
         self.steps = 0
@@ -89,7 +89,7 @@ class Tracker:
         self._weights = np.ones(len(a) + 1)
         y, rising = np.append(a, 0.0), np.append(np.zeros(len(a)), 1.0)
         self._reweigh(y)
-        first = self._newton(y, rising)
+        first = self._newton(y, rising if heading is None else heading)
         self.started = first is not None
         self.node = Node(y, rising if first is None else first.tangent)
 
