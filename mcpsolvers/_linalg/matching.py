@@ -1,14 +1,12 @@
-"""Bipartite matching of rows to columns, and the Dulmage-Mendelsohn split that follows from it.
+"""Bipartite matchings of rows to columns. SciPy's are not used, since nothing can interrupt them.
 
-Augmenting paths are found in phases of disjoint depth-first searches with a look-ahead (the
-method of Pothen and Fan). A phase is linear in the edges. SciPy's matching is not used because it
-cannot start from a preferred matching or be interrupted, and takes minutes on some patterns of order 3,000.
+A maximum matching gives the structural rank and the Dulmage-Mendelsohn split. Its augmenting paths are found
+in phases of disjoint depth-first searches with a look-ahead (the method of Pothen and Fan). A phase is linear
+in the edges, where SciPy's search takes minutes on some patterns of order 3,000.
 
-An order of the rows that puts large entries on the diagonal, so that no row need be exchanged later.
-
-It maximizes the product of the diagonal, to within a factor of two for each entry, by shortest augmenting
-paths (Duff and Koster, "On algorithms for permuting large entries to the diagonal of a sparse matrix", 2001).
-SciPy's assignment solver cannot be stopped, and spends time of order n on every path.
+A maximum-product matching puts large entries on the diagonal, so that no row need be exchanged later. It is
+found to within a factor of two for each entry, by shortest augmenting paths (Duff and Koster, "On algorithms
+for permuting large entries to the diagonal of a sparse matrix", 2001).
 """
 
 from __future__ import annotations
