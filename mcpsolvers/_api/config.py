@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import platform
+import sys
 
-from .. import __version__
 from .._kernel import describe_kernel
 
 _PACKAGES = ("numpy", "scipy", "rslab", "qdldl", "pyomo")
@@ -27,7 +27,7 @@ def show_config(disp: bool = True) -> str | None:
         The text, if `disp` is false.
     """
     lines = [
-        f"mcpsolvers: {__version__}",
+        f"mcpsolvers: {sys.modules['mcpsolvers'].__version__}",
         describe_kernel(),
         f"Python: {platform.python_version()} on {platform.system()} {platform.machine()}",
         *(f"{name}: {_installed_version(name)}" for name in _PACKAGES),

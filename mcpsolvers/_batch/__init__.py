@@ -26,7 +26,7 @@ from .family import Family
 from .lockstep import Lockstep
 
 # Jacobian entries in a chunk: enough to hide the cost of a NumPy call, few enough to stay in the cache.
-_CHUNK_ENTRIES = 100_000
+_CHUNK_ENTRIES = 60_000
 # Rounds of further steps for members that are within the tolerance but not confirmed.
 _REPAIR_ROUNDS = 3
 _SHOWN_FINDINGS = 2

@@ -197,7 +197,7 @@ class Attempt:
     @cython.cfunc
     def close_stage(self, status: Any) -> None:
         if self.stage is not None:
-            fields = (self.stage, status, self.nit - self.stage_first, self.stage_least, "auto", {})
+            fields: Any = (self.stage, status, self.nit - self.stage_first, self.stage_least, "auto", {})
             self.stages.append(_new_tuple(Stage, fields))
             self.stage = None  # type: ignore[assignment]
 

@@ -32,7 +32,10 @@ class GiveUp(Exception):
 
 @cython.cfunc
 def is_double_array(value: Any, ndim: Index) -> Flag:
-    return type(value) is _ARRAY and value.dtype is _DOUBLE and value.ndim == ndim
+    if type(value) is not _ARRAY or value.ndim != ndim:
+        return False
+    # An array that has been pickled has a dtype of its own.
+    return value.dtype is _DOUBLE or value.dtype == _DOUBLE
 
 
 @cython.cfunc
@@ -72,11 +75,15 @@ class Function:
     ceiling: Vector
 
     @cython.cfunc
-    def evaluate(self, x: Vector, f: Vector) -> Flag:
-        """Whether F is defined at x."""
+    def check_interrupt(self) -> None:
         check_signals()
         if self.deadline < inf and perf_counter() > self.deadline:
             raise GiveUp
+
+    @cython.cfunc
+    def evaluate(self, x: Vector, f: Vector) -> Flag:
+        """Whether F is defined at x."""
+        self.check_interrupt()
         self.nfev += 1
         return self._values(x, f) and all_finite(f)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from .acceptance import Acceptance
 from .attempt import Attempt
-from .declarations import Flag, Index, Indices, Table, Vector, check_signals
+from .declarations import Flag, Index, Indices, Table, Vector
 from .matrix import Arena, pivot
 from .newton import newton, scale_rows
 
@@ -115,7 +115,7 @@ class Lemke:
             return True
         leaving = self._pivot(n, row, 0.0)
         for _ in range(_PIVOTS_PER_VARIABLE * n + 20):
-            check_signals()
+            self.attempt.function.check_interrupt()
             entering = leaving + n if leaving < n else leaving - n
             column: Index = 0
             while self.nonbasic[column] != entering:

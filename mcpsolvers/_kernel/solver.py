@@ -80,12 +80,10 @@ class Workspace:
 
     def set_offset(self, offset: Any) -> bool:
         """F is now M x + q, with the latest matrix."""
+        if self.affine is None or self.affine.jacobian is None:
+            return False
         self.function = self.affine
-        return (
-            self.affine is not None
-            and read_vector(offset, self.affine.offset)
-            and all_finite(self.affine.offset)
-        )
+        return read_vector(offset, self.affine.offset) and all_finite(self.affine.offset)
 
     def set_callbacks(self, fun: Any, jac: Any) -> None:
         if self.callbacks is None:

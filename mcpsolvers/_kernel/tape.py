@@ -70,6 +70,8 @@ _ELSE = cython.declare(cython.int, 201)
 # Its operands are the slot of a defined variable and the number of that expression.
 _REFERENCE = cython.declare(cython.int, 202)
 _INT = cython.declare(object, np.dtype(np.intc))
+# NumPy evaluates a longer tape as quickly.
+_MAX_TOKENS = cython.declare(cython.int, 200_000)
 # The gradients of all expressions are given room as if they were dense.
 _MAX_GRADIENT_ENTRIES = cython.declare(cython.int, 10_000_000)
 
@@ -129,6 +131,8 @@ class Tape(Function):
 
     def __init__(self, tape: Any, terms: Any, n_variables: Index, rows: Any, right_sides: Any) -> None:
         self.n, self.n_variables, self.right_sides = len(rows), n_variables, right_sides
+        if len(tape.ops) > _MAX_TOKENS:
+            raise GiveUp
         arena, listed_rows = Arena(), _integers(rows)
         # One slot after the variables is the constant zero, which is the expression of a missing row.
         self.n_slots = self.n + 1
