@@ -47,6 +47,8 @@ _DIVERGENCE_RATIO = 1e3
 # Directions in which the matrix is singular to within the root of this are not demanded.
 _EXACT_DAMPING = 1e-18
 _DIFFERENCES_DAMPING = 1e-11
+# A matrix that is nearer to singular still counts as regular if it fixes x to this fraction of itself.
+_MAX_FORWARD_ERROR = 1e-4
 # The shortest move is sought so often, as long as some variable shrinks to the fraction below.
 _MAX_REWEIGHTINGS = 4
 _REWEIGHTING_GAIN = 0.3
@@ -222,25 +224,32 @@ def diverged_row(user: UserSystem, point: Point, start: Point, tolerance: float)
     If the Newton matrix is regular, the point is the only solution nearby, and its size is demanded.
     """
     system, x = linearized(user, point), point.x
-    damping = _DIFFERENCES_DAMPING if isinstance(user.problem.jac, str) else _EXACT_DAMPING
+    is_differenced = isinstance(user.problem.jac, str)
+    damping = _DIFFERENCES_DAMPING if is_differenced else _EXACT_DAMPING
     # A matrix that is plainly regular, as most are, shows it by a cheaper factorization.
     probe = perturbation_factors(user.n, 0, 0.4)
     trial = system.jac.solve_combined(system.active, 1 - system.active, probe)
-    if trial is not None and 10 * damping * largest(trial) ** 2 < 1:
+    inverse_norm = np.inf if trial is None else largest(trial)
+    uncertainty = largest(system.residual) + user.precision ** (0.5 if is_differenced else 1)
+    if 10 * damping * inverse_norm**2 < 1 or inverse_norm * uncertainty < _MAX_FORWARD_ERROR:
         return None
     matrix, jac = system.matrix(), user.jac(x)
-    move = _shortest_move(matrix, (x - start.x) / system.columns, start.x / system.columns, damping)
+    terms, is_equation = jac.absolute_product(x), system.active == 0
+    errors = np.maximum(user.precision * terms, violation(user, x, point.f))
+    # The variables whose size is to excuse an error count most.
+    excusing = jac.transposed().absolute_product((errors > tolerance) / np.maximum(terms, 1e-300)) * np.abs(x)
+    units = np.where(excusing > _MIN_UNIT_RATIO, _MIN_UNIT_RATIO, 1.0)
+    move = _shortest_move(matrix, (x - start.x) / system.columns, start.x / system.columns, units, damping)
     sizes = np.abs(start.x) + np.abs(move * system.columns)
-    terms, smaller = jac.absolute_product(x), jac.absolute_product(sizes)
+    smaller = jac.absolute_product(sizes)
     if not user.linear and (np.abs(x) > _DIVERGENCE_RATIO * sizes).any():
         # Where variables multiply each other, the slopes have diverged with them.
         nearer = user.project(start.x + move * system.columns)
         smaller = np.minimum(smaller, user.jac(nearer).absolute_product(sizes))
-    noise, is_equation = user.precision * terms, system.active == 0
-    matters = (noise > tolerance) | (_DIVERGENCE_RATIO * (noise + violation(user, x, point.f)) > smaller)
+    matters = (errors > tolerance) | (_DIVERGENCE_RATIO * errors > smaller)
     rows = matters & (terms > _DIVERGENCE_RATIO * smaller) & is_equation
-    swamped = is_equation & (start.f != 0) & (noise > tolerance)
-    is_hidden = noise > RELATIVE_TOLERANCE * np.abs(start.f)
+    swamped = is_equation & (start.f != 0) & (errors > tolerance)
+    is_hidden = errors > RELATIVE_TOLERANCE * np.abs(start.f)
     if not rows.any() and (swamped & is_hidden).any():
         # Rows that depend on each other must agree in their data, which rounding must therefore not hide.
         unreachable = probe - _row_space_part(matrix.transposed(), probe, damping)
@@ -249,20 +258,20 @@ def diverged_row(user: UserSystem, point: Point, start: Point, tolerance: float)
     return int(rows.argmax()) if rows.any() else None
 
 
-def _shortest_move(matrix: Matrix, move: Vector, start: Vector, damping: float) -> Vector:
+def _shortest_move(matrix: Matrix, move: Vector, start: Vector, units: Vector, damping: float) -> Vector:
     """The part of a move that the rows ask for; none of it if that cannot be found out.
 
     The shortest move in the point's own units makes light of large variables, and so takes off only part of
     their excess. It is therefore sought again in the units that it suggests itself.
     """
-    units, first = np.ones(len(move)), np.abs(move) + np.abs(start)
+    first, left = np.abs(move) + np.abs(start), np.ones(len(move))
     for _ in range(_MAX_REWEIGHTINGS):
         rescaled = matrix.scaled(1 / np.maximum(matrix.absolute_product(units), 1e-300), units)
         move = units * _row_space_part(rescaled, move / units, damping)
-        left = np.where(first > 0, (np.abs(move) + np.abs(start)) / first, 1.0)
-        if (left > _REWEIGHTING_GAIN * units).all():
+        before, left = left, np.where(first > 0, (np.abs(move) + np.abs(start)) / first, 1.0)
+        if (left >= _REWEIGHTING_GAIN * before).all():
             break
-        units = np.clip(left, _MIN_UNIT_RATIO * units, units)
+        units = units * np.clip(left / np.maximum(before, 1e-300), _MIN_UNIT_RATIO, 1.0)
     return move
 
 

@@ -118,7 +118,8 @@ def test_a_nearly_singular_system_is_solved_truly_or_not_at_all(seed):
     M, q = left * [1, 1, 1, 1, 1, 10.0 ** -(6 + seed)] @ right, random.standard_normal(6)
     result = solve_lcp(M, q, (None, None), options={"maxiter": 40})
     assert result.success or seed > 1
-    assert not result.success or abs(M.astype(np.longdouble) @ result.x + q).max() <= 1e-5
+    exact = -right.T @ (left.T @ q / [1, 1, 1, 1, 1, 10.0 ** -(6 + seed)])
+    assert not result.success or abs(result.x - exact).max() <= 1e-3 * abs(exact).max()
 
 
 def test_round_off_elsewhere_does_not_spoil_a_row_at_its_rounding():
@@ -137,3 +138,14 @@ def test_round_off_elsewhere_does_not_spoil_a_row_at_its_rounding():
         accepted, limited = test.at_rounding(point, last=True)
     assert accepted.x.tolist() == [3e11, 1e-4, 0, 0, 4]
     assert limited.row == 0
+
+
+def test_an_ill_conditioned_beam_is_solved_at_its_rounding():
+    """Fourth differences on 400 nodes, near the buckling load: terms of 1e11 against a load of 1."""
+    n = 400
+    A = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
+    B = sparse.csr_array(A @ A - 10.5 * A)
+    result = root_mcp(
+        lambda w: B @ w + 200 * w**3 + 1, np.zeros(n), jac=lambda w: B + sparse.diags_array(600 * w**2)
+    )
+    assert result.success and abs(B @ result.x + 200 * result.x**3 + 1).max() < 1e-4
