@@ -14,6 +14,7 @@ from .._core.driver import Iteration
 from .._core.options import build_options, suggestion
 from .._core.result import REASONS
 from .._core.status import Finished, Status
+from .._linalg.context import SolveContext
 from .._linalg.conversion import is_operator
 from .._linalg.threads import one_blas_thread
 from .._model.evaluator import Point as Judged
@@ -107,7 +108,11 @@ def solve_inequalities(
         observe = observer_of(callback, system)
         monitor.observers.append(lambda step, at: observe(step, Judged(at.x, at.fun, at.violation)))
     # Overflow and NaN at trial points are ordinary events.
-    with np.errstate(all="ignore"), one_blas_thread(max(system.x0.size, system.bound.size)):
+    with (
+        np.errstate(all="ignore"),
+        one_blas_thread(max(system.x0.size, system.bound.size)),
+        SolveContext(lambda _: monitor.check_time()),
+    ):
         try:
             status = Descent(system, monitor, plus).run(name)
         except Finished as finished:

@@ -18,7 +18,9 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.analysis import analysis_of
 from .._linalg.arrays import cholesky
+from .._linalg.pattern import pattern_of
 from .system import Array, Matrix
 
 # Rough costs, counted in entries of a sparse product. They only choose between two ways to one answer.
@@ -197,19 +199,13 @@ def _sparse_cost(J: Matrix) -> float:
     """The cost of a sparse factorization in iterations, judged by the envelope of J'J after reordering."""
     if not J.has_entries or J.dense or _gram_terms(J.data) > _MOST_ENTRIES:
         return np.inf
-    from scipy.sparse import csr_array, eye_array
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    n = J.shape[1]
-    sizes = abs(J.data)
-    pattern = csr_array(sizes.T @ sizes + eye_array(n))
-    place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    widths = (place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])).astype(float)
-    if widths.sum() > _MOST_ENTRIES:
+    n, sizes = J.shape[1], abs(J.data)
+    gram = (sizes.T @ sizes).tocoo()
+    envelope = analysis_of(pattern_of(n, gram.row, gram.col)[0]).envelope
+    if envelope.entries / 2 > _MOST_ENTRIES:
         return np.inf
-    return float(
-        30 * _CALL_COST + 500 * n + 10 * _gram_terms(J.data) + 0.5 * widths @ widths
-    ) / _iteration_cost(J)
+    cost = 30 * _CALL_COST + 500 * n + 10 * _gram_terms(J.data) + envelope.flops / 4
+    return float(cost) / _iteration_cost(J)
 
 
 def _dense_factor(J: Any, D: Array, diagonal: Array) -> Product | None:
