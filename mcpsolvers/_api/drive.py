@@ -74,6 +74,10 @@ def drive(
             from .._reporting.failure import explain_failure
 
             outcome = outcome._replace(message=explain_failure(driver, outcome), nfev=driver.user.calls.nfev)
+        elif not driver.user.linear and options.verdict != "absolute":
+            from .._reporting.numeraire import unless_collapsed
+
+            outcome = unless_collapsed(driver.user, outcome)._replace(nfev=driver.user.calls.nfev)
         if verbose:
             log.summary(outcome)
     return outcome

@@ -31,16 +31,17 @@ _PIVOTS_PER_UNIT = 4
 _VARIABLES_PER_PIVOT = 1500
 # A conflict keeps the residual up. Once that has fallen this far, looking everywhere can wait for the end.
 _NEARLY_SOLVED_RATIO = 1e-7
-# A stage ends at the same place if its worst row is the best point's, with at most this times the residual.
+# The place of a failure is the rows with at least this fraction of the residual, if they are few.
+_PLACE_FRACTION = 0.1
+_FEW_ROWS = 10
+_FEW_ROWS_FRACTION = 0.02
 _SAME_RESIDUAL_RATIO = 1.5
-# The solve gives up when so many stages, and this fraction of them, have. Where stages are cheap it waits for
-# more, until their number times the work is the figure below. No solvable test model comes to half of that.
+# The solve gives up when so many stages, and this fraction of them, have ended there. Where stages are cheap
+# it waits until their number times the work is the last figure. The values are empirical.
 _MIN_REPEATS = 3
 _REPEATED_FRACTION = 0.6
-_REPEATED_WORK = 15_000
-# A place is a few rows. Where many fail, or the residual has fallen this far, the model is only hard.
-_FEW_ROWS = 10
-_FEW_ROWS_FRACTION = 0.01
+_REPEATED_WORK = 20_000
+# Once the residual has fallen this far, the model is more likely hard than wrong.
 _CLOSE_RATIO = 1e-4
 
 
@@ -184,20 +185,23 @@ class Inquiry:
         point, best = self._evaluated(system, x), self._driver.settle()
         if point is None or best is None or best.residual < _CLOSE_RATIO * self._start.residual:
             return
-        errors = self._user.errors(best.x, best.f)
         if best.residual < 0.5 * self._mark:
             self._mark, self._endings = best.residual, []
-        is_same_row = self._user.errors(point.x, point.f).argmax() == errors.argmax()
-        self._endings.append(is_same_row and point.residual < _SAME_RESIDUAL_RATIO * best.residual)
-        repeats, violated = sum(self._endings), np.count_nonzero(errors > 0.1 * best.residual)
-        if (
-            repeats >= max(_MIN_REPEATS, _REPEATED_FRACTION * len(self._endings), _REPEATED_WORK / self.work)
-            and violated <= max(_FEW_ROWS, _FEW_ROWS_FRACTION * self._user.n)
-        ) or (self._tentative is not None and repeats >= _MIN_REPEATS):
-            self._gave_up = (
-                f"{repeats} attempts ended at this same place, so it gave up; exhaustive=True goes on."
-            )
+        self._endings.append(self._is_same_place(point, best))
+        repeats = sum(self._endings)
+        enough = max(_REPEATED_FRACTION * len(self._endings), _REPEATED_WORK / self.work)
+        if repeats >= _MIN_REPEATS and (repeats >= enough or self._tentative is not None):
+            self._gave_up = f"It gave up after {repeats} attempts ended there; exhaustive=True searches on."
             raise Finished(Status.STALLED)
+
+    def _is_same_place(self, point: Point, best: Point) -> bool:
+        """Methods weigh the rows differently, so where all else is solved the residuals may differ."""
+        n, errors = self._user.n, self._user.errors(point.x, point.f)
+        place = self._user.errors(best.x, best.f) > _PLACE_FRACTION * best.residual
+        if not place[errors.argmax()] or place.sum() > max(_FEW_ROWS, _FEW_ROWS_FRACTION * n):
+            return False
+        others = np.count_nonzero(errors > _PLACE_FRACTION * point.residual)
+        return point.residual < _SAME_RESIDUAL_RATIO * best.residual or others <= _FEW_ROWS_FRACTION * n
 
     def _evaluated(self, system: System, x: Vector) -> Point | None:
         x = self._user.project(system.to_user(x))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._core.records import Certificate
 from .._linalg.matrix import Vector
 from .._model.evaluator import UserSystem
@@ -26,14 +28,14 @@ def describe_conflict(user: UserSystem, certificate: Certificate) -> str:
         )
     if not certificate.proved:
         text += " at every point tried"
-    limits = [
-        *_bounds(names, certificate.upper, "<=", user.upper),
-        *_bounds(names, certificate.lower, ">=", user.lower),
-    ]
-    if limits:
-        text += f", given {_listed(limits[:_SHOWN_BOUNDS], len(certificate.lower) + len(certificate.upper))}"
-    if not is_weighted.all():
-        text += f". The sign of {names.rows(certificate.rows[~is_weighted])} holds its variable on that bound"
+    held = certificate.rows[~is_weighted]
+    lower, upper = (
+        variables[~np.isin(variables, held)] for variables in (certificate.lower, certificate.upper)
+    )
+    if limits := [*_bounds(names, upper, "<=", user.upper), *_bounds(names, lower, ">=", user.lower)]:
+        text += f", given {_listed(limits[:_SHOWN_BOUNDS], len(lower) + len(upper))}"
+    if len(held):
+        text += f". The sign of {names.rows(held)} holds {names.variables(held)} on its bound"
     if certificate.proved:
         return f"{text}. Check the data and signs of {'that row' if len(rows) == 1 else 'these rows'}."
     return f"{text}. That is no proof, and the option exhaustive=True searches on."

@@ -161,6 +161,7 @@ def _within(low: float, high: float, a: Interval, *_: Interval) -> Interval:
     return Interval(np.full(len(a.low), low), np.full(len(a.low), high))
 
 
+_INCREASING = ("sqrt", "log", "log10", "exp", "tanh", "sinh", "atan", "asinh", "logistic", "erf", "normcdf")
 _RULES: dict[int, Callable[..., Interval]] = {
     MULTIPLY: _product,
     DIVIDE: lambda a, b: _product(a, _reciprocal(b)),
@@ -173,9 +174,10 @@ _RULES_BY_NAME: dict[str, Callable[..., Interval]] = {
     **{
         rule.name: partial(_increasing, rule.value, 0.0 if rule.name in ("sqrt", "log", "log10") else -np.inf)
         for rule in OPERATORS.values()
-        if rule.name in ("sqrt", "log", "log10", "exp", "tanh", "sinh", "atan", "asinh", "logistic", "erf")
+        if rule.name in _INCREASING
     },
     **dict.fromkeys(("sin", "cos"), partial(_within, -1.0, 1.0)),
+    "erfc": partial(_within, 0.0, 2.0),
     "abs": _magnitude,
     "min": partial(_extreme, np.minimum),
     "max": partial(_extreme, np.maximum),
