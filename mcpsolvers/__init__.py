@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._api.config import show_config as show_config
     from ._api.mcp import (
         root_mcp as root_mcp,
         show_options as show_options,
@@ -44,6 +45,7 @@ _HOMES = {
     "root_mcp_batch": "_batch",
     "root_nonsmooth": "_api.nonsmooth",
     "sensitivity": "_sensitivity",
+    "show_config": "_api.config",
     "show_options": "_api.mcp",
     "solve": "_api.mcp",
     "solve_inequalities": "_inequalities",

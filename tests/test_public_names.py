@@ -33,10 +33,15 @@ PUBLIC = {
             "options= verbose= names="
         ),
         "sensitivity": "fun x p bounds= * args= kwargs= jac= jac_p= jac_sparsity= equations= tol= names=",
+        "show_config": "disp=",
         "show_options": "method= disp=",
         "solve": "problem method= * tol= callback= options= verbose=",
         "solve_inequalities": "A_or_g b= x0= method= * args= kwargs= jac= tol= callback= options= verbose=",
         "solve_lcp": "M q bounds= method= * x0= tol= callback= options= verbose= names=",
+        "solve_mpec": (
+            "objective p0 fun x0 bounds= * p_bounds= constraints= jac= jac_p= grad= jac_sparsity= args= "
+            "names= starts= seed= time_limit= method= tol= options= callback= verbose="
+        ),
         "solve_vi": (
             "fun x0 constraints= bounds= method= * args= kwargs= jac= jac_sparsity= multipliers0= tol= "
             "callback= options= verbose= names="
@@ -99,7 +104,7 @@ PUBLIC = {
         "read": "path",
         "read_sol": "path",
         "write": "model path binary=",
-        "write_sol": "path model x * message code duals= suffixes=",
+        "write_sol": "path model x * message code duals= suffixes= tables=",
     },
     "mcpsolvers_ampl": {
         "homotopy": "arguments=",
@@ -116,6 +121,10 @@ PUBLIC = {
         "find_solutions": "model * limit= tol= options= verbose=",
         "pair_table": "model",
         "sensitivity": "model params= * tol=",
+        "solve_mpec": (
+            "model variables * constraints= starts= seed= time_limit= method= tol= options= callback= "
+            "verbose="
+        ),
         "sweep": "model params method= * tol= options= warm_start= progress= workers=",
         "write_nl": "model path * binary=",
     },
