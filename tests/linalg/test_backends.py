@@ -244,7 +244,10 @@ def test_a_pivot_that_vanishes_does_not_leave_the_factors_of_an_earlier_matrix()
     matrix = matrix_of(sparse.block_diag([regular] * 3, format="csr"))
     plan, ones = qdldl.Plan(matrix.pattern), np.ones(6)
     assert_allclose(plan.factor(matrix.data)(3 * ones), ones)
-    assert plan.factor(np.ones(12)) is None
+    assert plan.factor(np.zeros(12)) is None
+    assert_allclose(plan.factor(2 * matrix.data)(6 * ones), ones)
+    # A pivot that only cancels is shifted by its rounding, which leaves a consistent system solved.
+    assert_allclose(plan.factor(np.ones(12))(2 * ones).reshape(3, 2).sum(axis=1), 2)
     assert_allclose(plan.factor(2 * matrix.data)(6 * ones), ones)
 
 

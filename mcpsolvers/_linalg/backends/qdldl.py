@@ -1,12 +1,14 @@
 """QDLDL, of the extra `fast`: LDL' for symmetric matrices with low fill, in minimum-degree order.
 
 It repeats only the arithmetic for new values, where SuperLU searches for the structure of its factors again.
-Its pivots are the diagonal's, as ours are. At one that cancels to zero it gives up, and SciPy must take over.
+Its pivots are the diagonal's, as ours are. At one that cancels to zero it gives up. It then gets one more try
+with a shifted diagonal, before SciPy takes over.
 """
 
 from __future__ import annotations
 
 import math
+import sys
 import weakref
 from functools import partial
 from typing import Any
@@ -17,7 +19,7 @@ from scipy.sparse import csc_array
 from ..analysis import SymbolicAnalysis
 from ..context import fits, in_background
 from ..matrix import Solve, UncheckedSolve, Vector
-from ..pattern import Pattern
+from ..pattern import Pattern, entry_rows, inverse_permutation
 from ..symbolic import QUICK_ENTRIES, Size
 from . import QDLDL_COST, RSLAB_LDL_COST, SUPERLU_COST, Operand, installed
 from .lapack import ALWAYS_DENSE_ORDER, dense_cost
@@ -27,6 +29,12 @@ _MAX_FLOPS = 2e9
 _BYTES_PER_ENTRY = 24
 # With less work than this in the envelope, factoring costs little more than forecasting the fill.
 _FLOPS_WITHOUT_FORECAST = 1e9
+# Rows this many times longer than the mean, which a mesh lacks, widen the envelope far more than they add
+# fill. The second limit then applies.
+_LONG_ROW_RATIO = 10
+_FLOPS_WITHOUT_FORECAST_IF_UNEVEN = 6e9
+# The least shift, relative to the terms of a pivot, that survives their rounding.
+_PIVOT_ROUNDING = 2 * sys.float_info.epsilon
 
 
 class Qdldl:
@@ -61,7 +69,10 @@ class Qdldl:
         if analysis.band is not None:
             return analysis.band.size
         # Minimum degree seldom fills more than the envelope, and as a rule far less.
-        return None if analysis.envelope.flops <= _FLOPS_WITHOUT_FORECAST else analysis.tree.size
+        lengths = np.diff(analysis.pattern.indptr)[~analysis.dense_lines]
+        is_uneven = lengths.max() > _LONG_ROW_RATIO * lengths.mean()
+        limit = _FLOPS_WITHOUT_FORECAST_IF_UNEVEN if is_uneven else _FLOPS_WITHOUT_FORECAST
+        return None if analysis.envelope.flops <= limit else analysis.tree.size
 
     def factor(self, operand: Operand) -> Solve | None:
         self._plan = self._plan or Plan(operand.analysis.pattern)
@@ -91,7 +102,7 @@ class Plan:
                 return None
             solver = new
         else:
-            if not solver.update(data):
+            if not (solver.update(data) or solver.update(solver.with_rounding_added(data))):
                 self._idle.append(solver)
                 return None
         inverse: UncheckedSolve = partial(solver.compiled.solve)
@@ -106,14 +117,15 @@ class Plan:
             return None
         lower, _, order = compiled.factors()
         self.size = self.size or Size.of_columns(np.diff(lower.indptr))
-        return _Solver(compiled, triangle, int(order[-1]))
+        return _Solver(compiled, triangle, order)
 
 
 class _Solver:
-    """One of QDLDL's objects, with the index that it eliminates last."""
+    """One of QDLDL's objects, with its order of elimination."""
 
-    def __init__(self, compiled: Any, triangle: csc_array, last: int) -> None:
-        self.compiled, self._triangle, self._last = compiled, triangle, last
+    def __init__(self, compiled: Any, triangle: csc_array, order: Vector) -> None:
+        self.compiled, self._triangle, self._last = compiled, triangle, int(order[-1])
+        self._order = order
         self._last_reciprocal = self._reciprocal_of_last_pivot()
 
     def _reciprocal_of_last_pivot(self) -> float:
@@ -131,3 +143,21 @@ class _Solver:
         self.compiled.update(self._triangle, upper=True)
         before, self._last_reciprocal = self._last_reciprocal, self._reciprocal_of_last_pivot()
         return abs(self._last_reciprocal - before) > 0 or bool(self.compiled.factors()[1].all())
+
+    def with_rounding_added(self, data: Vector) -> Vector:
+        """The values of a failed update, with each diagonal entry raised by the rounding error of its pivot.
+
+        A pivot is a_ii less the terms a_ij^2 / d_j of earlier pivots. It cancels to zero where it is smaller
+        than their rounding, so a shift of that size loses nothing that was left.
+        """
+        indptr, columns = self._triangle.indptr, self._triangle.indices
+        rows, diagonal, places = entry_rows(indptr), indptr[1:] - 1, inverse_permutation(self._order)
+        # The pivots after the failure are zeros, and the diagonal stands in for them.
+        pivots = np.maximum(np.abs(data.take(diagonal)), np.abs(self.compiled.factors()[1]).take(places))
+        pivots[pivots == 0] = np.inf
+        is_row_later = places.take(rows) > places.take(columns)
+        later, earlier = np.where(is_row_later, rows, columns), np.where(is_row_later, columns, rows)
+        terms = np.bincount(later, data**2 / pivots.take(earlier))
+        shifted = data.copy()
+        shifted[diagonal] += np.copysign(_PIVOT_ROUNDING * terms, data.take(diagonal))
+        return shifted
