@@ -2,7 +2,7 @@
 
 Given a solution at p0, the problem is solved at p(t) = p0 + t (p1 - p0) for values of t that rise to 1, each
 from the solution before it. The step in t is halved after a failure, and doubled after two successes in a row
-(natural-parameter continuation; Allgower and Georg, "Introduction to Numerical Continuation Methods", 2003).
+(natural-parameter continuation; Allgower and Georg, "Numerical continuation methods", 1990).
 """
 
 from __future__ import annotations

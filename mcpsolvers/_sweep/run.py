@@ -75,9 +75,6 @@ class _Run:
                 continue
             self._solve_round(members, [None] * len(members))
             missed += [k for k in members.tolist() if self.records[k]["status"] not in FINAL]
-            if solved := [self.records[k]["nit"] for k in members[self._solved[members]].tolist()]:
-                self._solver.cold_iterations = min(solved)
-                self._packed = self._pool.pack(self._solver, lasting=True)
         # What failed before any scenario was solved has had no warm start yet.
         if missed and self._solved.any():
             members = np.array(missed)

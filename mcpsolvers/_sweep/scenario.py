@@ -30,10 +30,9 @@ Record = dict[str, Any]
 
 # After these, another start would overrun a limit or be pointless.
 FINAL = (Status.SOLVED, Status.ACCEPTABLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INFEASIBLE)
-# A step from a neighbour crawls if it takes twice the iterations of a solve from the user's start, within
-# these limits. An interior-point method needs dozens however near it starts.
-_MIN_STEP_ITERATIONS = 30
-_MAX_STEP_ITERATIONS = 150
+# A step from a neighbour crawls after so many iterations. With fewer, a healthy interior-point solve would be
+# cut short, which on a degenerate problem takes dozens however near it starts.
+_STEP_ITERATIONS = 100
 _COUNTS = ("nit", "nfev", "njev")
 _SHOWN_PARAMETERS = 3
 
@@ -60,8 +59,6 @@ class ScenarioSolver:
         self.x0, self._choices = x0, choices
         self.sparsity: Sparsity | None = None
         """What earlier scenarios have found. A record that knows more has it under "sparsity"."""
-        self.cold_iterations = 0
-        """Those of the first solve from x0 that succeeded."""
         self._idle: list[_Budgets] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -88,13 +85,11 @@ class ScenarioSolver:
     def _borrow(self) -> _Budgets:
         """A prepared solver serves one solve at a time, and the workers may be threads."""
         try:
-            whole, step = self._idle.pop()
+            return self._idle.pop()
         except IndexError:
-            whole = step = Prepared(*self._choices)
-        crawl = min(max(2 * self.cold_iterations, _MIN_STEP_ITERATIONS), _MAX_STEP_ITERATIONS)
-        if step.options.maxiter != (maxiter := min(crawl, whole.options.maxiter)):
-            step = whole.limited(maxiter, whole.options.time_limit)
-        return _Budgets(whole, step)
+            whole = Prepared(*self._choices)
+        limits = whole.options
+        return _Budgets(whole, whole.limited(min(_STEP_ITERATIONS, limits.maxiter), limits.time_limit))
 
     def unsolved(self, status: Status, reason: str = "", error: Exception | None = None) -> Record:
         """The record of a scenario that has no point to show."""
@@ -156,27 +151,30 @@ class _Scenario:
         self._latest: Record = {}
 
     def solve(self, from_x0: Record | None) -> Record:
-        whole, step = self._budgets
+        whole = self._budgets.whole
         if from_x0 is not None:
             self._count(from_x0)
-        record = self._attempt(self._p, self._neighbour.x, step)
-        is_cut_short = whole.options.maxiter > step.options.maxiter <= record["nit"]
-        reached = None
-        if record["status"] not in FINAL or (is_cut_short and record["status"] == Status.ITERATION_LIMIT):
+        record, reached = self._attempt(self._p, self._neighbour.x, self._budgets.step), None
+        crawled = not record["success"] and self._is_cut_short(record)
+        if crawled or record["status"] not in FINAL:
             reached = self._follow()
             if reached.t == 1:
                 record = self._latest | {"inserted": reached.points}
-            elif is_cut_short:
-                record = self._attempt(self._p, self._neighbour.x, whole)
-        if record["status"] == Status.ACCEPTABLE and record["nit"] >= step.options.maxiter and is_cut_short:
-            # The step's limit, which is not the user's, came just before the last digits.
-            record = _better(record, self._attempt(self._p, record["x"], whole))
+        if record["status"] == Status.ACCEPTABLE and self._is_cut_short(record):
+            sharper = self._attempt(self._p, record["x"], whole)
+            record = _better(record, sharper | {"inserted": record["inserted"]})
+        elif crawled and not record["success"]:
+            record = self._attempt(self._p, self._neighbour.x, whole)
         if record["status"] not in FINAL:
             record = _better(record, from_x0 or self._attempt(self._p, self._solver.x0, whole))
         if not record["success"] and reached is not None and reached.t > 0:
             record["message"] += f" Continuation from a solved scenario got {self._described(reached.t)}."
         record.update(self._counts)
         return record
+
+    def _is_cut_short(self, step: Record) -> bool:
+        """Whether a step ended at its own limit, which is not the user's."""
+        return bool(self._budgets.whole.options.maxiter > _STEP_ITERATIONS <= step["nit"])
 
     def _follow(self) -> Reached:
         """All the steps together have the limits of one solve."""
