@@ -30,8 +30,10 @@ Record = dict[str, Any]
 
 # After these, another start would overrun a limit or be pointless.
 FINAL = (Status.SOLVED, Status.ACCEPTABLE, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INFEASIBLE)
-# A step from a neighbour crawls after so many iterations. With fewer, a healthy interior-point solve would be
-# cut short, which on a degenerate problem takes dozens however near it starts.
+# The step from a neighbour crawls after so many iterations. With fewer, a healthy interior-point solve would
+# be cut short, which on a degenerate problem may take over a hundred however near it starts.
+_DIRECT_ITERATIONS = 200
+# Those of a step of the continuation, of which many may fail.
 _STEP_ITERATIONS = 100
 _COUNTS = ("nit", "nfev", "njev")
 _SHOWN_PARAMETERS = 3
@@ -46,10 +48,10 @@ class Choices(NamedTuple):
 
 
 class _Budgets(NamedTuple):
-    """One prepared solver, with the limits of a whole solve and with those of a step."""
+    """One prepared solver, with the limits of a whole solve and with those of the step from a neighbour."""
 
     whole: Prepared
-    step: Prepared
+    direct: Prepared
 
 
 class ScenarioSolver:
@@ -89,7 +91,7 @@ class ScenarioSolver:
         except IndexError:
             whole = Prepared(*self._choices)
         limits = whole.options
-        return _Budgets(whole, whole.limited(min(_STEP_ITERATIONS, limits.maxiter), limits.time_limit))
+        return _Budgets(whole, whole.limited(min(_DIRECT_ITERATIONS, limits.maxiter), limits.time_limit))
 
     def unsolved(self, status: Status, reason: str = "", error: Exception | None = None) -> Record:
         """The record of a scenario that has no point to show."""
@@ -148,52 +150,67 @@ class _Scenario:
     def __init__(self, solver: ScenarioSolver, budgets: _Budgets, p: Any, neighbour: Solved) -> None:
         self._solver, self._budgets, self._p, self._neighbour = solver, budgets, p, neighbour
         self._counts = dict.fromkeys(_COUNTS, 0)
+        self._deadline = perf_counter() + budgets.whole.options.time_limit
+        """Of all the tries from the neighbour."""
         self._latest: Record = {}
+        """The last step of the continuation that succeeded."""
 
     def solve(self, from_x0: Record | None) -> Record:
-        whole = self._budgets.whole
+        record = self._attempt(self._p, self._neighbour.x, self._budgets.direct)
+        if record["status"] != Status.SOLVED:
+            record = self._persevere(record, from_x0)
         if from_x0 is not None:
             self._count(from_x0)
-        record, reached = self._attempt(self._p, self._neighbour.x, self._budgets.step), None
-        crawled = not record["success"] and self._is_cut_short(record)
+        record.update(self._counts)
+        return record
+
+    def _persevere(self, record: Record, from_x0: Record | None) -> Record:
+        whole, reached = self._budgets.whole, None
+        is_cut_short = whole.options.maxiter > _DIRECT_ITERATIONS <= record["nit"]
+        crawled = is_cut_short and not record["success"] and record["status"] != Status.INFEASIBLE
         if crawled or record["status"] not in FINAL:
             reached = self._follow()
             if reached.t == 1:
-                record = self._latest | {"inserted": reached.points}
-        if record["status"] == Status.ACCEPTABLE and self._is_cut_short(record):
-            sharper = self._attempt(self._p, record["x"], whole)
-            record = _better(record, sharper | {"inserted": record["inserted"]})
-        elif crawled and not record["success"]:
-            record = self._attempt(self._p, self._neighbour.x, whole)
+                record, is_cut_short = self._latest | {"inserted": reached.points}, True
+            elif crawled:
+                record = self._whole_solve(self._neighbour.x)
+        if is_cut_short and record["status"] == Status.ACCEPTABLE:
+            # A limit that is not the user's may have come just before the last digits.
+            record = _better(record, self._whole_solve(record["x"]) | {"inserted": record["inserted"]})
         if record["status"] not in FINAL:
             record = _better(record, from_x0 or self._attempt(self._p, self._solver.x0, whole))
         if not record["success"] and reached is not None and reached.t > 0:
             record["message"] += f" Continuation from a solved scenario got {self._described(reached.t)}."
-        record.update(self._counts)
         return record
 
-    def _is_cut_short(self, step: Record) -> bool:
-        """Whether a step ended at its own limit, which is not the user's."""
-        return bool(self._budgets.whole.options.maxiter > _STEP_ITERATIONS <= step["nit"])
+    def _whole_solve(self, start: Vector) -> Record:
+        whole = self._budgets.whole
+        seconds = max(self._deadline - perf_counter(), 0.0)
+        return self._attempt(self._p, start, whole.limited(whole.options.maxiter, seconds))
 
     def _follow(self) -> Reached:
-        """All the steps together have the limits of one solve."""
-        whole, step = self._budgets
+        """All the steps together have the iterations of one solve, and half of the time that is left."""
+        whole = self._budgets.whole
         last_iteration = self._counts["nit"] + whole.options.maxiter
-        deadline = perf_counter() + whole.options.time_limit
+        deadline = (perf_counter() + self._deadline) / 2
+        step_iterations = _STEP_ITERATIONS
 
         def solution_at(t: float, start: Vector) -> Vector | None:
+            nonlocal step_iterations
             iterations, seconds = last_iteration - self._counts["nit"], deadline - perf_counter()
             if iterations <= 0 or seconds <= 0:
                 raise GiveUp
-            prepared = step.limited(min(iterations, step.options.maxiter), seconds)
             try:
                 p = self._p if t == 1 else self._solver.between(self._neighbour.p, self._p, t)
-                self._latest = self._attempt(p, start, prepared)
+                record = self._attempt(p, start, whole.limited(min(iterations, step_iterations), seconds))
             except Exception as error:
                 # The user never asked for this p, which may make no sense, as an index of 1.5 does not.
                 raise GiveUp from error
-            return self._latest["x"] if self._latest["success"] else None
+            if not record["success"]:
+                return None
+            # Where even a good step is slow, the limit would pass for a failure however short the step is.
+            self._latest, step_iterations = record, max(step_iterations, 2 * record["nit"])
+            return np.asarray(record["x"])
 
         return follow(solution_at, self._neighbour.x)
 
