@@ -11,7 +11,7 @@ from .._nl.square import OBJECTIVE_NOTICE, ModelProblem
 from .._reporting.names import counted
 from .homogeneity import breaks_walras_law, numeraire_warnings, walras_fails
 from .running import IIS_TABLE, INTERRUPTED, Log, apply_settings, conflict_of, iis_values, result_code
-from .session import Session, prepare, solve_logged, warned
+from .session import Session, prepare, warned
 from .settings import DRIVER_KEYWORDS, PATH_EQUIVALENTS, SOLVER_OPTIONS, Settings
 
 __all__ = [
@@ -45,7 +45,6 @@ __all__ = [
     "numeraire_warnings",
     "prepare",
     "result_code",
-    "solve_logged",
     "walras_fails",
     "warned",
 ]

@@ -47,13 +47,6 @@ def prepare(settings: Settings, earlier: Prepared | None = None) -> Prepared:
     return prepared
 
 
-def solve_logged(
-    problem: ModelProblem, settings: Settings, log: Log, interruptible: bool, prepared: Prepared | None = None
-) -> Outcome:
-    """See `Session.solve`. The method and options of `prepared` take the place of the settings'."""
-    return Session(prepared or prepare(settings), log, interruptible).solve(problem)
-
-
 class Session:
     """Solves that share the log, the limits and the counts of one."""
 
@@ -71,7 +64,10 @@ class Session:
             return outcome
         with np.errstate(all="ignore"):
             collapse = find_collapse(UserSystem(problem), outcome.x, outcome.fun)
-        return outcome if collapse is None else self._solve_with_numeraire(problem, outcome, collapse)
+        if collapse is not None:
+            outcome = self._solve_with_numeraire(problem, outcome, collapse)
+            self.note(outcome.message)
+        return outcome
 
     def may_go_on(self) -> bool:
         return perf_counter() < self._deadline and self._steps_left() > 0 and not self._is_interrupted

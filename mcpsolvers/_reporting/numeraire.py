@@ -116,13 +116,13 @@ def _tested(user: UserSystem, x: Vector, start: Vector, prices: Vector) -> Colla
     if x[prices].any():
         restored[prices] *= (level if has_level else 1.0) / np.median(np.abs(x[prices][x[prices] != 0]))
     sound = start.copy()
-    if not has_level:
-        sound[prices] = np.where(restored[prices] != 0, restored[prices], 1.0)
+    sound[prices] = start[prices] if has_level else restored[prices]
+    sound[prices[sound[prices] == 0]] = level if has_level else 1.0
 
     # A point in general position: at x itself, many rows are zero and would fit any degree.
     disturbances = np.random.default_rng(0).uniform(1.0, 1.2, (2, len(x)))
     general = user.project(x * disturbances[0])
-    general[prices] = np.where(sound[prices] != 0, sound[prices], 1.0) * disturbances[0, prices]
+    general[prices] = sound[prices] * disturbances[0, prices]
     doubled, uneven = general.copy(), general.copy()
     doubled[prices] *= 2
     uneven[prices] *= disturbances[1, prices]

@@ -19,6 +19,7 @@ from mcpsolvers._frontend import (
     SOLVER_OPTIONS,
     Log,
     ModelError,
+    Session,
     Settings,
     apply_settings,
     conflict_of,
@@ -26,8 +27,8 @@ from mcpsolvers._frontend import (
     file_problem,
     iis_values,
     numeraire_warnings,
+    prepare,
     result_code,
-    solve_logged,
     warned,
 )
 
@@ -190,7 +191,7 @@ class Job:
             options["time_limit"] = max(0.0, float(options["time_limit"]) - (perf_counter() - self._began))
         try:
             with interrupts.raising():
-                outcome = solve_logged(problem, self._settings, log, interruptible=True)
+                outcome = Session(prepare(self._settings), log, interruptible=True).solve(problem)
                 warnings = numeraire_warnings(problem, outcome)
         except KeyboardInterrupt:
             lines = ["Not solved: interrupted; the point returned is the start."]

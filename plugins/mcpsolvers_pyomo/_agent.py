@@ -1,9 +1,4 @@
-"""The components with which a model states agents' optimisation problems.
-
-The members of a slice such as ``m.q[i, :]``.
-
-Pyomo searches the whole Var for them, so thousands of agents that each own a slice would take quadratic time.
-"""
+"""The components with which a model states agents' optimisation problems."""
 
 from __future__ import annotations
 
@@ -158,7 +153,8 @@ class Agent(Block):  # type: ignore[misc]
 
     Notes
     -----
-    KKT conditions are only necessary. A solve warns by name of an agent whose second-order condition fails.
+    KKT conditions are only necessary. An agent whose second-order condition fails is moved to a better
+    response; if none leads to an equilibrium, the result is not optimal.
     A Suffix ``dual`` gets the derivative of each agent's objective by the bounds of its constraints.
 
     Examples
@@ -261,7 +257,10 @@ class IndexedSharedConstraint(IndexedConstraint, SharedConstraint):  # type: ign
 
 
 def members_of(items: Iterable[Any]) -> Iterable[Any]:
-    """What iterating over `items` gives. A plain slice of a product of sets is looked up instead."""
+    """What iterating over `items` gives. A plain slice of a product of sets is looked up instead.
+
+    Pyomo would search the whole Var, which takes quadratic time if thousands of agents each own a slice.
+    """
     if (sliced := plain_slice(items)) is None:
         return items
     component, fixed, width = sliced

@@ -163,7 +163,6 @@ class MCPSolver(InProcessSolver):
     def _solve(
         self, model: Any, settings: Settings, log: Log, load_solutions: bool, report_timing: bool
     ) -> Any:
-        from mcpsolvers import Status
         from mcpsolvers._frontend import Session, apply_settings, prepare
 
         from ._agents.kkt import remember
@@ -188,7 +187,7 @@ class MCPSolver(InProcessSolver):
         with using_pyomo():
             remarks = [] if claimed.success else equation_hints(translation, claimed)
             outcome = confirmed(translation, claimed)
-            if outcome is not claimed or outcome.status == Status.SUSPECT:
+            if outcome is not claimed:
                 log.lines([outcome.message])
             message = " ".join([outcome.message, *remarks])
             results = make_results(self.type, translation, outcome._replace(message=message))

@@ -29,10 +29,13 @@ _MOVE_LENGTHS = 0.01 * 1.5 ** np.arange(36)
 
 def solve_instance(instance: Instance, session: Session) -> tuple[Outcome, list[str]]:
     """The outcome, and for a success the warnings that it does not hold itself."""
-    outcome = session.solve(instance.problem)
+    outcome = first = session.solve(instance.problem)
     if outcome.success and (directions := improving_directions(instance, outcome.x, outcome.fun)):
         outcome = _with_agents_moved(instance, session, outcome, directions)
-    return reviewed(instance, outcome)
+    outcome, warnings = reviewed(instance, outcome)
+    if first.success and not outcome.success:
+        session.note(outcome.message)
+    return outcome, warnings
 
 
 def reviewed(instance: Instance, outcome: Outcome) -> tuple[Outcome, list[str]]:

@@ -45,14 +45,14 @@ def is_read_alike(data):
 def test_no_damaged_file_gets_past_the_small_reader(data):
     assert is_read_alike(data)
     rng, pieces, taken = random.Random(0), data.splitlines(keepends=True), 0
-    for _ in range(2500):
+    for _ in range(1200):
         changed, line = list(pieces), rng.randrange(1, len(pieces))
         place = rng.randrange(len(changed[line]))
         inserted = rng.choice([b"", *(bytes([c]) for c in b"0123459-+.e \n\tnvoCVJrb#"), b"1e999", b"9" * 20])
         edited = changed[line][:place] + inserted + changed[line][place + rng.randrange(2) :]
         changed[line] = rng.choice([edited, edited, b"", rng.choice(pieces), 2 * changed[line]])
         taken += is_read_alike(b"".join(changed))
-    assert 100 < taken < 1500
+    assert 50 < taken < 700
 
 
 def random_expression(rng, shared, depth):

@@ -18,7 +18,7 @@ def solver():
 def test_a_solve_gives_results_of_the_new_kind(solver):
     m = billups()
     results = solver.solve(m, time_limit=60, solver_options={"tol": 1e-11})
-    assert solver.available() and pyo.check_optimal_termination(results)
+    assert solver.available() and results.solution_status.name == "optimal"
     assert results.termination_condition.name == "convergenceCriteriaSatisfied"
     assert m.x.value == approx(1 + 1.01**0.5) and results.extra_info.residual <= 1e-11
 
@@ -38,4 +38,4 @@ def test_a_failure_raises_unless_asked_not_to(solver, caplog):
     assert m.x.value == 3 and "Not solved" in caplog.text
     results = solver.solve(m, raise_exception_on_nonoptimal_result=False, **keywords)
     assert results.termination_condition.name == "iterationLimit"
-    assert not pyo.check_optimal_termination(results)
+    assert results.solution_status.name != "optimal"

@@ -64,9 +64,11 @@ def at_the_collapse(m):
     return m
 
 
-def test_prices_on_their_protective_bounds_are_no_success(tmp_path):
+def test_prices_on_their_protective_bounds_are_no_success(tmp_path, capsys):
     m = at_the_collapse(economy(leak=0.1))
     found, results = by_executable(m, tmp_path), solve(m)
+    mcpsolve([str(tmp_path / "m.nl")])
+    assert "Not solved: with p[" in capsys.readouterr().out
     assert found.code == results.solver.id == 520
     assert all(
         "Walras" in text and "no numeraire" in text for text in (found.message, results.solver.message)
@@ -115,7 +117,7 @@ def leaking():
 
 
 def test_no_other_route_passes_over_a_surplus_row(leaking, tmp_path):
-    quick = {"maxiter": 60}
+    quick = {"maxiter": 30}
     assert by_executable(leaking, tmp_path).code == 504
     problem = mcpsolvers.read_nl(tmp_path / "m.nl")
     mcpsolvers.write_nl(problem, tmp_path / "copy.nl")
