@@ -29,7 +29,7 @@ import pyomo.environ as pyo
 import scipy.sparse.linalg  # noqa: F401  (or the first solve would be charged for it)
 
 import mcpsolvers_pyomo  # noqa: F401
-from mcpsolvers._frontend import running
+from mcpsolvers._frontend import session
 
 MODELS = Path(__file__).with_name("pyomo_models.py")
 
@@ -47,15 +47,15 @@ def built(recipe: str) -> Any:
 
 
 def timed_solve(solver: Any, model: Any, maxiter: int | None = None) -> Timing:
-    inside, solve_problem = [], running.solve_problem
+    inside, solve_prepared = [], session.solve_prepared
 
     def timed(*arguments: Any, **keywords: Any) -> Any:
         start = time.process_time()
-        outcome = solve_problem(*arguments, **keywords)
+        outcome = solve_prepared(*arguments, **keywords)
         inside.append(time.process_time() - start)
         return outcome
 
-    with mock.patch.object(running, "solve_problem", timed):
+    with mock.patch.object(session, "solve_prepared", timed):
         start = time.process_time()
         results = solver.solve(model, options={"maxiter": maxiter})
         return Timing(results, time.process_time() - start - sum(inside), sum(inside))

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import vstack
 
+from .._acceptance.collapse import choose_numeraire, scalable
 from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Vector
 from .._model.evaluator import UserSystem
 from .._reporting.findings import WARNING, Finding, finding
-from .._reporting.numeraire import choose_numeraire, scalable
 from .samples import Sample, Samples, line_sizes, rescaled
 from .singularity import TooCostly, as_matrix, null_part
 
@@ -28,12 +28,13 @@ _NULL_THRESHOLD = 1e-7
 def missing_numeraire(sampled: Samples) -> Finding | None:
     if (prices := _prices(sampled)) is None:
         return None
-    names, x = sampled.names, sampled.here.x
+    names, user = sampled.names, sampled.user
+    numeraire = choose_numeraire(prices, sampled.here.x, user.x0, user.lower)
     text = (
         f"This looks like a missing numeraire: multiplying {names.variables(prices)} by one "
         "factor leaves every row unchanged or in proportion, so only their ratios are determined and "
         "the Jacobian is singular at a solution. A solve returns one of the multiples. To choose it, "
-        f"fix one price, such as {names.variable(choose_numeraire(prices, x, sampled.user.x0))}."
+        f"fix one price, such as {names.variable(numeraire)}."
     )
     return finding("numeraire", WARNING, text, prices, prices)
 

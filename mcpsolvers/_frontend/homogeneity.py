@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._acceptance.collapse import choose_numeraire, scalable
 from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.pattern import entry_rows
 from .._model.evaluator import UserSystem
 from .._reporting.names import Names
-from .._reporting.numeraire import choose_numeraire, no_numeraire, scalable
+from .._reporting.numeraire import no_numeraire
 
 if TYPE_CHECKING:
     from .._core.records import Outcome
@@ -35,7 +36,7 @@ def numeraire_warnings(problem: ModelProblem, outcome: Outcome) -> list[str]:
         return []
     names, x, f, (lower, upper) = Names(problem), outcome.x, outcome.fun, problem.bounds
     if (prices := _open_prices(problem, x, f)) is not None:
-        return [no_numeraire(names, prices, choose_numeraire(prices, x, problem.x0))]
+        return [no_numeraire(names, prices, choose_numeraire(prices, x, problem.x0, lower))]
     unmet = np.flatnonzero((lower == upper) & (x != 0) & (np.abs(f) > ACCEPTABLE_TOLERANCE))
     if unmet.size == 1 and breaks_walras_law(problem, x, j := int(unmet[0]), outcome.residual):
         return [f"With the numeraire {names.variable(j)} fixed, {walras_fails(names.row(j), f[j])}"]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TextIO, cast
 
 import numpy as np
 
+from .._acceptance.collapse import Collapse, find_collapse
 from .._api.prepared import Prepared
 from .._api.solve import solve_prepared
 from .._core.records import ACCEPTABLE_TOLERANCE
@@ -17,12 +18,7 @@ from .._nl.names import listed
 from .._nl.refusal import ModelError, not_square
 from .._nl.square import ModelProblem
 from .._reporting.names import Names
-from .._reporting.numeraire import (
-    Collapse,
-    collapsed,
-    find_collapse,
-    no_numeraire,
-)
+from .._reporting.numeraire import collapsed, no_numeraire
 from .homogeneity import walras_fails
 
 if TYPE_CHECKING:

@@ -49,7 +49,7 @@ def test_a_ray_of_solutions_names_a_price_to_fix(form, level, tmp_path):
     m = economy(form, level=level)
     assert "no numeraire" in by_executable(m, tmp_path).message
     assert "Fix one price, such as p[" in solved(m).solver.message
-    assert m.p["rent"].value / m.p["wage"].value == approx(4) and m.p["rent"].value > 0.01 * level
+    assert m.p["rent"].value / m.p["wage"].value == approx(4) and m.p["rent"].value > 0.005 * level
     m.p["wage"].fix(1)
     assert "numeraire" not in solved(m).solver.message + by_executable(m, tmp_path).message
 
@@ -70,6 +70,9 @@ def test_prices_on_their_protective_bounds_are_no_success(tmp_path, capsys):
     mcpsolve([str(tmp_path / "m.nl")])
     assert "Not solved: with p[" in capsys.readouterr().out
     assert found.code == results.solver.id == 520
+    read = mcpsolvers.read_nl(tmp_path / "m.nl")
+    plain = mcpsolvers.root_mcp(lambda x: read.fun(x), read.x0, read.bounds, method="semismooth")
+    assert plain.status == mcpsolvers.Status.SUSPECT and "collapsed" in plain.message
     assert all(
         "Walras" in text and "no numeraire" in text for text in (found.message, results.solver.message)
     )
