@@ -177,13 +177,13 @@ def solve(run: Run) -> Status:
         # If no step at all was possible, the start probably was no solution of a model near this one.
         if path.is_at_end or path.is_singular or left == 1:
             break
-        from . import folds
+        from . import folds, notes
 
         view = Scaled(run.system, 1 / anchor.terms, anchor.sizes)
         before, at = folds.PathPoint(*path.previous), folds.PathPoint(anchor.x, left)
         ending = folds.follow(run, view, path.shock, before, at, path.prices(anchor))
         if not ending.is_past or (f := run.system.fun(ending.last.x)) is None:
-            run.driver.notes.append(folds.describe(run, anchor.x, ending))
+            notes.note_end_of_path(run, 1 - ending.least_left, ending.has_turned, anchor.x, ending.last.x)
             break
         anchor, left = path.advance(path.linearize(ending.last.x, f), ending.last.left)
     return Status.STALLED

@@ -1,4 +1,4 @@
-"""Where continuation can get no further in t: follow its curve by arc length, and say where the curve ends.
+"""Where continuation can get no further in t: follow its curve by arc length.
 
 At a fold the solutions of F(x) - (1 - t) r turn back towards smaller t. They may turn forward again, or
 end as some prices or incomes go to zero. The homotopy method's tracker follows the curve either way, on the
@@ -7,14 +7,12 @@ smoothed Fischer-Burmeister equations, with the prices in logarithms.
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.driver import Run
 from ..._linalg.matrix import Vector, largest
-from ..._model.inputs import label
 from ..._model.system import Extended
 from ..._presolve.scaling import Scaled
 from ..._reformulations.fischer import nested_phi
@@ -36,9 +34,6 @@ _MAX_LOG_CHANGE = 7.0
 _MAX_LEFT = 2.0
 # A fall in t by less may be the error of the corrector.
 _MIN_TURN = 2e-3
-# A variable is named if it is still moving, and has changed by this factor since the start.
-_NOTABLE_RATIO = 2.0
-_NAMED_VARIABLES = 3
 
 
 class PathPoint(NamedTuple):
@@ -52,6 +47,10 @@ class Ending(NamedTuple):
     least_left: float
     is_past: bool
     """Whether t has got clearly further than where the tracking began."""
+
+    @property
+    def has_turned(self) -> bool:
+        return self.last.left > self.least_left + _MIN_TURN
 
 
 class _Curve:
@@ -107,30 +106,3 @@ def follow(
         if ending.is_past or is_lost or left > _MAX_LEFT:
             break
     return ending
-
-
-def describe(run: Run, x: Vector, ending: Ending) -> str:
-    """A note for the user, where steps in t stopped at x and the curve went on to `ending`."""
-    to_user, names = run.system.to_user, run.driver.user.problem.names
-    start, furthest, last = (np.abs(to_user(point)) for point in (run.x0, x, ending.last.x))
-    percent = min(max(round(100 * (1 - ending.least_left)), 1), 99)
-    has_turned = ending.last.left > ending.least_left + _MIN_TURN
-    text = f"Taking the start as the solution before a shock, about {percent}% of that shock has a solution"
-    text += ", and there the path of solutions turns back." if has_turned else ", but no more was found."
-    for verb, sign in (("Collapsing", -1), ("Growing", 1)):
-        rates = np.nan_to_num(sign * np.log(last / furthest))
-        is_notable = (start > 0) & (sign * np.log(last / start) > np.log(_NOTABLE_RATIO)) & (rates >= 0)
-        if len(moving := is_notable.nonzero()[0]):
-            fastest = moving[np.argsort(-rates[moving], kind="stable")]
-            text += f" {verb} there: {', '.join(_varied([label(names, int(i)) for i in fastest[:1000]]))}."
-    return text
-
-
-def _varied(names: list[str]) -> list[str]:
-    """The first few names, with one of each indexed variable before a second of any."""
-    seen, ranks = Counter[str](), {}
-    for name in names:
-        stem = name.partition("[")[0]
-        ranks[name] = seen[stem]
-        seen[stem] += 1
-    return sorted(ranks, key=ranks.__getitem__)[:_NAMED_VARIABLES]

@@ -1,5 +1,7 @@
 """Stages of the default method that run once, and only when the trouble that they cure has shown itself.
 
+Blocks. A large model on which a stage has failed is solved block by block, if it has any (`blocks`).
+
 Own units. The usual difference steps assume that a small variable may well grow to one. Where it lives at
 1e-10 they are far too long, and where it starts at zero and lives at 1e10 they are lost in rounding. A
 variable's unit here is the move by which it would change some row by as much as that row's value at the
@@ -14,6 +16,7 @@ the start is also drawn in towards the origin.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -139,16 +142,22 @@ class Remedy(NamedTuple):
     solver: Callable[[Run], Status]
     system: System
     start: Start
-    budget: int = _REMEDY_ITERATIONS
+    budget: float = _REMEDY_ITERATIONS
 
 
 class Remedies:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._has_measured = self._has_retreated = False
+        self._has_split = self._has_measured = self._has_retreated = False
 
     def due(self, system: System, start: Start) -> Iterator[Remedy]:
         """What is worth a try before the next stage."""
+        if not self._has_split and system.n > _SMALL_ORDER and self._driver.stages:
+            from . import blocks
+
+            self._has_split = True
+            if found := blocks.find_blocks(system, start[0]):
+                yield Remedy("blocks", partial(blocks.solve, blocks=found), system, start, math.inf)
         system = system.freed()
         if not self._has_measured:
             self._has_measured = True
