@@ -56,7 +56,7 @@ def test_the_counts_hold_all_the_work_and_an_easy_step_puts_in_nothing():
     assert set(seen) == {0, 0.01} and not result.inserted.any()
     seen.clear()
     result = sweep(fun, [0, 0], [0, 1])
-    assert sum(row.nfev for row in result) == len(seen) and 0 <= min(seen) and max(seen) <= 1
+    assert sum(row.nfev for row in result) == len(seen) and min(seen) >= 0 and max(seen) <= 1
 
 
 def test_a_step_that_crawls_is_cut_and_one_that_the_user_limits_is_not():
