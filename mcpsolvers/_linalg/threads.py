@@ -71,6 +71,16 @@ class ThreadLimit:
                 self._original = None
 
 
+_LIMITS: dict[object, ThreadLimit] = {}
+
+
+def limit_of(
+    library: object, get_count: Callable[[], int], set_count: Callable[[int], object]
+) -> ThreadLimit:
+    """The library's only limit, even if several threads first ask for it at the same time."""
+    return _LIMITS.setdefault(library, ThreadLimit(get_count, set_count))
+
+
 @cache
 def _blas_limits() -> list[ThreadLimit]:
     """One for each BLAS in use: NumPy and SciPy may share one, or each bring their own."""
@@ -90,7 +100,7 @@ def _blas_limits() -> list[ThreadLimit]:
             library = ctypes.CDLL(file)
             functions = library[getter], library[setter]
             by_address[ctypes.cast(functions[0], ctypes.c_void_p).value] = functions
-    return [ThreadLimit(*functions) for functions in by_address.values()]
+    return [limit_of(address, *functions) for address, functions in by_address.items()]
 
 
 def _limit_blas(is_limited: bool) -> None:
@@ -117,8 +127,10 @@ def _switched(flag: ContextVar[bool], is_limited: bool) -> Iterator[None]:
 
 
 def one_blas_thread(n: int) -> AbstractContextManager[None]:
-    """For work on a problem of n variables. A small one starts no threads, and must not import SciPy."""
-    return _switched(_IN_SOLVE, True) if n > DENSE_LIMIT else nullcontext()
+    """For work on a problem of n variables. A small one starts no threads."""
+    # The executables start with one thread, and should not import SciPy just to learn that.
+    has_one_already = "scipy" not in sys.modules and os.environ.get("OMP_NUM_THREADS") == "1"
+    return nullcontext() if n <= DENSE_LIMIT or has_one_already else _switched(_IN_SOLVE, True)
 
 
 def single_threaded() -> AbstractContextManager[None]:

@@ -62,6 +62,10 @@ def test_solves_side_by_side_put_the_count_back_once(blas):
     assert blas == [8, 1, 8]
 
 
+def test_threads_that_look_for_the_blas_at_once_get_the_same_limits():
+    assert threads._blas_limits.__wrapped__() == threads._blas_limits.__wrapped__()
+
+
 def test_the_installed_blas_is_found():
     pytest.importorskip("threadpoolctl")
     script = """
@@ -90,3 +94,18 @@ def test_a_process_forked_after_the_extra_has_started_its_threads_still_solves(m
     with multiprocessing.get_context("fork").Pool(1) as pool:
         (x,) = pool.map_async(solve_with_the_extra, [None]).get(60)
     np.testing.assert_allclose(x, expected, atol=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(installed("rslab"), "set_threads"), reason="needs rslab 2")
+def test_the_pool_of_rslab_is_limited_during_a_solve_and_put_back(monkeypatch):
+    rslab, counts = installed("rslab"), []
+    before = rslab.threads()
+    monkeypatch.setitem(os.environ, "RAYON_NUM_THREADS", "1")
+    options = {"factorizer": "fast"}
+    solve(
+        problems.obstacle(45),
+        method="interior",
+        options=options,
+        callback=lambda x: counts.append(rslab.threads()),
+    )
+    assert counts[-1] == 1 and rslab.threads() == before

@@ -18,7 +18,7 @@ from ..context import current_context, fits, in_background
 from ..matrix import Solve, UncheckedSolve, Vector
 from ..pattern import Pattern
 from ..symbolic import Size, Tree
-from ..threads import ThreadLimit, factorizer_threads
+from ..threads import ThreadLimit, factorizer_threads, limit_of
 from . import RSLAB_LDL_COST, RSLAB_LU_COST, Operand, installed
 from .multifrontal import Multifrontal
 from .superlu import SuperLU
@@ -90,11 +90,11 @@ def _first_process() -> int:
 def _shared_pool() -> ThreadLimit | None:
     """Release 2 has one pool for the process, where release 1 takes a number of threads with each call."""
     rslab = installed("rslab")
-    return ThreadLimit(rslab.threads, rslab.set_threads) if hasattr(rslab, "set_threads") else None
+    return limit_of("rslab", rslab.threads, rslab.set_threads) if hasattr(rslab, "set_threads") else None
 
 
 def _limit_threads() -> dict[str, int]:
-    """Returns the settings that a call needs for that."""
+    """Apply our limit to rslab, and return the settings that a call needs for that."""
     if (pool := _shared_pool()) is None:
         return {"threads": factorizer_threads()}
     # Resizing the pool takes as long as a solve with the factors, so the limit stays for the whole solve.
