@@ -149,10 +149,10 @@ def test_a_tutorial_prints_and_draws_what_it_shows(page, sandbox, monkeypatch, c
     globals()[f"check_{page.stem.replace('-', '_')}"](module)
 
 
-def test_getting_started_shows_what_it_prints(sandbox, capsys):
-    page = DOCS / "getting-started.md"
-    exec("\n".join(python_blocks(page)), {})
-    (shown,) = (text for language, text in FENCED.findall(read(page)) if language == "text")
+@pytest.mark.parametrize("name", ["getting-started.md", "troubleshooting.md"])
+def test_a_page_shows_what_it_prints(name, sandbox, capsys):
+    exec("\n".join(python_blocks(DOCS / name)), {})
+    shown = "".join(text for language, text in FENCED.findall(read(DOCS / name)) if language == "text")
     assert words(capsys.readouterr().out) == shown.split()
 
 

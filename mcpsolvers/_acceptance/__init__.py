@@ -13,7 +13,9 @@ has
 3. no underflow: a row that is zero is not just an asymptote, as exp(-x) is at 800 (`spurious`);
 4. no divergence: t_i is within 1000 times the terms at the solution nearest to the start, wherever larger
    terms could hide an error, and rounding does not hide the data of rows that depend on each other
-   (`spurious`).
+   (`spurious`);
+5. no collapse: if F is homogeneous in variables that have fallen far below their start, the point still holds
+   when they are multiplied back (`collapse`). This is tested once, on the final answer.
 
 `accept` applies the test. A point that fails is first repaired, and its repairs are tested afresh, so they
 need only be good guesses. The size of the problem sets the `RepairEffort`, and nothing else.

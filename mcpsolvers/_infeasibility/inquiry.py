@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._acceptance.backward_error import RELATIVE_TOLERANCE
 from .._core.driver import Driver
 from .._core.records import Certificate
 from .._core.status import Finished, Status
@@ -54,7 +55,7 @@ class Inquiry:
         self._sampler = Sampler(driver.user, driver.start, driver.clock)
         self._screened: list[Search] = []
         self._tentative: Certificate | None = None
-        """One that is no proof, or whose gap is within the tolerance."""
+        """A proof whose gap is within the tolerance, which counts only once the solver has failed."""
         self._growing: Vector | None = None
         self._mark, self._gave_up = math.inf, ""
         self._endings: list[bool] = []
@@ -182,6 +183,8 @@ class Inquiry:
 
     def note_ending(self, system: System, x: Vector) -> None:
         """Give up if most stages have come no further than the same few rows."""
+        if self._tentative is not None and len(self._driver.stages) >= _MIN_REPEATS:
+            raise Finished(Status.STALLED)
         point, best = self._evaluated(system, x), self._driver.settle()
         if point is None or best is None or best.residual < _CLOSE_RATIO * self._start.residual:
             return
@@ -190,7 +193,7 @@ class Inquiry:
         self._endings.append(self._is_same_place(point, best))
         repeats = sum(self._endings)
         enough = max(_REPEATED_FRACTION * len(self._endings), _REPEATED_WORK / self.work)
-        if repeats >= _MIN_REPEATS and (repeats >= enough or self._tentative is not None):
+        if repeats >= max(enough, _MIN_REPEATS):
             self._gave_up = f"It gave up after {repeats} attempts ended there; exhaustive=True searches on."
             raise Finished(Status.STALLED)
 
@@ -207,6 +210,9 @@ class Inquiry:
         x = self._user.project(system.to_user(x))
         return evaluated(self._user, x) if np.isfinite(x).all() else None
 
+    def _data_size(self, certificate: Certificate) -> float:
+        return float(np.abs(certificate.weights * self._start.f[certificate.rows]).sum())
+
     def _consider(self, certificate: Certificate | None) -> None:
         if certificate is None:
             return
@@ -214,7 +220,8 @@ class Inquiry:
         # Otherwise some point may yet be within the tolerance, which would count as a solution.
         is_beyond_tolerance = certificate.gap > driver.acceptable_tol * np.abs(certificate.weights).sum()
         if not is_beyond_tolerance:
-            self._tentative = certificate if certificate.proved else self._tentative
+            if certificate.proved and certificate.gap > RELATIVE_TOLERANCE * self._data_size(certificate):
+                self._tentative = certificate
             return
         driver.certificate = certificate
         if self._growing is not None and (rows := certificate.rows[self._growing[certificate.rows]]).size:

@@ -169,3 +169,10 @@ def test_expressions_are_not_trusted_once_fun_is_replaced(tmp_path):
     assert solve(problem).status == Status.INFEASIBLE
     problem.fun = lambda x: -2 - np.exp(x)
     assert solve(problem).status == Status.APPEARS_INFEASIBLE
+
+
+def test_a_shortage_in_tiny_units_is_no_success():
+    M, q, lower, upper = chain_market(40, 5.0)
+    result = solve_lcp(1e-9 * M, 1e-9 * q, (lower, upper))
+    assert result.status == Status.INFEASIBLE and result.nit < 1000
+    assert result.certificate.gap == pytest.approx(5e-9)
