@@ -262,10 +262,10 @@ def _shortest_move(matrix: Matrix, move: Vector, start: Vector, units: Vector, d
     """The part of a move that the rows ask for; none of it if that cannot be found out.
 
     The shortest move in the point's own units makes light of large variables, and so takes off only part of
-    their excess. It is therefore sought again in the units that it suggests itself.
+    their excess. Where some `units` are below 1, it is therefore sought again in those that it suggests.
     """
     first, left = np.abs(move) + np.abs(start), np.ones(len(move))
-    for _ in range(_MAX_REWEIGHTINGS):
+    for _ in range(_MAX_REWEIGHTINGS if units.min() < 1 else 1):
         rescaled = matrix.scaled(1 / np.maximum(matrix.absolute_product(units), 1e-300), units)
         move = units * _row_space_part(rescaled, move / units, damping)
         before, left = left, np.where(first > 0, (np.abs(move) + np.abs(start)) / first, 1.0)
