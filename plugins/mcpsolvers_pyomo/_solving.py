@@ -39,19 +39,26 @@ def solve_instance(instance: Instance, session: Session) -> tuple[Outcome, list[
 
 
 def reviewed(instance: Instance, outcome: Outcome) -> tuple[Outcome, list[str]]:
-    """The same for an outcome from elsewhere. It fails if the released row of a numeraire does not hold."""
+    """The same for an outcome from elsewhere. It fails if the released row of a numeraire is violated."""
     if not outcome.success:
         return outcome, []
     unmet, values = _unmet_released(instance, outcome)
-    if unmet.size == 1 and _breaks_walras_law(instance, outcome, int(unmet[0])):
-        variables, rows = instance.blueprint.labels
-        message = (
-            f"Not solved: with the numeraire {variables[instance.blueprint.partners[unmet[0]]]} fixed, "
-            f"{walras_fails(rows[unmet[0]], values[0])} If this market is not meant to clear, "
-            "deactivate its condition."
-        )
-        return _suspect(outcome, message)._replace(residual=abs(float(values[0]))), []
-    return outcome, _declared_bound_warnings(instance, outcome) + _released_warnings(instance, unmet, values)
+    warnings = _declared_bound_warnings(instance, outcome)
+    if unmet.size != 1 or not _breaks_walras_law(instance, outcome, source := int(unmet[0])):
+        return outcome, warnings + _released_warnings(instance, unmet, values)
+    variables, rows = instance.blueprint.labels
+    numeraire = variables[instance.blueprint.partners[source]]
+    finding = f"the numeraire {numeraire} fixed, {walras_fails(rows[source], values[0])}"
+    if _allows_slack(instance, source, values[0]):
+        return outcome, [*warnings, f"With {finding}"]
+    message = f"Not solved: with {finding} If this market is not meant to clear, deactivate its condition."
+    return _suspect(outcome, message)._replace(residual=abs(float(values[0]))), []
+
+
+def _allows_slack(instance: Instance, source: int, f: float) -> bool:
+    """Whether the row holds as it is written, as supply >= demand does under a rigid price."""
+    bounds = instance.inputs.source_lower if f > 0 else instance.inputs.source_upper
+    return bool(instance.blueprint.kinds[source] == PAIR and np.isfinite(bounds[source]))
 
 
 def _suspect(outcome: Outcome, message: str) -> Outcome:

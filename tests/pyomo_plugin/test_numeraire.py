@@ -94,15 +94,23 @@ def test_a_row_that_walras_law_should_imply_is_held(form):
     m, solver = economy(form), pyo.SolverFactory("mcpsolve")
     m.p["wage"].fix(1)
     assert pyo.check_optimal_termination(solver.solve(m)) and m.p["rent"].value == approx(4)
-    m.leak = 0.1
+    m.leak = -0.1
     if form == "equations":
         with pytest.raises(ValueError, match="misses by"):
             solver.solve(m)
     else:
-        assert [row.success for row in mcpsolvers_pyomo.sweep(m, {"leak": [0, 0.1]})] == [True, False]
+        assert [row.success for row in mcpsolvers_pyomo.sweep(m, {"leak": [0, -0.1]})] == [True, False]
         assert not mcpsolvers_pyomo.find_solutions(m, limit=1)
         results = solver.solve(m)
-        assert results.solver.id == 520 and "labour is 0.363636" in results.solver.message
+        assert results.solver.id == 520 and "labour is -0.444444" in results.solver.message
+
+
+def test_excess_supply_at_the_numeraire_fails_an_equation_but_not_an_inequality():
+    equation, inequality = economy("paired equations", leak=0.1), economy("pairs", leak=0.1)
+    equation.p["wage"].fix(1)
+    inequality.p["wage"].fix(1)
+    assert solve(equation).solver.id == 520
+    assert "labour is 0.363636, where Walras's law" in solved(inequality).solver.message
 
 
 def test_a_rigid_wage_beside_a_numeraire_leaves_unemployment():
