@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._core.records import Outcome
+from .._kernel import load_kernel
 from .._linalg.conversion import is_operator
 from .._model.problem import Problem, linear_problem
 from .compiled import Progress, hand_over, progress_of, take_workspace
@@ -50,7 +53,7 @@ class Solver:
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem, not {type(problem).__name__}")
-        self._prepared = Prepared(method, tol, options)
+        self._solve = _solver_for(Prepared(method, tol, options))
         self._problem = problem._changed(x0=problem.x0, bounds=problem.bounds, resize=True)
 
     def solve(self, x0: Any = None, *, args: Any = None, bounds: Any = None) -> OptimizeResult:
@@ -75,7 +78,7 @@ class Solver:
             problem = problem._changed(args=args, bounds=bounds)
         started = problem if x0 is None else problem._changed(x0=x0)
         self._problem = problem
-        outcome = solve_prepared(self._prepared, started)
+        outcome = self._solve(started)
         if outcome.success:
             problem.x0 = outcome.x.copy()
         return as_result(outcome)
@@ -115,6 +118,7 @@ class LCPSolver:
         names: Sequence[str] | None = None,
     ) -> None:
         self._prepared = Prepared(method, tol, options)
+        self._solve = _solver_for(self._prepared)
         n = 1 if np.ndim(M) == 0 and not is_operator(M) else np.shape(M)[0]
         self._problem = linear_problem(_own(M), np.zeros(n), bounds, names=names)
         self._start = self._problem.x0
@@ -158,7 +162,7 @@ class LCPSolver:
         if isinstance(found, Progress):
             outcome = hand_over(self._prepared, started, found)
         else:
-            outcome = solve_prepared(self._prepared, started)
+            outcome = self._solve(started)
         if outcome.success:
             self._start = outcome.x.copy()
         return as_result(outcome)
@@ -183,6 +187,14 @@ class LCPSolver:
             )
         self._workspace = workspace
         return found
+
+
+def _solver_for(prepared: Prepared) -> Callable[[Problem], Outcome]:
+    if load_kernel() is not None:
+        return partial(solve_prepared, prepared)
+    from .warm import WarmSolver
+
+    return WarmSolver(prepared).solve
 
 
 def _own(M: Any) -> Any:

@@ -64,6 +64,8 @@ class Attempt:
     target_tol: float
     acceptable_tol: float
     maxiter: Index
+    given_start: Vector
+    """x0 projected onto the box, whether or not F is defined there."""
     start: Point
     point: Point
     """The iterate."""
@@ -86,7 +88,7 @@ class Attempt:
     column_scales: Vector
 
     def __init__(self, n: Index, arena: Arena) -> None:
-        self.n, self.is_equation = n, arena.indices(n)
+        self.n, self.is_equation, self.given_start = n, arena.indices(n), arena.vector(n)
         self.floor, self.ceiling = arena.vector(n), arena.vector(n)
         self.lower, self.upper = arena.vector(n), arena.vector(n)
         self.da, self.db, self.rhs, self.step = (
@@ -106,6 +108,8 @@ class Attempt:
         self.history, self.stages, self.stage = History(), [], None  # type: ignore[assignment]
         function.nfev = function.njev = 0
         function.floor, function.ceiling = self.floor, self.ceiling
+        for i in range(self.n):
+            self.given_start[i] = clipped(self.start.x[i], self.floor[i], self.ceiling[i])
         if not self.evaluate(self.start) and not self._move_start():
             return False
         self.best.assign(self.start)

@@ -139,6 +139,8 @@ class Workspace:
                 return None
         except GiveUp:
             return None
+        if self.acceptance.may_have_collapsed(attempt.best):
+            return None
         attempt.close_stage(_SOLVED)
         return self._result(result_type)
 
@@ -154,7 +156,8 @@ class Workspace:
         attempt, point = self.attempt, self.attempt.point
         self._set_limits(tol, 0, inf)
         is_defined = attempt.begin(self.function) and read_vector(x, point.x) and attempt.evaluate(point)
-        return is_defined and attempt.differentiate(point) and self.acceptance.passes(point)
+        passes = is_defined and attempt.differentiate(point) and self.acceptance.passes(point)
+        return passes and not self.acceptance.may_have_collapsed(point)
 
     @cython.cfunc
     def _set_limits(self, tol: Any, maxiter: float, time_limit: float) -> None:
