@@ -13,13 +13,13 @@ import math
 import numpy as np
 
 from .._acceptance.accept import AcceptanceTest, Rejection
+from .._acceptance.collapse import find_collapse
 from .._core.records import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, History, Iteration, Outcome, Stage
 from .._core.status import Status
 from .._linalg.dense import Dense
 from .._linalg.matrix import DENSE_LIMIT, Vector, largest
 from .._model.evaluator import Point, UserSystem
 from .._model.problem import Problem
-from .._reporting.numeraire import find_collapse
 from .prepared import Prepared
 from .solve import solve_prepared
 

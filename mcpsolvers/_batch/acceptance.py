@@ -6,6 +6,8 @@ alone.
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from .._acceptance.backward_error import (
@@ -27,6 +29,7 @@ from .._acceptance.spurious import (
     noise_levels,
     widely_perturbed,
 )
+from .._core.records import ACCEPTABLE_TOLERANCE
 from .._linalg.matrix import Vector
 from .lockstep import Lockstep, Points, any_in_row, solve_each
 
@@ -36,6 +39,14 @@ _NEGLIGIBLE_FRACTION = 1e-7
 _MAX_FORWARD_ERROR = 1e-2
 # The relative error of a differenced Jacobian, by which a singular one can pass for regular.
 _SLOPE_ERROR = 1e-8
+# As in `_acceptance/collapse.py`: the bounds that leave the scale of a price open, the start below which 1
+# takes its place, and the fractions of their starts below which variables are guessed to be prices.
+_LOW_PRICE_FRACTION = 1e-2
+_UNBOUNDED_PRICE = 1e6
+_LOWEST_PRICE_LEVEL = 1e-4
+_PRICE_FALLS = (1e-3, 0.3)
+# A row that misses both degrees by this much is plainly not homogeneous.
+_DEGREE_RTOL = 1e-5
 
 
 class BatchAcceptance:
@@ -96,7 +107,32 @@ class BatchAcceptance:
         if (large := dwarfed_rows(found, start_f) | (found > swamping)).any():
             rows = (passes & any_in_row(large)).nonzero()[0]
             passes[rows] = ~self._may_have_diverged(points.take(rows))
+        if len(rows := (passes & self._may_be_low(points)).nonzero()[0]):
+            passes[rows] = ~self._is_homogeneous(points.take(rows))
         return passes
+
+    def _may_be_low(self, points: Points) -> Vector:
+        """Whether some variable has fallen far enough for `find_collapse` to look at the member."""
+        x, start = points.x, self._family.x0.take(points.members, 0)
+        is_low = np.abs(x) <= _LOW_PRICE_FRACTION * np.maximum(np.abs(start), 1.0)
+        return any_in_row(is_low & ((x != 0) | (np.abs(points.f) <= ACCEPTABLE_TOLERANCE)))
+
+    def _is_homogeneous(self, points: Points) -> Vector:
+        """Whether every row may be of degree 0 or 1 in the variables that have fallen, as in prices."""
+        x, start = points.x, np.abs(np.clip(self._family.x0[points.members], points.lower, points.upper))
+        is_candidate = (points.lower <= _LOW_PRICE_FRACTION) & (points.upper >= _UNBOUNDED_PRICE)
+        is_candidate &= (x != 0) | (np.abs(points.f) <= ACCEPTABLE_TOLERANCE)
+        sound = np.where(start >= _LOWEST_PRICE_LEVEL, start, 1.0)
+        factors, found = perturbation_factors(self._family.n, 0, 0.1), np.zeros(len(x), dtype=bool)
+        for level, fall in product((np.where(start != 0, start, 1.0), np.maximum(start, 1.0)), _PRICE_FALLS):
+            prices = is_candidate & (np.abs(x) < fall * level)
+            if len(rows := (prices.sum(axis=1) > 1).nonzero()[0]):
+                part, general = points.take(rows), np.where(prices, sound, x)[rows] * factors
+                base = self._state.evaluated(part, general).f
+                twice = self._state.evaluated(part, general * (1 + prices[rows])).f
+                misfit = np.minimum(np.abs(twice - base), np.abs(twice - 2 * base))
+                found[rows] |= ~any_in_row((misfit > _DEGREE_RTOL * np.abs(base)) & (part.lower < part.upper))
+        return found
 
     def _may_have_diverged(self, points: Points) -> Vector:
         pending = any_in_row(has_grown(points.x, self._family.x0[points.members]))

@@ -22,6 +22,7 @@ SOURCES = (
     "tape.py",
     "attempt.py",
     "acceptance.py",
+    "collapse.py",
     "newton.py",
     "interior.py",
     "lemke.py",

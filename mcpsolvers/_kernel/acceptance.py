@@ -7,8 +7,7 @@ A point is accepted if it meets the four conditions without any of their excuses
 3. each row that is zero and hardly changes is seen to grow under a wider perturbation, or to have an edge;
 4. no row is dwarfed by terms that the start did not have, or its errors are far below the data.
 
-Any other point within the tolerance is doubtful, as is one whose prices may have collapsed,
-and is left to the Python test.
+Any other point within the tolerance is doubtful, and is left to the Python test.
 """
 
 from math import copysign, floor, inf, pow, sqrt
@@ -38,9 +37,6 @@ _BEYOND_EDGE = cython.declare(cython.double, 2e-4)
 _EDGE_GROWTH = cython.declare(cython.double, 4.0)
 _MAX_ROWS_BISECTED = cython.declare(cython.int, 3)
 _NEAR_UNDERFLOW = cython.declare(cython.double, 1e-300)
-_PROTECTIVE_LOWER_BOUND = cython.declare(cython.double, 1e-2)
-_PROTECTIVE_UPPER_BOUND = cython.declare(cython.double, 1e6)
-_SUSPICIOUS_FALL = cython.declare(cython.double, 1e-4)
 # Variables below this fraction of the largest are tried at zero, and then those below 1000 times as much.
 _FIRST_ZEROING_FRACTION = cython.declare(cython.double, 1e-14)
 
@@ -154,21 +150,6 @@ class Acceptance:
             and not self._may_have_diverged(point)
             and (attempt.function.is_linear or not self._may_have_underflowed(point, rtol))
         )
-
-    @cython.cfunc
-    def may_have_collapsed(self, point: Point) -> Flag:
-        """Whether `find_collapse` would look for prices that have collapsed for want of a numeraire."""
-        attempt = self.attempt
-        n_fallen: Index = 0
-        for i in range(0 if attempt.function.is_linear else attempt.n):
-            x, f, start = point.x[i], point.f[i], attempt.given_start[i]
-            if attempt.floor[i] > _PROTECTIVE_LOWER_BOUND or attempt.ceiling[i] < _PROTECTIVE_UPPER_BOUND:
-                continue
-            if x == attempt.floor[i] > 0 and _MARGIN * f > _RELATIVE_TOLERANCE:
-                return True
-            is_low: Flag = abs(x) < _SUSPICIOUS_FALL * max(abs(start), 1.0)
-            n_fallen += is_low and (x != 0 or (start > 0 and abs(f) <= _MARGIN * _RELATIVE_TOLERANCE))
-        return n_fallen > 1
 
     @cython.cfunc
     @cython.inline

@@ -18,6 +18,7 @@ from .._core.status import Status
 from .._model.inputs import INFINITE_BOUND
 from .acceptance import Acceptance
 from .attempt import Attempt
+from .collapse import may_have_collapsed
 from .declarations import Flag, Index, Indices, Vector
 from .function import Affine, Callbacks, Function, GiveUp, all_finite, is_double_array, read_vector
 from .interior import Interior
@@ -139,7 +140,7 @@ class Workspace:
                 return None
         except GiveUp:
             return None
-        if self.acceptance.may_have_collapsed(attempt.best):
+        if may_have_collapsed(attempt, attempt.best, self.acceptance):
             return None
         attempt.close_stage(_SOLVED)
         return self._result(result_type)
@@ -157,7 +158,7 @@ class Workspace:
         self._set_limits(tol, 0, inf)
         is_defined = attempt.begin(self.function) and read_vector(x, point.x) and attempt.evaluate(point)
         passes = is_defined and attempt.differentiate(point) and self.acceptance.passes(point)
-        return passes and not self.acceptance.may_have_collapsed(point)
+        return passes and not may_have_collapsed(attempt, point, self.acceptance)
 
     @cython.cfunc
     def _set_limits(self, tol: Any, maxiter: float, time_limit: float) -> None:
