@@ -28,7 +28,7 @@ from .deflation import Poles, descend
 from .enumeration import Affine, affine_form, pattern_count, screen
 from .pieces import Piece, Undecided, connected_sets, piece_of
 from .solution_set import ON_SET, Collection, Found, Settled, SolutionSet, distance
-from .starts import draw_start, opening_starts, starts_between
+from .starts import closing_starts, draw_start, opening_starts, starts_between
 from .units import differenced_in, variable_units
 
 # A solution that the acceptance test reaches by moving a point further than this is another one.
@@ -36,7 +36,7 @@ _MAX_REPAIR_DISTANCE = 1e-4
 _BRIEF_ITERATIONS = 100
 # The search ends after so many starts that find nothing new. Above the order below, it gets fewer.
 _FRUITLESS_STARTS = 150
-_MIN_FRUITLESS_STARTS = 30
+_MIN_FRUITLESS_STARTS = 20
 _SMALL_ORDER = 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
 _MAX_ROUNDS = 24
@@ -263,6 +263,7 @@ class Search:
         """Try starts until they stop paying. Solutions at which F has the `enumerated` form are known."""
         system, collection = self._solution_set.system, self._collection
         start, last_find, waiting = x0, 0, opening_starts(system, collection.points)
+        closing = closing_starts(system, collection.points)
         for count in range(1, _MAX_ROUNDS * patience + 1):
             self._budget.activity = f"start {count}"
             self._budget.check_time()
@@ -272,13 +273,16 @@ class Search:
                 self._budget.count_solution(self.found[-1].isolated)
                 last_find = count
                 if 1 < len(self.found) <= _MAX_SOLUTIONS_TO_BISECT:
-                    waiting += starts_between(collection.points)
+                    closing += starts_between(collection.points)
                 continue
             self._budget.report("no solution" if x is None else "nothing new", level=2)
             # The longer the solutions took to find, the rarer the next may be.
-            if count - last_find >= max(patience, last_find):
+            if count - last_find < max(patience, last_find):
+                start = waiting.pop(0) if waiting else draw_start(system, self._random, x0, collection.points)
+            elif closing:
+                start = closing.pop(0)
+            else:
                 break
-            start = waiting.pop(0) if waiting else draw_start(system, self._random, x0, collection.points)
         return Ending.ENDLESS if last_find > (_MAX_ROUNDS - 1) * patience else Ending.EXHAUSTED
 
     def _run_from(self, start: Vector, count: int) -> Vector | None:

@@ -216,7 +216,9 @@ class SolutionSet:
         from an isolated solution too. Newton's step does not depend on that, while on a continuum it is
         undefined, zero or arbitrary.
         """
-        sizes, y = sizes_at(x), other
+        # Far enough out that the rounding of those steps is small beside the way back.
+        stretch = max(1.0, _PERTURBATION_SIZE / float(distance(x, other)))
+        start = y = self.system.project(x + stretch * (other - x))
         for _ in range(_RETURN_STEPS):
             if (f := self.system.fun(y)) is None:
                 return False
@@ -224,7 +226,7 @@ class SolutionSet:
             if (step := active_set_direction(here.jac, here.held, here.residual)) is None:
                 return False
             y = self.system.project(y + here.sizes * step)
-        return norm((y - x) / sizes) < _RETURN_FRACTION * norm((other - x) / sizes)
+        return bool(distance(x, y) < _RETURN_FRACTION * distance(x, start))
 
     def trail(self, x: Vector, neighbour: Vector) -> Vector:
         """Points of a continuum, found by following it both ways along the line from x to its neighbour."""

@@ -15,8 +15,8 @@ _ZERO_SIZE = 1e-9
 # Small problems also get starts very far out, where an asymptotic branch may lie.
 _MAX_DISTANT_START_ORDER = 100
 _DISTANT_START = 1e5
-# Multiples of the first solution. The near ones are for a fold, the others for a distant branch.
-_MULTIPLES = (1.2, 3.0, 10.0, 30.0, 100.0, 1e3, 1e4, 1e5, -3.0, -100.0, -1e4)
+# Multiples of the first solution, close enough together that one falls near a distant branch.
+_DISTANT_MULTIPLES = (10.0, 30.0, 100.0, 1e3, 1e4, 1e5, -3.0, -100.0, -1e4)
 # Starts between two solutions differ in size by this factor, and there are at most so many.
 _BETWEEN_RATIO = 3.0
 _MAX_STARTS_BETWEEN = 8
@@ -26,22 +26,30 @@ def opening_starts(system: System, known: Vector) -> list[Vector]:
     """Starts that chance would seldom draw.
 
     From multiples of the first solution, deflation tends to reach the other branch of a fold. From far out,
-    Newton's method comes in to the outermost solution, which may be of another order of magnitude. And a
-    runaway, such as an explosion, ends with nearly all variables at one of their bounds.
+    Newton's method comes in to the outermost solution, which may be of another order of magnitude.
     """
-    multiples = [factor * x for x in known[:1] for factor in _MULTIPLES]
-    inside = known[0] if len(known) else system.project(np.zeros(system.n))
-    corners = [np.where(np.isfinite(bound), bound, inside) for bound in (system.upper, system.lower)]
+    multiples = [factor * x for x in known[:1] for factor in (1.2, 3.0)]
     distant = [
         np.full(system.n, level)
         for level in (_DISTANT_START, -_DISTANT_START)
         if system.n <= _MAX_DISTANT_START_ORDER
     ]
-    starts: list[Vector] = []
-    for x in map(system.project, multiples[:2] + distant + corners + multiples[2:]):
-        if not any(np.array_equal(x, other) for other in (*starts, inside)):
+    return [system.project(x) for x in multiples + distant]
+
+
+def closing_starts(system: System, known: Vector) -> list[Vector]:
+    """What to try before giving up: the corners of the box, and distant multiples of the first solution.
+
+    A runaway, such as an explosion, ends with nearly all variables at a bound. And on a fine grid a multiple
+    is smooth, as a drawn start is not.
+    """
+    inside = known[0] if len(known) else system.project(np.zeros(system.n))
+    corners = [np.where(np.isfinite(bound), bound, inside) for bound in (system.upper, system.lower)]
+    starts = [inside]
+    for x in corners + [system.project(factor * inside) for factor in _DISTANT_MULTIPLES]:
+        if not any(np.array_equal(x, other) for other in starts):
             starts.append(x)
-    return starts
+    return starts[1:]
 
 
 def starts_between(known: Vector) -> list[Vector]:

@@ -150,3 +150,18 @@ def test_a_point_that_the_models_own_expressions_refuse_is_left_out(monkeypatch)
     found = find_solutions(capped())
     assert found.x.tolist() == [[0.0]] and not found.complete
     assert found.message.count("left out") == 2
+
+
+@pytest.mark.parametrize("leftover", [0, 1e-16, 1e-9])
+def test_after_a_solve_all_three_equilibria_are_found_and_isolated(leftover):
+    """Workers move to the region with the higher wage. Another solver may leave a little in place of zero."""
+    m = pyo.ConcreteModel()
+    m.share, m.gap, m.tax = pyo.Var(initialize=0.5), pyo.Var(initialize=0), pyo.Var(initialize=0)
+    m.wages = pyo.Constraint(expr=m.gap == 1e3 * (pyo.exp(m.share - 0.5) - pyo.exp(0.5 - m.share)))
+    m.rate = pyo.Constraint(expr=m.tax == 0.1 * m.gap)
+    m.migration = C(pyo.inequality(0, m.share, 1), m.tax - m.gap)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mcpsolve").solve(m))
+    m.gap.value = m.tax.value = leftover
+    found = find_solutions(m, options={"starts": 25})
+    assert sorted(found.to_frame().loc["share"]) == approx([0, 0.5, 1])
+    assert all(result.isolated for result in found)
