@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr
 
+from .._linalg.dense import Dense
 from .._linalg.matrix import Matrix, Solve, Vector, largest
 from .._linalg.sparse import can_list, with_entries
 from .._sensitivity.point import balanced_factor
@@ -24,6 +25,8 @@ _MIN_NULL_PIVOT = 1e-3
 # More samples than the null space has dimensions, so that they span it well.
 _OVERSAMPLING = 3
 MAX_SUPERBASICS = 500
+# With more solves than this, a new factorization would be cheaper.
+_MAX_SWITCHED_PAIRS = 60
 
 
 class Basis:
@@ -39,6 +42,7 @@ class Basis:
         moved = jac.with_rows_in(order) if len(needy) else jac
         self._block = moved.submatrix(basic) if basic.any() else None
         self._solve: Solve = np.copy if self._block is None else balanced_factor(self._block, None)
+        self._responses: dict[int, tuple[Vector, Vector]] = {}
 
     def with_jacobian(self, jac: Matrix) -> Basis:
         """The same choice of rows and columns. A linear follower keeps its factors."""
@@ -49,6 +53,33 @@ class Basis:
         change, solved = np.zeros(f.shape), self._solve(-f[self._row_order])
         change[self.basic] = np.nan if solved is None else solved
         return change
+
+    def step_for(self, free: Vector, x_change: Vector, f: Vector) -> Vector | None:
+        """The Newton step if these variables are free and the others change so; None if that is too dear.
+
+        Each pair that has changed sides costs one solve, and a row of a Schur complement.
+        """
+        switched = (free != self.free).nonzero()[0]
+        if len({*self._responses, *switched.tolist()}) > _MAX_SWITCHED_PAIRS:
+            return None
+        step = np.where(free | self.free, 0.0, x_change)
+        step += self.correction(f + self.jac.matvec(step))
+        if not len(switched):
+            return step
+        x_responses, f_responses = map(np.array, zip(*map(self._response, switched.tolist()), strict=True))
+        is_freed = free[switched]
+        schur = np.where(is_freed[:, None], f_responses[:, switched].T, x_responses[:, switched].T)
+        gaps = np.where(is_freed, -(f + self.jac.matvec(step))[switched], (x_change - step)[switched])
+        weights = Dense(schur).solve(gaps)
+        return None if weights is None else np.asarray(step + weights @ x_responses)
+
+    def _response(self, i: int) -> tuple[Vector, Vector]:
+        """The changes of x and F for a unit of F[i] if that pair is free, and otherwise of x[i]."""
+        if i not in self._responses:
+            unit = np.eye(1, self.jac.n, i)[0]
+            change = self.correction(-unit) if self.free[i] else unit + self.correction(self.jac.matvec(unit))
+            self._responses[i] = change, self.jac.matvec(change)
+        return self._responses[i]
 
     def multipliers(self, gradients: Vector) -> Vector:
         """The adjoint: ``gradients @ correction(f)`` is ``multipliers(gradients) @ f``."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.matrix import Vector, norm
-from .pieces import SLOPE_NOISE, Model, Point, Tangent
+from .equilibria import Model, Point
+from .pieces import SLOPE_NOISE, Tangent
 
 # Relative to the terms of the objective, a smaller gain may be the rounding of x.
 _OBJECTIVE_RTOL = 1e-12

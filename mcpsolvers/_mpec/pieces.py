@@ -1,191 +1,30 @@
-"""Equilibria, and their derivatives on a piece.
+"""The derivatives of an equilibrium on its piece, and other points of that piece.
 
-A piece gives each pair a case: -1 at its lower bound, 1 at its upper bound, or 0 with F = 0. Within it x is a
-smooth function of z, which is p and any superbasic variables, in their units. It ends where a slack turns
-negative: a free variable's distance from a bound, or the signed F of an active one.
+A piece gives each pair one of its three cases. Within it x is a smooth function of z, which is p and any
+superbasic variables, in their units. It ends where a slack turns negative: a free variable's distance from a
+bound, or the signed F of an active one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .._differences import Differences
 from .._differences.directional import Box, Function
-from .._linalg.matrix import Matrix, Vector, finite, largest
-from .basis import Basis, find_basis
-from .model import Follower, Leader, extrapolated
-from .units import MAX_SHRINKAGE, Units, follower_units, noticeable_step
+from .._linalg.matrix import Vector, finite, largest
+from .basis import Basis
+from .equilibria import ROUNDING, Model, NoDerivative, Point, on_bounds
+from .model import extrapolated
 
-# Relative to the units. A smaller step or residual is rounding, and a smaller slope is differencing error.
-_ROUNDING = 2e-15
+# Relative to the units, a smaller slope is differencing error.
 SLOPE_NOISE = 3e-10
 # A Newton iteration that stops contracting at a step below this has reached the noise of F.
 _NOISY_STEP = 1e-9
 _MAX_NEWTON_STEPS = 20
-_POLISHING_STEPS = 3
 # Old factors are kept for as long as each step is this much shorter than the last.
 _CHORD_CONTRACTION = 0.1
-_TERM_STEP = 1e-6
-
-
-class Point(NamedTuple):
-    """An equilibrium, or on a piece a point that may lie a little beyond it."""
-
-    p: Vector
-    x: Vector
-    f: Vector
-    box: Box
-    values: Vector
-    """The objective, and then the constraints."""
-    cases: Vector
-
-
-class NoDerivative(Exception):
-    """F or an output cannot be differentiated at a point."""
-
-
-class Model:
-    """The two levels with their present units.
-
-    Attributes
-    ----------
-    output_terms : ndarray
-        About how large the terms of each output are, which sets its rounding error.
-    """
-
-    def __init__(self, follower: Follower, leader: Leader, p0: Vector) -> None:
-        self.follower, self.leader = follower, leader
-        self.units = Units(np.where(p0 == 0, 1.0, np.abs(p0)), np.ones(follower.n), np.ones(follower.n))
-        self.output_terms = np.zeros(0)
-        self.failure = ""
-        """Why the last solve gave no point."""
-        self.last_basis: Basis | None = None
-        self._is_scaled = False
-
-    def equilibrium(self, p: Vector, start: Vector) -> Point | None:
-        """None if the solver finds none, or an output is undefined there."""
-        if (box := self.follower.box(p)) is None:
-            self.failure = "The bounds on x are undefined there, or cross."
-            return None
-        outcome = self.follower.solve(start.clip(*box), p, box)
-        if not outcome.success:
-            self.failure = outcome.message
-            return None
-        x, f = outcome.x, outcome.fun
-        if self._is_scaled:
-            x, f = self._polished(x, f, p, box)
-        if (values := self.leader.values(x, p)) is None:
-            self.failure = "The objective or a constraint is undefined at the equilibrium."
-            return None
-        return Point(p, x, f, box, values, self._cases(x, f, box))
-
-    def _cases(self, x: Vector, f: Vector, box: Box) -> Vector:
-        push = f * self.units.x / self.units.f
-        cases = np.where(x - box[0] <= push, -1, x - box[1] >= push)
-        return np.asarray(np.where(self.follower.equations & (box[0] < box[1]), 0, cases))
-
-    def _error(self, x: Vector, f: Vector, box: Box) -> float:
-        cases, units = self._cases(x, f, box), self.units
-        return largest(np.where(cases == 0, f / units.f, (x - on_bounds(x, cases, box)) / units.x))
-
-    def _polished(self, x: Vector, f: Vector, p: Vector, box: Box) -> tuple[Vector, Vector]:
-        """Newton steps down to rounding. The solver's tolerance would be noise in the objective."""
-        if (error := self._error(x, f, box)) <= _ROUNDING:
-            return x, f
-        cases = self._cases(x, f, box)
-        jac = self.follower.jac(x, p, box, self.units.x)
-        if jac is None or (basis := self.basis(jac, cases == 0)) is None:
-            return x, f
-        for _ in range(_POLISHING_STEPS):
-            placed = on_bounds(x, cases, box)
-            trial = (placed + basis.correction(f + jac.matvec(placed - x))).clip(*box)
-            there = self.follower.fun(trial, p) if finite(trial) else None
-            if there is None or (smaller := self._error(trial, there, box)) >= error:
-                break
-            x, f, error = trial, there, smaller
-            if error <= _ROUNDING:
-                break
-        return x, f
-
-    def basis(self, jac: Matrix, free: Vector) -> Basis | None:
-        found = find_basis(jac, free, self.units.x, self.units.f, self.last_basis)
-        self.last_basis = found or self.last_basis
-        return found
-
-    def rescale(self, point: Point) -> Point:
-        """Take the units from this equilibrium, and return it as seen in them."""
-        p, x, f, box = point[:4]
-        # Differences need units themselves, so the first estimate is made twice.
-        for _ in range(1 if self._is_scaled else 2):
-            if (jac := self.follower.jac(x, p, box, self.units.x)) is None:
-                raise NoDerivative
-            self.measure_outputs(point)
-            terms = np.abs(f) + jac.absolute_product(x)
-            p_units = np.array([self._parameter_unit(point, k, terms) for k in range(len(p))])
-            x_units, f_units = follower_units(jac, x, self._constant_terms(point, p_units), box[1] - box[0])
-            units = Units(p_units, x_units, f_units)
-            if self._is_scaled:
-                floors = (2.0 ** np.round(np.log2(MAX_SHRINKAGE)) * old for old in self.units)
-                units = Units(*map(np.maximum, units, floors))
-            self.units = units
-        self._is_scaled = True
-        x, f = self._polished(x, f, p, box)
-        values = self.leader.values(x, p)
-        return point if values is None else Point(p, x, f, box, values, self._cases(x, f, box))
-
-    def _moved(self, function: Callable[..., Vector | None], point: Point, p: Vector) -> Vector | None:
-        """F or the outputs at another p, with the active variables carried along by their bounds."""
-        box = self.follower.box(p)
-        return None if box is None else function(on_bounds(point.x, point.cases, box).clip(*box), p)
-
-    def _parameter_unit(self, point: Point, k: int, f_terms: Vector) -> float:
-        lower, upper = (side[k] - point.p[k] for side in self.leader.box)
-        unit = 0.0
-        for function, centre, terms in (
-            (self.follower.fun, point.f, f_terms),
-            (self.leader.values, point.values, self.output_terms),
-        ):
-
-            def change(step: float, function: Function = function, centre: Vector = centre) -> Vector | None:  # type: ignore[assignment]
-                if step > max(upper, -lower):
-                    return None
-                p = point.p.copy()
-                p[k] += step if step <= upper else -step
-                there = self._moved(function, point, p.clip(*self.leader.box))
-                return None if there is None else there - centre
-
-            unit = unit or noticeable_step(change, terms, self.units.p[k])
-        unit = max(unit, abs(point.p[k])) or self.units.p[k]
-        return float(min(unit, upper - lower) or unit)
-
-    def _constant_terms(self, point: Point, p_units: Vector) -> Vector:
-        """|F|, and what a step of about one unit in p adds to it."""
-        sizes = np.abs(point.f)
-        for step in (
-            _TERM_STEP * p_units * np.random.default_rng(0).uniform(0.5, 1, len(p_units)) * [[1], [-1]]
-        ):
-            there = self._moved(self.follower.fun, point, (point.p + step).clip(*self.leader.box))
-            if there is not None:
-                sizes = np.maximum(sizes, np.abs(there - point.f) / _TERM_STEP)
-        return np.asarray(sizes)
-
-    def measure_outputs(self, point: Point) -> None:
-        sizes, random = np.abs(point.values), np.random.default_rng(0)
-        for _ in range(3):
-            x, p = (part * (1 + _TERM_STEP * random.normal(size=len(part))) for part in (point.x, point.p))
-            p = p.clip(*self.leader.box)
-            box = self.follower.box(p)
-            if box is not None and (there := self.leader.values(x.clip(*box), p)) is not None:
-                sizes = np.maximum(sizes, np.abs(point.values) + np.abs(there - point.values) / _TERM_STEP)
-        self.output_terms = sizes
-
-
-def on_bounds(x: Vector, cases: Vector, box: Box) -> Vector:
-    return np.where(cases < 0, box[0], np.where(cases > 0, box[1], x))
 
 
 def slacks(point: Point) -> Vector:
@@ -222,8 +61,8 @@ class Tangent:
         """A step to a bound of z ends on that of p exactly."""
         p, (lower, upper) = self.point.p, self.model.leader.box
         step, (least, most) = step[: len(p)], (side[: len(p)] for side in self.box)
-        moved = np.where(step <= least + _ROUNDING, lower, p + step * self.units.p)
-        return np.asarray(np.where(step >= most - _ROUNDING, upper, moved).clip(lower, upper))
+        moved = np.where(step <= least + ROUNDING, lower, p + step * self.units.p)
+        return np.asarray(np.where(step >= most - ROUNDING, upper, moved).clip(lower, upper))
 
     def x_after(self, step: Vector) -> Vector:
         """To first order. It takes one solve if the whole of `dx` is not known."""
@@ -302,7 +141,7 @@ class Tangent:
         direct, f_change = self._direct
         if not finite(change := direct + self.basis.correction(f_change)):
             raise NoDerivative
-        return np.asarray(change)
+        return np.asfortranarray(change)
 
     @cached_property
     def df(self) -> Vector:
@@ -318,7 +157,7 @@ class Tangent:
             if (centre := leader.values(self._inside, p)) is None:
                 raise NoDerivative
             steepness = np.abs(self.dx / self.units.x[:, None]).max(axis=0)
-            return self._differenced(self._values_after, centre, 1 / np.maximum(steepness, 1.0))
+            return self._differenced(self.values_after, centre, 1 / np.maximum(steepness, 1.0))
         by_x, by_p = known
         if "dx" in vars(self) or len(by_x) >= self.size or not self.basis.jac.has_entries:
             gradients = by_x @ self.dx
@@ -330,11 +169,12 @@ class Tangent:
             raise NoDerivative
         return np.asarray(gradients)
 
-    def _values_after(self, step: Vector) -> Vector | None:
-        p, k = self.p_after(step), np.abs(step).argmax()
+    def values_after(self, step: Vector, start: Vector | None = None) -> Vector | None:
+        """The outputs after a step along the tangent, in few entries of z, from x or another start."""
+        p, moved = self.p_after(step), step.nonzero()[0]
         if (box := self.model.follower.box(p)) is None:
             return None
-        x = self._inside + step[k] * self.dx[:, k]
+        x = (self._inside if start is None else start) + step[moved] @ self.dx.T[moved]
         if self.model.follower.has_moving_bounds:
             x = _snapped(x, box, self.units.x)
         return extrapolated(lambda x: self.model.leader.values(x, p), x, box)
@@ -373,11 +213,11 @@ class Tangent:
         for _ in range(_MAX_NEWTON_STEPS):
             if not finite(x) or (f := extrapolated(lambda x: follower.fun(x, p), x, box)) is None:
                 return None
-            if largest((f / units.f)[basis.rows]) <= _ROUNDING / 10:
+            if largest((f / units.f)[basis.rows]) <= ROUNDING / 10:
                 break
             length = largest((change := basis.correction(f)) / units.x)
             is_slow = not length <= _CHORD_CONTRACTION * last
-            if length <= _ROUNDING or (is_slow and length <= _NOISY_STEP):
+            if length <= ROUNDING or (is_slow and length <= _NOISY_STEP):
                 break
             if is_slow and (jac := follower.jac(x.clip(*box), p, box, units.x)) is not None:
                 basis = basis.with_jacobian(jac)
@@ -396,4 +236,4 @@ def _denoised(slopes: Vector, units: Vector) -> Vector:
 def _snapped(x: Vector, box: Box, units: Vector) -> Vector:
     """x, less the error by which following a moving bound to first order leaves the box."""
     nearest = x.clip(*box)
-    return np.where((np.abs(nearest - x) <= _ROUNDING * units) | (box[0] == box[1]), nearest, x)
+    return np.where((np.abs(nearest - x) <= ROUNDING * units) | (box[0] == box[1]), nearest, x)

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
 
-from .._linalg.matrix import Vector, largest, norm
+from .._linalg.matrix import Vector, largest
 from .basis import independent_rows
+from .equilibria import NoDerivative, Point
 from .goal import Goal
-from .pieces import NoDerivative, Point, Tangent, slacks
+from .pieces import Tangent, slacks
+from .preconditioner import preconditioner
 
 # In units of p. Steps shorter than the first are left to a piece, on which a kink is a plain constraint.
 _SHORTEST_STEP_ACROSS = 1e-5
 _SHORTEST_STEP_WITHIN = 1e-11
-FIRST_STEP = 0.5
+# SLSQP meets the bounds, which the preconditioner turns into linear constraints, only this well.
+_ON_BOUND = 1e-12
+# The preconditioner ages as pairs change their cases, so it is renewed: after this many iterations, and then
+# ever more seldom, since SLSQP forgets the curvature of x(z) each time.
+_FIRST_RUN_LENGTHS = (2, 2, 2, 2, 2, 2, 3, 4)
 # A solve that fails is slow, and a piece mostly has the edge of the set with equilibria among its limits.
 _MAX_FAILURES = 2
 # A run that has gone this far needs new units.
 _LONGEST_RUN = 1e3
 # SLSQP's own test is absolute. Ours are on the step, so this only ends a run that has no step left to take.
 _SLSQP_TOLERANCE = 1e-30
+_SLSQP_ITERATION_LIMIT = 9
 _MIN_ITERATIONS = 40
 _ITERATIONS_PER_VARIABLE = 5
 # SLSQP is dense, so it is given only the limits of a piece that are nearest.
@@ -44,7 +50,11 @@ class _Run:
     _shortest_step: float
 
     def __init__(self, origin: Tangent, goal: Goal, size: int, report: Callable[[Point], None]) -> None:
-        self._origin, self._goal, self._report = origin, goal, report
+        self._goal, self._report, self._size = goal, report, size
+        self._start_at(origin)
+
+    def _start_at(self, origin: Tangent) -> None:
+        self._origin, size = origin, self._size
         self._step, self._tangent = np.zeros(size), origin
         """The last iterate."""
         self._trial: tuple[Vector, Point | None] = self._step, origin.point
@@ -83,39 +93,60 @@ class _Run:
                 raise _Stop
         return self._tangent
 
-    def _minimise(self, scale: float, is_equality: Vector) -> None:
-        """`scale` divides the objective, and should be about its curvature."""
+    def _minimise(self, is_equality: Vector, iterations: int) -> bool:
+        """Whether the iteration limit ended it."""
         start, jacobian = self._program(self._origin.point), self._jacobian(self._origin)
+        transform = preconditioner(self._origin, self._goal, start, jacobian, is_equality)
         # SLSQP gives up on dependent equations.
         equalities = 1 + is_equality.nonzero()[0]
         equalities = equalities[independent_rows(jacobian[equalities], _LEAST_EQUALITY_PIVOT)]
         inequalities = 1 + (~is_equality).nonzero()[0]
+        # Unit variables make the objective as small as their scale squared.
+        size = largest(transform.ravel()) or 1.0
+        transform, scale = transform / size, 1 / size**2
 
-        def objective(step: Vector) -> float:
-            point = self._point(step)
+        def step_of(y: Vector) -> Vector:
+            step, (lower, upper) = transform @ y, self._box
+            return (
+                np.where(step <= lower + _ON_BOUND, lower, np.where(step >= upper - _ON_BOUND, upper, step))
+                * y.any()
+            )
+
+        def objective(y: Vector) -> float:
+            point = self._point(step_of(y))
             return np.inf if point is None else float(self._program(point)[0] - start[0]) / scale
+
+        def derivatives(y: Vector, rows: Vector | int) -> Vector:
+            return np.asarray(self._jacobian(self._iterate(step_of(y)))[rows] @ transform)
 
         def constraint(kind: str, rows: Vector) -> dict[str, object]:
             return {
                 "type": kind,
-                "fun": lambda step: self._program(self._point(step) or self._tangent.point)[rows],
-                "jac": lambda step: self._jacobian(self._iterate(step))[rows],
+                "fun": lambda y: self._program(self._point(step_of(y)) or self._tangent.point)[rows],
+                "jac": lambda y: derivatives(y, rows),
             }
 
         kinds = ("eq", equalities), ("ineq", inequalities)
-        iterations = _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step)
-        with contextlib.suppress(_Stop, NoDerivative), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        constraints = [constraint(kind, rows) for kind, rows in kinds if len(rows)]
+        room = np.concatenate([-self._box[0], self._box[1]])
+        is_bound = np.isfinite(room) & np.tile(self._box[0] < self._box[1], 2)
+        normals, room = np.vstack([transform, -transform])[is_bound], room[is_bound]
+        if len(room):
+            constraints.append(
+                {"type": "ineq", "fun": lambda y: room + normals @ y, "jac": lambda y: normals}
+            )
+        with contextlib.suppress(_Stop, NoDerivative):
             found = minimize(
                 objective,
-                self._step,
-                jac=lambda step: self._jacobian(self._iterate(step))[0] / scale,
+                np.zeros(transform.shape[1]),
+                jac=lambda y: derivatives(y, 0) / scale,
                 method="SLSQP",
-                bounds=list(zip(*self._box, strict=True)),
-                constraints=[constraint(kind, rows) for kind, rows in kinds if len(rows)],
+                constraints=constraints,
                 options={"ftol": _SLSQP_TOLERANCE, "maxiter": iterations},
             )
-            self._iterate(found.x)
+            self._iterate(step_of(found.x))
+            return bool(found.status == _SLSQP_ITERATION_LIMIT)
+        return False
 
 
 class Across(_Run):
@@ -128,8 +159,10 @@ class Across(_Run):
         self._failures = 0
 
     def run(self) -> Tangent:
-        slope = norm(self._jacobian(self._origin)[0])
-        self._minimise(slope / FIRST_STEP if slope > self._goal.slope_noise else 1.0, self._goal.is_equality)
+        for length in (*_FIRST_RUN_LENGTHS, _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step)):
+            if not self._minimise(self._goal.is_equality, length):
+                break
+            self._start_at(self._tangent)
         return self._tangent
 
     def _solve(self, step: Vector) -> Point | None:
@@ -164,9 +197,9 @@ class Within(_Run):
         self._is_equality = np.concatenate([goal.is_equality, kinds])
         self._known: tuple[Tangent, Vector] | None = None
 
-    def run(self, curvature: float) -> Point:
+    def run(self) -> Point:
         """The last iterate. It is an equilibrium if the run has converged."""
-        self._minimise(curvature, self._is_equality)
+        self._minimise(self._is_equality, _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step))
         return self._projected()
 
     def _projected(self) -> Point:

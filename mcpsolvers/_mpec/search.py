@@ -18,9 +18,10 @@ import numpy as np
 
 from .._core.status import Status
 from .._linalg.matrix import Vector, largest
+from .equilibria import Model, NoDerivative, Point
 from .goal import Feasibility, Goal
-from .pieces import Model, NoDerivative, Point, Tangent
-from .runs import FIRST_STEP, Across, Within
+from .pieces import Tangent
+from .runs import Across, Within
 from .stationarity import Descent, Undecided, steepest_descent
 
 # All lengths are in units of p. The curvature along a way down is measured over the first.
@@ -195,9 +196,7 @@ class Search:
         is_exhausted = -slope <= max(
             _EXHAUSTED_STEP * curvature, _EXHAUSTED_SLOPE * descent.gradient_norm
         ) or slope**2 <= 4 * curvature * goal.noise(origin.point)
-        scale = max(curvature, -slope / FIRST_STEP) / max(float(direction @ direction), 1.0)
-        run = Within(origin, goal, lambda point: self._report(point, goal, False))
-        end = run.run(max(scale, 1e-3 * descent.gradient_norm))
+        end = Within(origin, goal, lambda point: self._report(point, goal, False)).run()
         return model.equilibrium(end.p, end.x), is_exhausted
 
     def _solved(self, point: Point, p_change: Vector, x_change: Vector | float = 0.0) -> Point | None:

@@ -20,9 +20,9 @@ from .._linalg.matrix import Vector, largest
 from .._linalg.threads import one_blas_thread
 from .._reporting.log import PROGRESS_SECONDS
 from .._reporting.names import Names, counted, emit, number
+from .equilibria import Model, NoDerivative, Point
 from .goal import Goal
 from .model import Follower, Leader
-from .pieces import Model, NoDerivative, Point
 from .search import CHEAP, THOROUGH, Ending, Search
 
 # Up to this many variables, solves are quick enough to spend some on looking around an optimum.

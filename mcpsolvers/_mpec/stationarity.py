@@ -22,8 +22,9 @@ from scipy.optimize import linprog
 
 from .._linalg.matrix import Vector, largest
 from .basis import MAX_SUPERBASICS
+from .equilibria import Point, on_bounds
 from .goal import Goal
-from .pieces import Point, Tangent, on_bounds, slacks
+from .pieces import Tangent, slacks
 
 # A limit is active if it is within this many units of z, or its slack within that fraction of its own unit.
 _ACTIVE_DISTANCE = 1e-8

@@ -15,7 +15,7 @@ _NOTICEABLE_CHANGE = 0.2
 _SCAN_FACTOR = 4.0
 _MAX_SCAN_STEPS = 20
 # A size that is zero but for rounding must not become a unit, so units shrink only this fast.
-MAX_SHRINKAGE = 1e-2
+MAX_SHRINKAGE = 2.0**-7
 # Beside what a variable's rows reach through their other variables, a smaller size is rounding.
 _NEGLIGIBLE_SIZE = 1e-7
 
