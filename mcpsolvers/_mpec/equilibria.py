@@ -143,6 +143,9 @@ class Model:
                 raise NoDerivative
             self.measure_outputs(point)
             terms = np.abs(f) + jac.absolute_product(x)
+            # Where all is zero, only the bounds tell of sizes.
+            widths = np.nan_to_num(box[1] - box[0], posinf=0.0)
+            terms = np.where(terms > 0, terms, jac.absolute_product(widths))
             p_units = np.array([self._parameter_unit(point, k, terms) for k in range(len(p))])
             x_units, f_units = follower_units(jac, x, self._constant_terms(point, p_units), box[1] - box[0])
             units = Units(p_units, x_units, f_units)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, takewhile
 from time import perf_counter
 from typing import Any
 
@@ -31,6 +32,8 @@ _MAX_THOROUGH_SIZE = 300
 _FALLBACK_DISTANCES = (0.1, 1.0, 4.0, 16.0, 100.0)
 # Further starts lie within this many units of the first, where p has no bounds.
 _START_SPREAD = 3.0
+# The violation of the constraints has local minima too, so up to this many starts are tried unasked.
+_FEASIBILITY_STARTS = 6
 # The follower is solved again at the optimum from so many random starts.
 _UNIQUENESS_STARTS = 6
 # Relative to its terms, an output that differs by more between two equilibria depends on the choice.
@@ -89,7 +92,11 @@ class Session:
                     return self._without_equilibrium(p0, Status.STALLED, model.failure)
                 self._incumbent = (math.inf, math.inf), start
                 endings.append((self._search(model, start), model))
-                for p in self._further_starts(p0, model.units.p):
+                spare = self._further_starts(p0, model.units.p, _FEASIBILITY_STARTS)
+                unless_feasible = takewhile(
+                    lambda _: all(end.status == Status.APPEARS_INFEASIBLE for end, _ in endings), spare
+                )
+                for p in chain(self._further_starts(p0, model.units.p), unless_feasible):
                     other = Model(self._follower, self._leader, p)
                     if (point := other.equilibrium(p, start.x)) is not None:
                         endings.append((self._search(other, point), other))
