@@ -16,6 +16,8 @@ from .units import MAX_SHRINKAGE, Units, follower_units, noticeable_step
 
 # Relative to the units, a smaller step or residual is rounding.
 ROUNDING = 2e-15
+# A point on a piece meets its limits to this fraction of their terms.
+_SOLVED_RTOL = 1e-11
 _MAX_CHORD_STEPS = 12
 _MAX_PIVOTS = 8
 # Steps that leave more than this fraction of the residual are not worth going on with.
@@ -59,26 +61,37 @@ class Model:
         self.last_basis: Basis | None = None
         self._is_scaled = False
 
-    def equilibrium(self, p: Vector, start: Vector) -> Point | None:
+    def equilibrium(self, p: Vector, start: Vector, is_warm: bool = True) -> Point | None:
         """None if the solver finds none, or an output is undefined there."""
         if (box := self.follower.box(p)) is None:
             self.failure = "The bounds on x are undefined there, or cross."
             return None
-        start, basis = start.clip(*box), self.last_basis
+        start, basis = start.clip(*box), self.last_basis if is_warm else None
         # On a large problem, even a warm solve costs far more than steps with the factors at hand.
         if basis is not None and basis.jac.has_pattern and (f := self.follower.fun(start, p)) is not None:
             start, _ = self._chord(basis, start, f, p, box)
         outcome = self.follower.solve(start, p, box)
-        if not outcome.success:
+        x, f = outcome.x, outcome.fun
+        if not (outcome.success or self._is_solved_to_rounding(x, f, p, box)):
             self.failure = outcome.message
             return None
-        x, f = outcome.x, outcome.fun
         if self._is_scaled:
             x, f = self._polished(x, f, p, box)
         if (values := self.leader.values(x, p)) is None:
             self.failure = "The objective or a constraint is undefined at the equilibrium."
             return None
         return Point(p, x, f, box, values, self._cases(x, f, box))
+
+    def _is_solved_to_rounding(self, x: Vector, f: Vector, p: Vector, box: Box) -> bool:
+        """The solver compares F with its terms in x. At a kink with x = 0, the only terms may be those in p."""
+        if not self.follower.residual(x, f, box) <= self.follower.tol:
+            return False
+        if (jac := self.follower.jac(x, p, box, self.units.x)) is None:
+            return False
+        point = Point(p, x, f, box, np.zeros(0), self._cases(x, f, box))
+        terms = self._constant_terms(point, np.abs(p)) + jac.absolute_product(x)
+        is_held = ((x == box[0]) & (f >= 0)) | ((x == box[1]) & (f <= 0))
+        return bool((is_held | (np.abs(f) <= _SOLVED_RTOL * terms)).all())
 
     def _cases(self, x: Vector, f: Vector, box: Box) -> Vector:
         push = f * self.units.x / self.units.f
@@ -99,7 +112,9 @@ class Model:
             return x, f
         jac = self.follower.jac(x, p, box, self.units.x)
         basis = None if jac is None else self.basis(jac, self._cases(x, f, box) == 0)
-        return (x, f) if basis is None else self._chord(basis, x, f, p, box)
+        polished = (x, f) if basis is None else self._chord(basis, x, f, p, box)
+        allowed = max(self.follower.tol, self.follower.residual(x, f, box))
+        return polished if self.follower.residual(*polished, box) <= allowed else (x, f)
 
     def _chord(self, basis: Basis, x: Vector, f: Vector, p: Vector, box: Box) -> tuple[Vector, Vector]:
         """Solve the linearised problem again and again with these factors, for as long as that pays."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrix import Vector, norm
+from .._linalg.matrix import Vector, largest, norm
 from .equilibria import Model, Point
 from .pieces import SLOPE_NOISE, Tangent
 
-# Relative to the terms of the objective, a smaller gain may be the rounding of x.
+# Relative to the size of the objective, a smaller gain may be the rounding of x. The size of an output is that
+# of its terms, or its change over one unit of p.
 _OBJECTIVE_RTOL = 1e-12
-# Relative to the size of a constraint: its terms, or its change over one unit of p.
 _FEASIBILITY_RTOL = 1e-11
 # A violation has to reach zero, so a smaller relative gain is no progress.
 _VIOLATION_RTOL = 1e-6
@@ -24,21 +24,17 @@ class Goal:
 
     def __init__(self, model: Model, point: Point, gradients: Vector) -> None:
         self._terms = model.output_terms
-        self._is_equality = model.leader.is_equality[1:]
+        self._leader, self.is_equality = model.leader, model.leader.is_equality[1:]
         slopes = np.abs(gradients[1:]).max(axis=1, initial=0.0)
         sizes = np.maximum(self._terms[1:], slopes)
         self._tolerances = _FEASIBILITY_RTOL * sizes
         scales = np.where(slopes > SLOPE_NOISE * sizes, slopes, sizes)
         self._scales = np.concatenate([[1.0], np.where(scales > 0, scales, 1.0)])
-        self.is_equality = self._is_equality
         self.slope_noise = SLOPE_NOISE * float(self._terms[0])
-
-    def violations(self, point: Point) -> Vector:
-        """Signed, in the user's units."""
-        return np.where(self._is_equality, point.values[1:], np.minimum(point.values[1:], 0.0))
+        self._objective_size = max(float(self._terms[0]), largest(gradients[0]))
 
     def is_feasible(self, point: Point) -> bool:
-        return bool((np.abs(self.violations(point)) <= self._tolerances).all())
+        return bool((np.abs(self._leader.violations(point.values)) <= self._tolerances).all())
 
     def is_reached(self, point: Point) -> bool:
         return False
@@ -53,7 +49,7 @@ class Goal:
 
     def noise(self, point: Point) -> float:
         """A smaller change of the objective is no gain."""
-        return _OBJECTIVE_RTOL * max(float(self._terms[0]), abs(float(point.values[0])))
+        return _OBJECTIVE_RTOL * max(self._objective_size, abs(float(point.values[0])))
 
     def gain(self, point: Point, other: Point | None) -> float:
         """How much better `other` is, in multiples of the noise. Minus infinity if it is not allowed."""
@@ -75,11 +71,11 @@ class Feasibility(Goal):
         self.slope_noise = SLOPE_NOISE * float(violations @ (self._terms / self._scales)[1:])
 
     def _scaled_violations(self, point: Point) -> Vector:
-        return np.asarray(self.violations(point) / self._scales[1:])
+        return np.asarray(self._leader.violations(point.values) / self._scales[1:])
 
     def is_reached(self, point: Point) -> bool:
         # With a margin, since the tolerances change with the point.
-        return bool((np.abs(self.violations(point)) <= 0.1 * self._tolerances).all())
+        return bool((np.abs(self._leader.violations(point.values)) <= 0.1 * self._tolerances).all())
 
     def program(self, point: Point) -> Vector:
         return np.array([0.5 * norm(self._scaled_violations(point)) ** 2])

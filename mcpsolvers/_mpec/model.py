@@ -11,11 +11,11 @@ import numpy as np
 from .._api.prepared import Prepared
 from .._api.solve import solve_prepared
 from .._core.driver import Clock
-from .._core.records import Outcome
+from .._core.records import TARGET_TOLERANCE, Outcome
 from .._differences import ColumnColouring, SparsityNote, differences_for
 from .._differences.directional import Box, Function
 from .._linalg.conversion import MatrixReader, as_array
-from .._linalg.matrix import Matrix, Vector, finite
+from .._linalg.matrix import Matrix, Vector, finite, largest
 from .._model.evaluator import UNDEFINED, UserSystem, guarded
 from .._model.inputs import as_bounds
 from .._model.problem import Problem
@@ -44,13 +44,20 @@ class Follower:
         self.has_moving_bounds = bounds is not None
         self._system = system = UserSystem(problem, prepared.options.equations, prepared.structure)
         self.equations = np.zeros(self.n, dtype=bool) if system.equations is None else system.equations
+        self.scheme = "cs" if problem.jac == "cs" else "3-point" if isinstance(problem.jac, str) else None
+        """Of the differences in x, or None if the user's Jacobian serves."""
         self._reader, self._pattern = MatrixReader(self.n), problem.jac_sparsity
-        if isinstance(problem.jac, str) and self._pattern is not None:
+        if self.scheme is not None and self._pattern is not None:
             pattern = as_array(self._pattern, (self.n, self.n), "jac_sparsity")
             self._pattern = ColumnColouring(pattern, spare_dense_rows=True)
+        self.tol = TARGET_TOLERANCE if prepared.tol is None else prepared.tol
         self.clock = Clock(math.inf)
         self.solves = 0
         self._trial_iterations: int | None = None
+
+    @property
+    def precision(self) -> float:
+        return self._system.precision
 
     def box(self, p: Vector) -> Box | None:
         """None if the bounds are undefined or cross, as a negative capacity makes them."""
@@ -73,8 +80,8 @@ class Follower:
         # Evaluating F also renews a Jacobian that comes with it.
         if (f := self.fun(x, p)) is None:
             return None
-        calls, scheme = self._system.calls, self.problem.jac
-        if not isinstance(scheme, str):
+        calls = self._system.calls
+        if self.scheme is None:
             inside = np.clip(x, box[0] + 1e-10 * units, box[1] - 1e-10 * units).clip(*box)
             return calls.jac(x) or calls.jac(inside, repair=True)
 
@@ -82,8 +89,8 @@ class Follower:
             return self.fun(u * units, p)
 
         note = self._prepared.structure.sparsity or SparsityNote()
-        scheme, scaled_box = "cs" if scheme == "cs" else "3-point", (box[0] / units, box[1] / units)
-        differences = differences_for(scaled, scheme, scaled_box, self._pattern, note, exact=True)
+        scaled_box = box[0] / units, box[1] / units
+        differences = differences_for(scaled, self.scheme, scaled_box, self._pattern, note, exact=True)
         differences.allow_for(calls.precision)
         matrix = self._reader.read(differences(x / units, f), repair=True)
         return None if matrix is None else matrix.scaled(np.ones(self.n), 1 / units)
@@ -102,11 +109,9 @@ class Follower:
             self._trial_iterations = max(_MIN_TRIAL_ITERATIONS, _TRIAL_ITERATION_FACTOR * outcome.nit)
         return outcome
 
-    def outcome_at(self, x: Vector, p: Vector) -> Outcome:
-        """The solver's verdict on a point, which it does not move. This outlasts the time limit."""
-        self._choose(p)
-        problem = self.problem._changed(x0=x, bounds=self.box(p))
-        return solve_prepared(self._prepared.limited(0, math.inf), problem)
+    def residual(self, x: Vector, f: Vector, box: Box) -> float:
+        """The natural residual, as the solver measures it."""
+        return largest(np.where(self.equations, f, np.minimum(np.maximum(f, x - box[1]), x - box[0])))
 
 
 class Output(NamedTuple):
@@ -127,11 +132,12 @@ class Leader:
         self.has_jacobians = all(output.jac is not None for output in outputs)
         self.evaluations = 0
         self._sizes: list[int] = []
-
-    @property
-    def is_equality(self) -> Vector:
+        self.is_equality: Vector = np.zeros(0, dtype=bool)
         """By output, once they have been evaluated."""
-        return np.repeat([output.is_equality for output in self._outputs], self._sizes)
+
+    def violations(self, values: Vector) -> Vector:
+        """By constraint, with the sign of its value."""
+        return np.where(self.is_equality, values, np.minimum(values, 0.0))[1:]
 
     def name(self, index: int) -> str:
         for output, size in zip(self._outputs, self._sizes, strict=True):
@@ -155,9 +161,12 @@ class Leader:
         sizes = [len(part) for part in parts]
         if sizes[0] != 1:
             raise ValueError(f"the objective must return one number, not {sizes[0]}")
-        if self._sizes and sizes != self._sizes:
+        if not self._sizes:
+            self._sizes = sizes
+            self.is_equality = np.repeat([output.is_equality for output in self._outputs], sizes)
+        if sizes != self._sizes:
             raise ValueError("each constraint must return the same number of values at every point")
-        self._sizes, values = sizes, np.concatenate(parts)
+        values = np.concatenate(parts)
         return None if values.imag.any() or not finite(values.real) else values.real.astype(float)
 
     def jacobians(self, x: Vector, p: Vector) -> tuple[Vector, Vector] | None:

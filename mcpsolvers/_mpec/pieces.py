@@ -114,7 +114,7 @@ class Tangent:
         if self.bound_slopes is not None:
             x_change[:, :m] = on_bounds(x_change, point.cases[:, None], self.bound_slopes)[:, :m]
         # Differences in x miss the column of a variable whose bounds meet, so F is then differenced in p.
-        lacks_columns = isinstance(follower.problem.jac, str) and follower.has_moving_bounds
+        lacks_columns = follower.scheme is not None and follower.has_moving_bounds
         if follower.jac_p is not None and not lacks_columns:
             f_change[:, :m] = follower.jac_p(self._inside, point.p) * self.units.p
             if self.bound_slopes is not None:

@@ -25,6 +25,8 @@ _ON_BOUND = 1e-12
 _FIRST_RUN_LENGTHS = (2, 2, 2, 2, 2, 2, 3, 4)
 # A solve that fails is slow, and a piece mostly has the edge of the set with equilibria among its limits.
 _MAX_FAILURES = 2
+# Trials that the line search rejects are the sign of kinks that hold.
+_MAX_REJECTIONS = 5
 # A run that has gone this far needs new units.
 _LONGEST_RUN = 1e3
 # SLSQP's own test is absolute. Ours are on the step, so this only ends a run that has no step left to take.
@@ -97,6 +99,8 @@ class _Run:
         """Whether the iteration limit ended it."""
         start, jacobian = self._program(self._origin.point), self._jacobian(self._origin)
         transform = preconditioner(self._origin, self._goal, start, jacobian, is_equality)
+        if not transform.size:
+            return False
         # SLSQP gives up on dependent equations.
         equalities = 1 + is_equality.nonzero()[0]
         equalities = equalities[independent_rows(jacobian[equalities], _LEAST_EQUALITY_PIVOT)]
@@ -156,7 +160,7 @@ class Across(_Run):
 
     def __init__(self, origin: Tangent, goal: Goal, report: Callable[[Point], None]) -> None:
         super().__init__(origin, goal, len(origin.point.p), report)
-        self._failures = 0
+        self._failures = self._rejections = 0
 
     def run(self) -> Tangent:
         for length in (*_FIRST_RUN_LENGTHS, _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step)):
@@ -167,6 +171,9 @@ class Across(_Run):
 
     def _solve(self, step: Vector) -> Point | None:
         last = self._tangent
+        self._rejections += self._trial[1] is not last.point
+        if self._rejections > _MAX_REJECTIONS:
+            raise _Stop
         start = last.x_after(np.pad(step - self._step, (0, last.size - len(step))))
         point = last.model.equilibrium(self._origin.p_after(step), start)
         self._failures += point is None

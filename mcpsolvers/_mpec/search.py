@@ -12,6 +12,7 @@ A point that violates the leader's constraints is put through the same steps wit
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,9 @@ from .equilibria import Model, NoDerivative, Point
 from .goal import Feasibility, Goal
 from .pieces import Tangent
 from .runs import Across, Within
-from .stationarity import Descent, Undecided, steepest_descent
+from .stationarity import REACH, Descent, Undecided, steepest_descent
 
-# All lengths are in units of p. The curvature along a way down is measured over the first.
-_CURVATURE_STEP = 1e-3
+# All lengths are in units of p.
 # A way down that SLSQP cannot use is exhausted if its minimum is this near, or its slope this small beside
 # the gradient.
 _EXHAUSTED_STEP = 1e-6
@@ -34,14 +34,16 @@ _POLL_STEP = 1e-3
 _SHORTER_POLL_STEPS = (1e-5, 1e-7)
 _POLL_GROWTH = 8.0
 _LONGEST_POLL_STEP = 1e7
-_BISECTIONS = 10
+_BISECTIONS = 25
 _RESTART_DISTANCE = 3e-2
 # After this many pieces in a row the optimum is not near, and it is quicker to run across them again.
 _PIECES_BETWEEN_RUNS = 4
+_MAX_IDLE_ROUNDS = 2
 # Units are renewed after a move of this length.
 _RESCALING_DISTANCE = 0.1
 # Relative to the first units, p beyond this has gone to infinity.
 _DIVERGED = 1e15
+_LOWEST_OBJECTIVE = -1e290
 
 
 class Effort(NamedTuple):
@@ -60,6 +62,7 @@ class Ending(NamedTuple):
     point: Point
     status: Status
     cause: str = ""
+    descent: Descent | None = None
 
 
 class Search:
@@ -79,60 +82,65 @@ class Search:
         if not self._effort.restarts:
             # A symmetric start could lead to a saddle, which no restart would then leave.
             point = self._solved(point, _POLL_STEP * self._random_direction(point)) or point
-        point = self._across(point, Goal)
-        restored = self._descend(point, Feasibility)
-        if restored.status != Status.SOLVED or not self._goal(restored.point, Goal).is_feasible(
-            restored.point
-        ):
-            if (restored := self._descend(start, Feasibility)).status != Status.SOLVED:
-                return restored
-            if not self._goal(restored.point, Goal).is_feasible(restored.point):
-                return Ending(restored.point, Status.APPEARS_INFEASIBLE)
-        point, goal = restored.point, self._goal(restored.point, Goal)
-        return self._descend(start if goal.gain(point, start) > 1 else point, Goal)
+        for origin in (self._across(point, Goal), start):
+            point = self._descend(origin, Feasibility).point
+            if (goal := self._goal(point, Goal)).is_feasible(point):
+                return self._descend(start if goal.gain(point, start) > 1 else point, Goal)
+        return Ending(point, Status.APPEARS_INFEASIBLE)
 
     def _descend(self, point: Point, kind: type[Goal]) -> Ending:
-        pieces = 0
+        """For `Feasibility`, SOLVED says only that the violation cannot be reduced further."""
         while True:
-            if (np.abs(point.p) > self._horizon).any() or point.values[0] < -1e300:
-                return Ending(point, Status.DIVERGED)
-            point = self._rescaled(point)
+            point, status, cause, descent = self._over_pieces(point, kind)
             goal = self._goal(point, kind)
-            if goal.is_reached(point):
-                return Ending(point, Status.SOLVED)
-            if kind is Goal and not goal.is_feasible(point):
-                # The tolerance has shrunk with the units.
-                point = self._descend(point, Feasibility).point
-                if not (goal := self._goal(point, kind)).is_feasible(point):
-                    return Ending(point, Status.APPEARS_INFEASIBLE)
-            self._report(point, goal, True)
-            descent, cause = None, ""
-            try:
-                if (descent := steepest_descent(self._tangent(point), goal)) is not None:
-                    end, is_exhausted = self._along_piece(descent, goal)
-                    if end is not None and (gain := goal.gain(point, end)) > 1:
-                        pieces += 1
-                        point = (
-                            end if pieces % _PIECES_BETWEEN_RUNS else self._improved(end, end, kind) or end
-                        )
-                        continue
-                    if not is_exhausted:
-                        cause = "A piece goes down to first order, but no step along it does"
-                    elif end is not None and gain >= 0:
-                        point = end
-            except Undecided as reason:
-                cause = f"The adjoining pieces could not all be examined: {reason}"
-            except NoDerivative:
-                cause = "F or the objective has no derivative there"
-            better = self._poll(point, goal, descent if cause else None, bool(cause) or kind is Feasibility)
-            if better is not None:
+            if status in (Status.DIVERGED, Status.APPEARS_INFEASIBLE) or goal.is_reached(point):
+                return Ending(point, status)
+            is_in_doubt = status != Status.SOLVED or kind is Feasibility
+            if (better := self._poll(point, goal, descent, is_in_doubt)) is not None:
                 point = self._improved(better, better, kind) or better
-            elif kind is Goal and (better := self._restarted(point)) is not None:
-                point = better
-            elif cause and kind is Goal:
-                return Ending(point, Status.STALLED, cause)
-            else:
+            elif kind is Feasibility:
                 return Ending(point, Status.SOLVED)
+            elif (better := self._restarted(point)) is not None:
+                point = better
+            else:
+                return Ending(point, status, cause)
+
+    def _over_pieces(self, point: Point, kind: type[Goal]) -> Ending:
+        """Step 2. If it stalls, the ending holds the way down that it could not take."""
+        idle_rounds = 0
+        for pieces in count(1):
+            if (np.abs(point.p) > self._horizon).any() or point.values[0] < _LOWEST_OBJECTIVE:
+                return Ending(point, Status.DIVERGED)
+            goal = self._goal(point := self._rescaled(point), kind)
+            if kind is Goal and not goal.is_feasible(point):  # the tolerance has shrunk with the units
+                goal = self._goal(point := self._descend(point, Feasibility).point, kind)
+                if not goal.is_feasible(point):
+                    return Ending(point, Status.APPEARS_INFEASIBLE)
+            if goal.is_reached(point):
+                break
+            self._report(point, goal, True)
+            try:
+                if (descent := steepest_descent(self._tangent(point), goal)) is None:
+                    break
+                origin = self._tangent(
+                    point if np.array_equal(point.cases, descent.point.cases) else descent.point
+                )
+                is_exhausted = _is_exhausted(origin, descent, goal)
+                end = self._within(origin, goal)
+            except Undecided as reason:
+                return Ending(point, Status.STALLED, f"The adjoining pieces could not be examined: {reason}")
+            except NoDerivative:
+                return Ending(point, Status.STALLED, "F or the objective has no derivative there")
+            gain = goal.gain(point, end)
+            idle_rounds = 0 if gain > 1 else idle_rounds + 1
+            if is_exhausted and gain <= 1:
+                return Ending(end if end is not None and gain >= 0 else point, Status.SOLVED)
+            # Even without a gain, the run may have reached a limit that was very near.
+            if end is None or gain < -1 or idle_rounds > _MAX_IDLE_ROUNDS:
+                cause = "A piece goes down to first order, but no step along it does"
+                return Ending(point, Status.STALLED, cause, descent)
+            point = end if pieces % _PIECES_BETWEEN_RUNS else self._improved(end, end, kind) or end
+        return Ending(point, Status.SOLVED)
 
     def _rescaled(self, point: Point) -> Point:
         model = self._model
@@ -174,30 +182,10 @@ class Search:
             end = self._descend(end, Feasibility).point
         return end if goal.gain(point, end) > 1 else None
 
-    def _along_piece(self, descent: Descent, goal: Goal) -> tuple[Point | None, bool]:
-        """The equilibrium where SLSQP ends on the piece, and whether little was left to gain there."""
-        model, slope = self._model, descent.slope
-        known = self._known
-        is_known = known is not None and np.array_equal(known.point.cases, descent.point.cases)
-        origin = known if is_known and known is not None else Tangent(model, descent.point)
-        moved = origin.moved
-        direction = np.concatenate(
-            [descent.p_change / model.units.p, (descent.x_change / model.units.x)[moved]]
-        )
-        length = largest(direction) or 1.0
-        direction, slope = direction / length, slope / length
-        reach = (
-            np.where(direction > 0, origin.box[1], origin.box[0])[direction != 0] / direction[direction != 0]
-        )
-        step, curvature = min(_CURVATURE_STEP, reach.min(initial=np.inf)), 0.0
-        if step == _CURVATURE_STEP and (there := origin.on_piece(step * direction)) is not None:
-            change = goal.program(there)[0] - goal.program(origin.point)[0]
-            curvature = max(2 * float(change - slope * step) / step**2, 0.0)
-        is_exhausted = -slope <= max(
-            _EXHAUSTED_STEP * curvature, _EXHAUSTED_SLOPE * descent.gradient_norm
-        ) or slope**2 <= 4 * curvature * goal.noise(origin.point)
+    def _within(self, origin: Tangent, goal: Goal) -> Point | None:
+        """The equilibrium where SLSQP ends on the piece."""
         end = Within(origin, goal, lambda point: self._report(point, goal, False)).run()
-        return model.equilibrium(end.p, end.x), is_exhausted
+        return self._model.equilibrium(end.p, end.x)
 
     def _solved(self, point: Point, p_change: Vector, x_change: Vector | float = 0.0) -> Point | None:
         return self._model.equilibrium((point.p + p_change).clip(*self._model.leader.box), point.x + x_change)
@@ -258,3 +246,16 @@ class Search:
             if start is not None and (better := self._improved(point, start, Goal)) is not None:
                 return better
         return None
+
+
+def _is_exhausted(origin: Tangent, descent: Descent, goal: Goal) -> bool:
+    """Whether the slope is no more than is left when a minimum along the way down has been all but reached."""
+    slope, units = -descent.slope, origin.units
+    if slope <= _EXHAUSTED_SLOPE * descent.gradient_norm:
+        return True
+    direction = np.concatenate([descent.p_change / units.p, (descent.x_change / units.x)[origin.moved]])
+    if (there := origin.on_piece(REACH * direction)) is None:
+        return False
+    change = float(goal.program(there)[0] - goal.program(origin.point)[0])
+    curvature = 2 * (change + slope * REACH) / REACH**2
+    return slope <= _EXHAUSTED_STEP * curvature or slope**2 <= 4 * curvature * goal.noise(origin.point)

@@ -20,7 +20,8 @@ from .._linalg.context import SolveContext
 from .._linalg.matrix import Vector, largest
 from .._linalg.threads import one_blas_thread
 from .._reporting.log import PROGRESS_SECONDS
-from .._reporting.names import Names, counted, emit, number
+from .._reporting.names import counted, emit, number
+from .checks import discard_wrong_derivatives, other_equilibrium
 from .equilibria import Model, NoDerivative, Point
 from .goal import Goal
 from .model import Follower, Leader
@@ -34,11 +35,8 @@ _FALLBACK_DISTANCES = (0.1, 1.0, 4.0, 16.0, 100.0)
 _START_SPREAD = 3.0
 # The violation of the constraints has local minima too, so up to this many starts are tried unasked.
 _FEASIBILITY_STARTS = 6
-# The follower is solved again at the optimum from so many random starts.
-_UNIQUENESS_STARTS = 6
-# Relative to its terms, an output that differs by more between two equilibria depends on the choice.
-_SAME_OUTPUT_RTOL = 1e-6
-_SAME_X_RTOL = 1e-5
+# Relative to the terms of the objective, two optima that differ by less are equally good.
+_SAME_VALUE_RTOL = 1e-9
 _LINE = "{:>5} {:>7} {:>18} {:>10} {:>8}"
 
 
@@ -91,6 +89,7 @@ class Session:
                 if (start := self._first_equilibrium(model, p0, x0)) is None:
                     return self._without_equilibrium(p0, Status.STALLED, model.failure)
                 self._incumbent = (math.inf, math.inf), start
+                warnings += discard_wrong_derivatives(self._follower, self._leader, start)
                 endings.append((self._search(model, start), model))
                 spare = self._further_starts(p0, model.units.p, _FEASIBILITY_STARTS)
                 unless_feasible = takewhile(
@@ -101,7 +100,7 @@ class Session:
                     if (point := other.equilibrium(p, start.x)) is not None:
                         endings.append((self._search(other, point), other))
                 ending, model = min(endings, key=self._rank)
-                warnings = self._other_equilibria(model, ending.point, x0)
+                warnings += other_equilibrium(model, ending.point, self._effort is THOROUGH, self._sign)
             except Finished as finished:
                 if self._incumbent is None:
                     return self._without_equilibrium(p0, finished.status, "")
@@ -144,15 +143,14 @@ class Session:
             return Ending(start, Status.STALLED, "F has no derivative there")
 
     def _violations(self, point: Point) -> Vector:
-        constraints = point.values[1:]
-        return np.abs(np.where(self._leader.is_equality[1:], constraints, constraints.clip(max=0.0)))
+        return np.abs(self._leader.violations(point.values))
 
     def _rank(self, entry: tuple[Ending, Model]) -> tuple[float, float]:
         """An optimum that was confirmed wins against a point that is lower only by rounding."""
-        (point, status, _), model = entry
+        (point, status, *_), model = entry
         if status == Status.APPEARS_INFEASIBLE:
             return largest(self._violations(point)), 0.0
-        margin = _SAME_OUTPUT_RTOL * model.output_terms[0] if status == Status.SOLVED else 0.0
+        margin = _SAME_VALUE_RTOL * model.output_terms[0] if status == Status.SOLVED else 0.0
         return 0.0, float(point.values[0] - margin)
 
     def _report(self, point: Point, goal: Goal, is_equilibrium: bool) -> None:
@@ -188,33 +186,6 @@ class Session:
         seconds = f"{self._printed_at - self._began:.2f}"
         emit(_LINE.format(self._nit, self._follower.solves, objective, violation, seconds))
 
-    def _other_equilibria(self, model: Model, point: Point, x0: Vector) -> list[str]:
-        """A warning if the follower has another answer at this p, at which an output has another value."""
-        starts = [x0]
-        basis = model.last_basis
-        if self._effort is THOROUGH or (basis is not None and len(basis.superbasic)):
-            moves = self._random.normal(size=(_UNIQUENESS_STARTS // 2, len(x0))) * model.units.x
-            for move, length in zip(moves, (0.1, 1.0, 4.0), strict=True):
-                starts += [point.x + length * move, point.x - length * move]
-        for start in starts:
-            if (other := model.equilibrium(point.p, start)) is None:
-                continue
-            moved = (np.abs(other.x - point.x) > _SAME_X_RTOL * model.units.x).nonzero()[0]
-            terms = np.maximum(model.output_terms, np.abs(other.values))
-            differs = np.abs(other.values - point.values) > _SAME_OUTPUT_RTOL * terms
-            differs[1:] &= self._violations(other) > _SAME_OUTPUT_RTOL * terms[1:]
-            if len(moved) and differs.any():
-                k = int(differs.argmax())
-                effect = f"{self._leader.name(k)} is violated"
-                if k == 0:
-                    effect = f"the objective is {number(self._sign * other.values[0])}"
-                names = Names(self._follower.problem).variables(moved)
-                return [
-                    "The follower's answer is not unique at this p, and the result depends on the choice: "
-                    f"at an equilibrium with other values of {names}, {effect}."
-                ]
-        return []
-
     def _fields(self, point: Point) -> dict[str, Any]:
         return {
             "p": self._restore(point.p),
@@ -227,7 +198,7 @@ class Session:
         }
 
     def _result(self, ending: Ending, endings: list[Ending], warnings: list[str]) -> OptimizeResult:
-        point, status, cause = ending
+        point, status, cause, _ = ending
         if status == Status.SOLVED:
             message = f"Solved: a local optimum, with objective {number(self._sign * point.values[0], 9)}."
             if len(endings) > 1:
@@ -245,11 +216,10 @@ class Session:
         else:
             message = " ".join(filter(None, [reason(status), cause and f"{cause}."]))
             message += " The result is the best equilibrium found, but may be no optimum."
-        x, f, (lower, upper) = point.x, point.f, point.box
-        errors = np.where(self._follower.equations, f, np.minimum(np.maximum(f, x - upper), x - lower))
+        residual = self._follower.residual(point.x, point.f, point.box)
         optima = [OptimizeResult(self._fields(end.point)) for end in endings if end.status == Status.SOLVED]
         return self._concluded(
-            self._fields(point), status, message, warnings, residual=largest(errors), optima=optima
+            self._fields(point), status, message, warnings, residual=residual, optima=optima
         )
 
     def _without_equilibrium(self, p0: Vector, status: Status, failure: str) -> OptimizeResult:

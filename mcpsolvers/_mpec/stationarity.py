@@ -29,6 +29,8 @@ from .pieces import Tangent, slacks
 # A limit is active if it is within this many units of z, or its slack within that fraction of its own unit.
 _ACTIVE_DISTANCE = 1e-8
 _ACTIVE_SLACK = 1e-12
+# The program stands for a step of this length, which the bounds on p limit as they are.
+REACH = 1e-3
 # Relative to the gradient, a smaller slope is the error of the linear program.
 _LEAST_SLOPE = 1e-8
 _COMPLEMENTARITY_TOLERANCE = 1e-8
@@ -71,9 +73,7 @@ def steepest_descent(tangent: Tangent, goal: Goal) -> Descent | None:
         _normalised(np.vstack([constraints[is_active], tangent.slack_gradients(walls)])),
         _normalised(tangent.slack_gradients(kinks + n * (cases[kinks] > 0))),
         _normalised(tangent.slack_gradients(kinks + 2 * n)),
-        np.column_stack(
-            [np.where(np.abs(side) <= _ACTIVE_DISTANCE, 0.0, np.sign(side)) for side in tangent.box]
-        ),
+        np.column_stack([(side / REACH).clip(-1, 1) for side in tangent.box]),
     )
     step = program.branch_and_bound(-_LEAST_SLOPE - goal.slope_noise / size, model.follower.clock.check)
     if step is None:

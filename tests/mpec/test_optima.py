@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mcpsolvers._mpec import solve_mpec
+from mcpsolvers import solve_mpec
 from support.mpecs import CASES, Qpec
 
 pytestmark = pytest.mark.filterwarnings("ignore:The follower's answer is not unique")

@@ -18,7 +18,7 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from scipy.optimize import OptimizeResult
 
 from mcpsolvers import Status
-from mcpsolvers._frontend import ModelError, Prepared, listed
+from mcpsolvers._frontend import ModelError, Outcome, Prepared, listed
 from mcpsolvers._frontend.analysis import Follower, Leader, Output
 
 from .._compat import moved
@@ -246,7 +246,10 @@ class Levels:
         return result
 
     def _review(self, translation: Translation, result: OptimizeResult) -> None:
-        outcome = self.follower.outcome_at(result.x, np.array(result.p))
+        x, f = result.x, translation.problem.fun(result.x)
+        outcome = Outcome(
+            x, f, True, Status.SOLVED, "", 0, 0, 0, result.residual, np.zeros(len(x)), "", [], [], []
+        )
         outcome, warnings = reviewed(translation.instance, confirmed(translation, outcome))
         if not outcome.success:
             result.update(success=False, status=Status.SUSPECT, message=outcome.message)
