@@ -39,7 +39,9 @@ def membrane(size, random, stiffening):
     laplacian = sparse.csr_array(sparse.kronsum(line, line))
     east, north = (axis.ravel() for axis in np.meshgrid(*2 * [np.linspace(0, 1, side + 2)[1:-1]]))
     centres = np.array([(i / 6, j / 5) for i in range(1, 6) for j in range(1, 5)])
-    loads = 50 * np.exp(-((east[:, None] - centres[:, 0]) ** 2 + (north[:, None] - centres[:, 1]) ** 2) / 0.01)
+    loads = 50 * np.exp(
+        -((east[:, None] - centres[:, 0]) ** 2 + (north[:, None] - centres[:, 1]) ** 2) / 0.01
+    )
     phase = random.uniform(0, 6)
     target = 0.2 * np.sin(np.pi * east) * np.sin(np.pi * north) * np.sin(6 * east + 3 * north + phase)
 
@@ -99,7 +101,9 @@ def derivative_free(mpec, method, goal, budget):
 
     options = {"Powell": {"xtol": 1e-4, "ftol": 1e-12}, "COBYQA": {"final_tr_radius": 1e-9}}[method]
     with contextlib.suppress(StopIteration):
-        optimize.minimize(objective, mpec.p0, method=method, bounds=[mpec.p_bounds] * LEADERS, options=options)
+        optimize.minimize(
+            objective, mpec.p0, method=method, bounds=[mpec.p_bounds] * LEADERS, options=options
+        )
     return len(values), min(values)
 
 
@@ -131,7 +135,9 @@ def main():
         methods = ["Powell", "COBYQA"] if np.lib.NumpyVersion(scipy.__version__) >= "1.14.0" else ["Powell"]
         for method in methods if given.search else ():
             solves, least = derivative_free(mpec, method, result.fun + ACCURACY * decrease, given.budget)
-            print(f"  {method}: {solves} solves, short by {(least - result.fun) / decrease:.1e} of the decrease")
+            print(
+                f"  {method}: {solves} solves, short by {(least - result.fun) / decrease:.1e} of the decrease"
+            )
 
 
 if __name__ == "__main__":

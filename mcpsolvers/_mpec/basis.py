@@ -91,6 +91,14 @@ class Basis:
     def _solve_transposed(self) -> Solve:
         return np.copy if self._block is None else balanced_factor(self._block.transposed(), None)
 
+    def deflated(self, x_units: Vector, f_units: Vector) -> Basis:
+        """Without the variable and the row that are largest in the most nearly singular direction."""
+        probe = np.random.default_rng(0).normal(size=len(x_units))
+        basic, rows = self.basic.copy(), self.rows.copy()
+        basic[np.abs(self.correction(probe * f_units) / x_units).argmax()] = False
+        rows[np.abs(self.multipliers(np.array([probe / x_units]))[0] * f_units).argmax()] = False
+        return Basis(self.jac, self.free, basic, rows) if basic.sum() == rows.sum() else self
+
     def is_regular(self, x_units: Vector, f_units: Vector) -> bool:
         probe = f_units * np.random.default_rng(0).normal(size=len(f_units))
         return largest(self.correction(probe) / x_units) <= _MAX_GROWTH

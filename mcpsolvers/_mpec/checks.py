@@ -71,7 +71,7 @@ def _disagrees(
 
 
 def other_equilibrium(model: Model, point: Point, is_thorough: bool, sign: float) -> list[str]:
-    """A warning if the follower has another answer at this p, with another objective or a violated constraint.
+    """A warning if another equilibrium at this p has another objective, or violates a constraint.
 
     A large follower gets random starts only if its equations are singular.
     """

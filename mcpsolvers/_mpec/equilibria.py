@@ -83,7 +83,7 @@ class Model:
         return Point(p, x, f, box, values, self._cases(x, f, box))
 
     def _is_solved_to_rounding(self, x: Vector, f: Vector, p: Vector, box: Box) -> bool:
-        """The solver compares F with its terms in x. At a kink with x = 0, the only terms may be those in p."""
+        """The solver compares F with its terms in x, but at a kink with x = 0 all its terms may be in p."""
         if not self.follower.residual(x, f, box) <= self.follower.tol:
             return False
         if (jac := self.follower.jac(x, p, box, self.units.x)) is None:

@@ -8,8 +8,8 @@ from .._linalg.matrix import Vector, largest, norm
 from .equilibria import Model, Point
 from .pieces import SLOPE_NOISE, Tangent
 
-# Relative to the size of the objective, a smaller gain may be the rounding of x. The size of an output is that
-# of its terms, or its change over one unit of p.
+# Relative to the size of the objective, a smaller gain may be the rounding of x. The size of an output is
+# that of its terms, or its change over one unit of p.
 _OBJECTIVE_RTOL = 1e-12
 _FEASIBILITY_RTOL = 1e-11
 # A violation has to reach zero, so a smaller relative gain is no progress.

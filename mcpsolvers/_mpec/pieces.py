@@ -23,6 +23,8 @@ SLOPE_NOISE = 3e-10
 # A Newton iteration that stops contracting at a step below this has reached the noise of F.
 _NOISY_STEP = 1e-9
 _MAX_NEWTON_STEPS = 20
+# In units of x and p. The slope at a distance d from a fold is about 1 / sqrt(d).
+_STEEPEST_SLOPE = 1e3
 # Old factors are kept for as long as each step is this much shorter than the last.
 _CHORD_CONTRACTION = 0.1
 
@@ -36,17 +38,17 @@ class Tangent:
     """The derivatives by z at a point of its piece.
 
     The active variables `released` are moved by z too, after the superbasic ones. With `like`, the basic
-    variables are those of that tangent.
+    variables are those of that basis.
     """
 
     def __init__(
-        self, model: Model, point: Point, released: Vector | None = None, like: Tangent | None = None
+        self, model: Model, point: Point, released: Vector | None = None, like: Basis | None = None
     ) -> None:
         self.model, self.point, self.units = model, point, model.units
         self._inside = point.x.clip(*point.box)
         if (jac := model.follower.jac(self._inside, point.p, point.box, self.units.x)) is None:
             raise NoDerivative
-        basis = model.basis(jac, point.cases == 0) if like is None else like.basis.with_jacobian(jac)
+        basis = model.basis(jac, point.cases == 0) if like is None else like.with_jacobian(jac)
         if basis is None:
             raise NoDerivative
         self.basis: Basis = basis
@@ -56,6 +58,12 @@ class Tangent:
         lower, upper = ((side - point.p) / self.units.p for side in model.leader.box)
         self.box = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
         """The bounds on a step in z."""
+
+    def past_a_fold(self) -> Tangent:
+        """Where x(p) is nearly vertical, a tangent in which a variable of x is moved and p follows."""
+        if largest((self.dx / self.units.x[:, None]).ravel()) <= _STEEPEST_SLOPE:
+            return self
+        return Tangent(self.model, self.point, like=self.basis.deflated(self.units.x, self.units.f))
 
     def p_after(self, step: Vector) -> Vector:
         """A step to a bound of z ends on that of p exactly."""

@@ -1,8 +1,8 @@
 """A change of variables in which the identity is a good guess of the Hessian of the Lagrangian.
 
 SLSQP starts from the identity, and would need several solves for each variable to learn better. The guess is
-of Gauss-Newton type: it holds the curvature of the leader's functions along the tangent, which takes no solve,
-and leaves out that of x(z).
+of Gauss-Newton type: it holds the curvature of the leader's functions along the tangent, which takes no
+solve, and leaves out that of x(z).
 """
 
 from __future__ import annotations

@@ -234,7 +234,7 @@ class Within(_Run):
         return self._tangent.on_piece(step - self._step)
 
     def _linearised(self, point: Point) -> Tangent:
-        return Tangent(self._origin.model, point, like=self._tangent)
+        return Tangent(self._origin.model, point, like=self._tangent.basis)
 
     def _program(self, point: Point) -> Vector:
         own = np.concatenate([point.f[self._rows], slacks(point)[self._limits]]) / self._scales

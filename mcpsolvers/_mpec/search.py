@@ -120,11 +120,11 @@ class Search:
                 break
             self._report(point, goal, True)
             try:
-                if (descent := steepest_descent(self._tangent(point), goal)) is None:
+                origin = self._tangent(point).past_a_fold()
+                if (descent := steepest_descent(origin, goal)) is None:
                     break
-                origin = self._tangent(
-                    point if np.array_equal(point.cases, descent.point.cases) else descent.point
-                )
+                if not np.array_equal(point.cases, descent.point.cases):
+                    origin = self._tangent(descent.point).past_a_fold()
                 is_exhausted = _is_exhausted(origin, descent, goal)
                 end = self._within(origin, goal)
             except Undecided as reason:
@@ -249,7 +249,7 @@ class Search:
 
 
 def _is_exhausted(origin: Tangent, descent: Descent, goal: Goal) -> bool:
-    """Whether the slope is no more than is left when a minimum along the way down has been all but reached."""
+    """Whether the slope is no more than is left when the minimum along this way is all but reached."""
     slope, units = -descent.slope, origin.units
     if slope <= _EXHAUSTED_SLOPE * descent.gradient_norm:
         return True

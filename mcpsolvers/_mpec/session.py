@@ -134,7 +134,7 @@ class Session:
             for side, sign in zip(self._leader.box, (-1, 1), strict=True)
         )
         cells = self._random.permuted(np.tile(np.arange(count), (len(p0), 1)), axis=1).T
-        return iter(lower + (upper - lower) * (cells + self._random.random(cells.shape)) / max(count, 1))
+        yield from lower + (upper - lower) * (cells + self._random.random(cells.shape)) / max(count, 1)
 
     def _search(self, model: Model, start: Point) -> Ending:
         try:

@@ -15,6 +15,7 @@ and sensitivity, Mathematics of Operations Research 25 (2000), 1-22.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -115,13 +116,13 @@ class _Program(NamedTuple):
     forces: Vector
     bounds: Vector
 
-    def branch_and_bound(self, ceiling: float, check_time: object) -> Vector | None:
+    def branch_and_bound(self, ceiling: float, check_time: Callable[[], None]) -> Vector | None:
         """A step with a slope below `ceiling`, the steepest if it is found soon; None if there is none."""
         sides, count = np.vstack([self.distances, self.forces]), len(self.distances)
         best, nodes, limit = None, 0, _MAX_NODES
         waiting: list[list[int]] = [[]]  # each node lists the sides that it holds at zero
         while waiting and nodes < limit:
-            check_time()  # type: ignore[operator]
+            check_time()
             nodes, held = nodes + 1, waiting.pop()
             step = self._relaxed(sides, held)
             if (slope := float(self.gradient @ step)) >= ceiling:
@@ -146,7 +147,7 @@ class _Program(NamedTuple):
             np.vstack([self.inequalities, sides]),
         )
         if not len(equalities) + len(inequalities):
-            return np.where(self.gradient > 0, self.bounds[:, 0], self.bounds[:, 1]) * (self.gradient != 0)
+            return np.select([self.gradient > 0, self.gradient < 0], list(self.bounds.T))
         zeros = np.zeros(len(inequalities)), np.zeros(len(equalities))
         for options in (_HIGHS_OPTIONS, {"presolve": False}):
             found = linprog(

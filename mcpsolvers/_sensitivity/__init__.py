@@ -14,7 +14,7 @@ from .._api.prepared import check_tolerance
 from .._linalg.threads import one_blas_thread
 from .._model.inputs import Labels
 from .._model.problem import ParametricProblem
-from .checks import forcing_warnings, jacobian_warnings, near_kink
+from .checks import forcing_warnings, jacobian_warnings, near_kink, surplus_warnings
 from .forcing import Forcing
 from .implicit import Flat, Sensitivity
 from .point import SolutionPoint
@@ -107,6 +107,8 @@ def differentiate(
             point.differentiate_within((lower, upper))
         forcing, rough = differences.matrix(given, point.degenerate.nonzero()[0])
         faults = jacobian_warnings(point)
+        if not (rough or point.singular or point.degenerate.any()):
+            faults += surplus_warnings(point, differences, forcing)
         if jac_p is not None and not rough:
             faults += forcing_warnings(point, differences.values_at, flat.values, forcing[: len(point.x)])
         result = Sensitivity(point, forcing, flat, rough, faults)

@@ -15,6 +15,7 @@ import numpy as np
 from .._differences.directional import Function, SlopeCheck, off_the_bounds, random_direction
 from .._linalg.matrix import Vector
 from .._reporting.names import Names
+from .forcing import Forcing
 from .point import SolutionPoint
 
 # A generous bound on the rounding of F, relative to its terms.
@@ -104,6 +105,27 @@ def forcing_warnings(point: SolutionPoint, values: Function, p: Vector, forcing:
     check = SlopeCheck(values, p, centre, point.term_sizes() + abs(forcing) @ np.abs(p), point.precision)
     wrong = check.wrong_rows(v, forcing @ v, abs(forcing) @ np.abs(v), _GIVEN_JACOBIAN_RTOL)
     return _cautions(point, wrong, "jac_p disagrees with differences of F", "Correct it, or leave it out.")
+
+
+def surplus_warnings(point: SolutionPoint, differences: Forcing, forcing: Any) -> list[str]:
+    """An equation beside a fixed variable is not solved for, so the others must keep it zero."""
+    equations = point.system.equations
+    if (
+        equations is None
+        or not (equations & point.fixed).any()
+        or not (found := differences.random_changes())
+    ):
+        return []
+    dp, direct = found
+    dx = point.correction(forcing @ dp)
+    sizes = np.abs(direct) + point.jac.absolute_product(dx) + point.term_sizes()
+    drifts = np.abs(direct + point.jac.matvec(dx)) > _DIFFERENCED_JACOBIAN_RTOL * sizes
+    if not len(rows := (drifts & equations & point.fixed).nonzero()[0]):
+        return []
+    names = Names(point.system.problem).rows(rows)
+    return [
+        f"The surplus equation {names} holds here, but not once the parameters change: no solution is near."
+    ]
 
 
 def _cautions(point: SolutionPoint, wrong: Vector, fault: str, advice: str) -> list[str]:

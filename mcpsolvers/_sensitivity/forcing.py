@@ -77,6 +77,13 @@ class Forcing:
                 changes.append((moved.f - centre.f) / self._step)
         return changes
 
+    def random_changes(self) -> tuple[Vector, Vector] | None:
+        """A dp with entries of about the size of p's, and the change of every F with the active variables."""
+        values = self._flat.values
+        dp = np.where(values == 0, 1.0, values) * np.random.default_rng(0).uniform(0.5, 1.5, len(values))
+        ahead, behind = (self._evaluate(values + sign * self._step * dp) for sign in (1, -1))
+        return None if ahead is None or behind is None else (dp, (ahead.f - behind.f) / (2 * self._step))
+
     def parted_bounds(self, pairs: Vector) -> tuple[Vector, Vector]:
         """The bounds, with those of the fixed variables `pairs` as far apart as a step in p pulls them."""
         lower, upper = self._bounds

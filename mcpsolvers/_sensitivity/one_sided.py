@@ -75,7 +75,7 @@ class OneSided:
         """The change of x for a unit of each unknown of the LCP, and the LCP's matrix."""
         point, kinks = self._point, self._kinks
         changes, matrix = np.zeros((len(point.x), len(kinks))), np.zeros((len(kinks), len(kinks)))
-        for k, i in enumerate(kinks):
+        for k, i in enumerate(kinks.tolist()):
             unit = np.eye(1, len(point.x), i)[0]
             f_change = -unit if point.free[i] else point.jac.matvec(unit)
             change, matrix[:, k] = self._on_active_set(f_change)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import OptimizeWarning, minimize_scalar
-from support.mpecs import CASES
 
 from mcpsolvers import Status, root_mcp, solve_mpec
+from support.mpecs import CASES
 
 pytestmark = pytest.mark.filterwarnings("error")
 POSITIVE = (0, np.inf)
@@ -43,7 +43,9 @@ def test_p_keeps_its_form_and_the_functions_stay_within_bounds():
         assert x.min() >= 0
         return x[0] ** 1.5 - 9 * p["a"] + 2 * x[1] + target * p["b"]
 
-    result = solve_mpec(objective, {"a": 5, "b": 3}, fun, [0, 0], POSITIVE, p_bounds=(None, {"a": 1}), args=-1)
+    result = solve_mpec(
+        objective, {"a": 5, "b": 3}, fun, [0, 0], POSITIVE, p_bounds=(None, {"a": 1}), args=-1
+    )
     assert result.success and result.p == pytest.approx({"a": 1, "b": 0}, abs=1e-9)
 
 
@@ -55,7 +57,9 @@ def test_given_derivatives_are_used_unless_they_are_wrong(wrong, recwarn):
         "jac_p": lambda x, p: -np.eye(2) * (1 + (wrong == "jac_p")),
         "grad": lambda x, p: (2 * (x - target), p * (1 if wrong == "grad" else 2)),
     }
-    result = solve_mpec(lambda x, p: ((x - target) ** 2).sum() + p @ p, [3, 1], lambda x, p: M @ x - p, [0, 0], **given)
+    result = solve_mpec(
+        lambda x, p: ((x - target) ** 2).sum() + p @ p, [3, 1], lambda x, p: M @ x - p, [0, 0], **given
+    )
     assert result.success and result.p == pytest.approx(M @ np.linalg.solve(np.eye(2) + M.T @ M, target))
     assert [f"At the start, {wrong} " in str(w.message) for w in recwarn] == [True] * bool(wrong)
 

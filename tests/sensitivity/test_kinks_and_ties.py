@@ -103,3 +103,12 @@ def test_the_table_has_the_names_of_variables_and_parameters():
     result = sensitivity(lambda x, p: x - [p["u"], 3 * p["v"]], [1, 3], {"u": 1, "v": 1}, names=names)
     assert result.to_frame().loc["flow[b]", "v"] == pytest.approx(3)
     assert result.to_frame("flow")["u"].to_dict() == pytest.approx({"a": 1, "b": 0})
+
+
+@pytest.mark.parametrize("slope", [2, 3])
+def test_a_surplus_equation_must_move_with_the_others(slope):
+    def fun(x, p):
+        return np.array([x[0] - p, 2 * x[0] - 2 - slope * (p - 1)])
+
+    result = sensitivity(fun, [1, 0], 1.0, ([0, 0], [9, 0]), equations=[False, True])
+    assert result.success == (slope == 2) and ("surplus equation F[1]" in result.message) == (slope == 3)

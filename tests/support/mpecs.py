@@ -202,6 +202,16 @@ CASES = {
     "no equilibrium beyond 3": Case(
         lambda x, p: (x[0] - 0.2) ** 2, [-5.0], lambda x, p: x**2 + p - 3, 1, 0, [2.96], (-INF, INF)
     ),
+    # The last equilibrium is at p = 2, where the two roots meet.
+    "optimum at a fold": Case(
+        lambda x, p: p[0],
+        [6.0],
+        lambda x, p: np.array([(x[0] - 3) ** 2 + 2 - p[0], x[1] - x[0]]),
+        2,
+        2,
+        [2],
+        (-INF, INF),
+    ),
     "twin plants": Case(
         lambda x, p: -p[0] * (x[0] + x[1]),
         [1.0],

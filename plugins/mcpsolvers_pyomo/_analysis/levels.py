@@ -104,7 +104,7 @@ class Levels:
 
     def _leader_constraints(self, model: Any, given: Any, components: Components) -> dict[int, Any]:
         """By id. The leader's variables must be fixed."""
-        own = {}
+        own: dict[int, Any] = {}
         for item in _components(model, given, Constraint):
             members = list(item.values()) if item.is_indexed() else [item]
             own |= {id(member): member for member in [m for m in members if m.active] or members}
@@ -286,7 +286,7 @@ def _components(model: Any, given: Any, kind: type) -> Iterator[Any]:
 
 
 def _leader_variables(model: Any, given: Any) -> list[Any]:
-    found = {}
+    found: dict[int, Any] = {}
     for item in _components(model, given, Var):
         members = list(item.values()) if item.is_indexed() else [item]
         found |= {id(member): member for member in [m for m in members if not m.fixed] or members}
