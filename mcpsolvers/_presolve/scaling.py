@@ -108,10 +108,12 @@ def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vecto
     logs = np.log2(np.concatenate([np.abs(values), np.abs(f[valued]), 1 / sizes[sized]]).clip(1e-100, 1e100))
     weights = np.concatenate([np.ones(len(rows)), np.full(len(valued), _VALUE_WEIGHT), np.ones(len(sized))])
     weights[len(rows) + len(valued) :][x[sized] == 0] = _VALUE_WEIGHT
-    scales = _fit(first, second, logs, weights, np.zeros(2 * n + 1))
+    scales = fit_logarithms(first, second, logs, weights, np.zeros(2 * n + 1))
     residual = np.abs(logs + scales[first] + scales[second])
     if residual.max(initial=0) > _OUTLIER_OCTAVES / 2:
-        scales = _fit(first, second, logs, weights / (1 + (2 * residual / _OUTLIER_OCTAVES) ** 4), scales)
+        scales = fit_logarithms(
+            first, second, logs, weights / (1 + (2 * residual / _OUTLIER_OCTAVES) ** 4), scales
+        )
     by_row, by_column = np.exp2(scales[:n]), np.exp2(scales[n:-1])
     for _ in range(_BALANCING_SWEEPS):
         balanced = jac.scaled(by_row, by_column)
@@ -120,7 +122,7 @@ def _variable_scales(system: System, jac: Matrix, x: Vector, f: Vector) -> Vecto
     return reciprocal_power(np.clip(1 / by_column, 1e-30, 1e30))
 
 
-def _fit(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector) -> Vector:
+def fit_logarithms(first: Vector, second: Vector, logs: Vector, weights: Vector, z: Vector) -> Vector:
     """Minimise sum w (log + z[first] + z[second])^2 with z[-1] = 0, by conjugate gradients from z."""
 
     def gathered(terms: Vector) -> Vector:

@@ -22,7 +22,7 @@ from .._linalg.context import current_context
 from .._linalg.matrix import Entries, Matrix, Vector, largest, norm
 from .._linalg.pattern import inverse_permutation
 from .._model.system import System, View
-from .scaling import Scaled, is_too_full, reciprocal_power
+from .scaling import Scaled, fit_logarithms, is_too_full, reciprocal_power
 
 # Signs and pairings spread by one neighbour in a round. A limit keeps the time linear.
 _PROPAGATION_ROUNDS = 12
@@ -36,6 +36,11 @@ _NEGLIGIBLE_PRODUCT = 1e-14
 _MIN_MEAN_LOG_RATIO = 1.0
 # Enough to fit near neighbours, and too few to follow convection across a grid.
 _SMOOTHING_SWEEPS = 30
+# Ruiz's sweeps have many fixed points, and stop at one near the given units. Those are replaced if the
+# entries differ from their mean by so many powers of two, and a fit leaves only the fraction below of that.
+# Tiny entries that are noise leave more.
+_MIN_SPREAD_OCTAVES = 3.8
+_MAX_UNEXPLAINED_FRACTION = 0.4
 # Each halves the logarithm of the imbalance.
 _RUIZ_SWEEPS = 6
 # Where the right-hand sides are zero, the boxes tell the size of x. They are usually generous.
@@ -272,9 +277,20 @@ def _with_rows_in(order: Vector, entries: Entries) -> Entries:
     return Entries(rows.take(by_row), entries.columns.take(by_row), entries.values.take(by_row))
 
 
+def _units(rows: Vector, columns: Vector, sizes: Vector, n: int) -> Vector:
+    """Scales that fit all entries in logarithms, if these vary widely and mostly by units; and else ones."""
+    logs = np.log2(sizes)
+    if not len(logs) or (spread := np.abs(logs - logs.mean()).mean()) < _MIN_SPREAD_OCTAVES:
+        return np.ones(n)
+    levels = fit_logarithms(rows, columns, logs, np.ones(len(logs)), np.zeros(n + 1))[:-1]
+    unexplained = np.abs(logs + levels.take(rows) + levels.take(columns)).mean()
+    return np.exp2(levels) if unexplained < _MAX_UNEXPLAINED_FRACTION * spread else np.ones(n)
+
+
 def _equilibrated(entries: Entries, row_weights: Vector) -> Vector:
     rows, columns = entries.rows.astype(np.intp), entries.columns.astype(np.intp)
-    sizes, scales = np.abs(entries.values * row_weights.take(rows)), np.ones(len(row_weights))
+    sizes = np.abs(entries.values * row_weights.take(rows))
+    scales = _units(rows, columns, sizes, len(row_weights))
     for _ in range(_RUIZ_SWEEPS):
         current_context().check_interrupt("scaling")
         balanced, greatest = sizes * scales.take(rows) * scales.take(columns), np.zeros(len(scales))

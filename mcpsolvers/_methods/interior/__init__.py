@@ -72,10 +72,14 @@ _FINISHING_STEPS = 4
 _DOMAIN_HALVINGS = 20
 # The scales are examined when so many steps have not halved mu.
 _SLOW_STEPS = 8
-# So many paths in a row that come no nearer show that the sizes are diverging.
+# So many rescaled paths in a row that come no nearer show that the sizes are diverging.
 _FUTILE_RESCALINGS = 2
 # A rescaled path that got this far had good scales and met a fold, which the next path may miss.
 _PROMISING_MU_RATIO = 1e-3
+# A path whose mu rises by this factor after the early phase has been lost to rounding.
+_MAX_MU_REBOUND = 1e3
+# A variable that the finish shrinks to this fraction of its move is zero but for rounding.
+_CANCELLATION_RTOL = 1e-7
 
 
 class _Strategy(NamedTuple):
@@ -136,7 +140,7 @@ class _Interior:
         self._shift, self._lead = 0, _INFEASIBILITY_LEAD
         self._first: State
         self._last: State | None = None
-        self._least_residual = math.inf
+        self._least_residual = self._least_mu = math.inf
         # The scalings that leave the variables alone were chosen for that.
         has_scales = isinstance(system, Scaled) and system.columns is not None
         self._may_rescale = has_scales and not system.linear and self._barrier.count > 0
@@ -196,7 +200,7 @@ class _Interior:
         )
 
     def _has_cut_mu(self, ratio: float) -> bool:
-        return self._last is not None and self._last.mu < ratio * self._first.mu
+        return self._last is not None and self._least_mu < ratio * self._first.mu
 
     def _has_stale_scales(self) -> bool:
         if not self._may_rescale or (last := self._last) is None:
@@ -233,7 +237,7 @@ class _Interior:
         if first is None:
             return None
         state, merits, short_steps = first, deque([first.merit], _NONMONOTONE_MEMORY), 0
-        self._first = first
+        self._first, self._least_mu = first, first.mu
         overall, complementarity = Progress(self._options.patience), Progress(self._options.patience)
         ending = Progress(_STEPS_AFTER_NEGLIGIBLE_MU)
         halving = Progress(_SLOW_STEPS, 0.5)
@@ -242,6 +246,7 @@ class _Interior:
             before, (state, length) = state, step
             merits.append(state.merit)
             residual = self._run.step(*self._for_run(state.x, state.f), length, self._strategy.note, state.mu)
+            self._least_mu = min(self._least_mu, state.mu)
             self._last, self._least_residual = state, min(self._least_residual, residual)
             short_steps = short_steps + 1 if length < _SHORT_STEP_LENGTH else 0
             if short_steps >= max_short_steps and state.mu > _EARLY_PHASE_MU_RATIO * first.mu:
@@ -260,6 +265,9 @@ class _Interior:
                     self._rescale_if_stale()
                 elif self._strategy is _RESCALED and (state.mu > 0.5 * first.mu or self._has_stale_scales()):
                     break
+            is_late = self._monotone and self._has_cut_mu(_EARLY_PHASE_MU_RATIO)
+            if is_late and state.mu > _MAX_MU_REBOUND * self._least_mu:
+                break
             if state.mu < _NEGLIGIBLE_MU_RATIO * first.mu and ending.stalled(residual):
                 break
         return None
@@ -362,7 +370,8 @@ class _Interior:
         for _ in range(1 if system.linear else _FINISHING_STEPS):
             if (dx := step(f, active * (on_bounds - x))) is None:
                 return
-            x = system.project(np.where(active, on_bounds, x + dx))
+            is_cancelled = system.linear & (np.abs(x + dx) < _CANCELLATION_RTOL * np.abs(dx))
+            x = system.project(np.where(active, on_bounds, np.where(is_cancelled, 0.0, x + dx)))
             if (value := system.fun(x)) is None:
                 return
             self._run.offer(*self._for_run(x, f := value))

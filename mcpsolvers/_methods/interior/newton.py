@@ -26,8 +26,12 @@ _MIN_DELTA = 1e-16
 # Refinement could not take a larger R out again.
 _MAX_DELTA = 1e-6
 _DELTA_DECAY = 0.5
-# A variable near zero is taken to move by this fraction of the mean.
+# A variable near zero is taken to move by this fraction of the mean, or of the median on its side.
 _MIN_RELATIVE_SIZE = 1e-2
+# Of the mean. The median vanishes if most variables do.
+_MIN_MEDIAN_RATIO = 1e-12
+# The median is taken of about so many.
+_MEDIAN_SAMPLE = 500
 # A row may be off by this fraction of its multiplier, or by a tenth of that of its infeasibility.
 _DIRECTION_RTOL = 0.01
 # A direction this many times less accurate is refused, if a larger delta promises better.
@@ -145,10 +149,13 @@ class Regularized:
         self._delta = min(max(self._delta * factor, _MIN_DELTA), _MAX_DELTA)
 
     def _sizes(self, state: State) -> Vector:
-        magnitudes = np.abs(state.x)
-        return self._barrier.least(
-            state.slacks, magnitudes + (_MIN_RELATIVE_SIZE * float(magnitudes.mean()) or 1.0)
-        )
+        """The w above. A few huge variables must not set the least size of the rest."""
+        magnitudes, sides = np.abs(state.x), self._barrier.sides
+        typical: Vector | float = float(magnitudes.mean()) or 1.0
+        if sides is not None:
+            primal, dual = (_rough_median(magnitudes[side]) for side in (sides > 0, sides < 0))
+            typical = np.maximum(np.where(sides > 0, primal, dual), _MIN_MEDIAN_RATIO * typical)
+        return self._barrier.least(state.slacks, magnitudes + _MIN_RELATIVE_SIZE * typical)
 
 
 def first_step(jac: Matrix, diagonal: Vector, rhs: Vector, sides: Vector | None) -> Vector | None:
@@ -185,6 +192,11 @@ class _System:
 
     def product(self, v: Vector) -> Vector:
         return np.asarray(self._jac.matvec(v) + self._diagonal * v)
+
+
+def _rough_median(values: Vector) -> float:
+    sample = np.sort(values[:: 1 + len(values) // _MEDIAN_SAMPLE])
+    return float(sample[len(sample) // 2]) if len(sample) else 0.0
 
 
 def _rounding(state: State, jac: Matrix) -> Vector:
