@@ -27,6 +27,11 @@ class AutoOptions(Options):
     restarts: int = option(60, "Seeded restarts after the stages; fewer above 300 variables.")
     skip: int = option(0, "Stages and restarts to leave out. The quick first attempts count as one.")
     seed: int = option(0, "Seed of the restarts.")
+    kernel: str = option(
+        "on",
+        "The compiled kernel, where it is installed: on, off, or the stage at which it begins.",
+        choices=("on", "off", "lemke", "interior", "unscaled"),
+    )
 
 
 def solve(run: Run, options: AutoOptions) -> Status:

@@ -28,6 +28,9 @@ _CENTRALITY_RANGE = 10.0
 _WARM_RESIDUAL_RATIO = 0.05
 # On the way to the start, F may be this many times larger than its linearization.
 _MAX_NONLINEARITY = 10.0
+# A larger start goes this far, in logarithms, towards the largest variable. Variables that the solution leaves
+# open stay at the size of the start, and their rounding limits the accuracy.
+_ENLARGEMENT_POWER = 0.75
 
 
 class _Shifts(NamedTuple):
@@ -100,7 +103,9 @@ class Starts:
         barrier = self._barrier
         sizes = barrier.least(state.slacks, np.abs(state.x)).take(barrier.index)
         sides = zip(self._shifts, barrier.by_side(sizes, state.z), strict=True)
-        self._shifts = _Shifts(*(max(10 * shift, largest(side)) for shift, side in sides))
+        self._shifts = _Shifts(
+            *(shift * max(10, (largest(side) / shift) ** _ENLARGEMENT_POWER) for shift, side in sides)
+        )
         return self._shifted(state.x, state.f, state.x, state.z)
 
     @cached_property
