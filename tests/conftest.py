@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 # Test processes run side by side; BLAS threads would only fight them for the cores.
@@ -13,10 +14,10 @@ settings.load_profile("quick")
 
 
 def _refuse_skip(report):
-    """With MCPSOLVERS_NO_SKIPS=1 a skip is a failure, unless its reason contains MCPSOLVERS_MAY_SKIP."""
+    """With MCPSOLVERS_NO_SKIPS=1 a skip is a failure, unless its reason matches MCPSOLVERS_MAY_SKIP."""
     if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("MCPSOLVERS_NO_SKIPS") == "1":
         reason, excuse = report.longrepr[-1], os.environ.get("MCPSOLVERS_MAY_SKIP")
-        if not (excuse and excuse in reason):
+        if not (excuse and re.search(excuse, reason)):
             report.outcome, report.longrepr = "failed", f"MCPSOLVERS_NO_SKIPS forbids this: {reason}"
     return report
 
@@ -47,3 +48,20 @@ def asl(tmp_path_factory):
     from support.asl import build_oracle
 
     return build_oracle(tmp_path_factory.mktemp("asl"))
+
+
+@pytest.fixture(scope="session")
+def kernel():
+    """The compiled kernel; skips where it is not in use."""
+    from mcpsolvers._kernel import load_kernel
+
+    return load_kernel() or pytest.skip("needs the compiled kernel")
+
+
+@pytest.fixture
+def no_kernel(monkeypatch):
+    """Solve by the Python methods alone, in this process and in its children."""
+    from mcpsolvers import _kernel
+
+    monkeypatch.setenv(_kernel.SWITCH, "0")
+    monkeypatch.setattr(_kernel, "_find", _kernel._find.__wrapped__)

@@ -56,8 +56,11 @@ _REWEIGHTING_GAIN = 0.3
 _MIN_UNIT_RATIO = 1e-2
 # A row depends on others if this much of a right side of about 1 cannot be met in it.
 _DEPENDENCE_FRACTION = 1e-4
-# An error beyond the tolerance is excused unexamined only if it is below this fraction of the data.
-_UNEXAMINED_ERROR = 1e-11
+# An error beyond the tolerance is excused unexamined only below this fraction of the data, which is the
+# rounding of terms a million times as large.
+_UNEXAMINED_ERROR = 2e-10
+# Data below this, both in themselves and beside the largest, are round-off from the modeller's arithmetic.
+_ROUND_OFF_DATA = 1e-9
 
 
 def insensitive_rows(f: Vector, changes: Vector, start_f: Vector, rtol: float, precision: float) -> Vector:
@@ -211,6 +214,7 @@ def hides_nothing(user: UserSystem, point: Point, start: Point, within_tolerance
     # F at a poor start overstates the data, which are the constant terms.
     constants = weights * np.minimum(np.abs(start.f), np.abs(start.f - jac.matvec(start.x)))
     present = constants > 1e3 * user.precision * weights * np.abs(start.f)
+    present &= (constants > _ROUND_OFF_DATA * largest(constants)) | (np.abs(start.f) > _ROUND_OFF_DATA)
     data = constants[present & grown if (present & grown).any() else present]
     noise = user.precision * terms
     hidden = np.maximum(user.errors(x, f + noise), user.errors(x, f - noise))
