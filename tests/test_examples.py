@@ -54,6 +54,15 @@ def check_american_option(script, output):
     assert script["put"] == pytest.approx(value[0], abs=2e-3)
 
 
+def check_falling_blocks(script, output):
+    """Each block falls freely until it lands, and each contact then bears the weight above it."""
+    resting = 0.1 * np.arange(6)
+    drops = np.array([0.5, 1.0, 1.2, 2.5, 2.8, 4.0]) - resting
+    np.testing.assert_allclose(script["heights"], resting, atol=1e-9)
+    np.testing.assert_allclose(script["landed"], np.sqrt(2 * drops / 9.81), atol=2e-3)
+    np.testing.assert_allclose(script["forces"], 9.81 * np.array([16, 11, 10, 7, 5, 1]), rtol=1e-5)
+
+
 def check_obstacle(script, output):
     """Against the least area that an optimiser finds."""
     dome, film, spacing = script["dome"], script["film"], script["SPACING"]

@@ -35,37 +35,48 @@ print(m.x.value)
 """
 
 
-def run(*command, cwd):
-    """Run a program with nothing on PATH, and nothing that points to the checkout."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    environment["PATH"] = str(cwd)
+def run(*command, cwd, **variables):
+    """Run a program with nothing on PATH, so no compiler, and nothing that points to the checkout."""
+    dropped = ("PYTHONPATH", "CC", "MCPSOLVERS_KERNEL")
+    environment = {name: value for name, value in os.environ.items() if name not in dropped}
+    environment |= {"PATH": str(cwd), **variables}
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
-def build(target, source, folder):
-    run(sys.executable, "-m", "hatchling", "build", "-t", target, "-d", folder, cwd=source)
+def build(target, source, folder, **variables):
+    run(sys.executable, "-m", "hatchling", "build", "-t", target, "-d", folder, cwd=source, **variables)
     (archive,) = folder.iterdir()
     return archive
 
 
 @pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
+def source(tmp_path_factory):
     pytest.importorskip("hatchling")
     folder = tmp_path_factory.mktemp("build")
     with tarfile.open(build("sdist", ROOT, folder / "sdist")) as sdist:
         sdist.extractall(folder / "source", **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
     (source,) = (folder / "source").iterdir()
-    return build("wheel", source, folder / "wheel")
+    return source
+
+
+@pytest.fixture(scope="module")
+def wheel(source, tmp_path_factory):
+    """Built without a compiler. Windows finds its own without PATH, so there the kernel is turned off."""
+    variables = {"MCPSOLVERS_KERNEL": "0"} if os.name == "nt" else {"CC": "no-such-compiler"}
+    return build("wheel", source, tmp_path_factory.mktemp("wheel"), **variables)
 
 
 @pytest.fixture(scope="module")
 def scripts(wheel, tmp_path_factory):
+    return installed(wheel, tmp_path_factory.mktemp("environment"))
+
+
+def installed(wheel, home):
     """The scripts of a new environment with the wheel. It borrows our dependencies, to need no network."""
     if not any((Path(entry) / "pip").is_dir() for entry in sys.path):
         pytest.skip("needs pip")
-    home = tmp_path_factory.mktemp("environment")
     venv.create(home, symlinks=os.name == "posix")
     folder = home / ("bin" if os.name == "posix" else "Scripts")
     install = ["install", "--no-index", "--no-deps", "--no-compile", wheel]
@@ -79,7 +90,8 @@ def scripts(wheel, tmp_path_factory):
 
 def test_the_wheel_holds_the_source_and_nothing_else(wheel):
     packages = [ROOT / "mcpsolvers", ROOT / "nlio", *(ROOT / "plugins").glob("mcpsolvers_*/__init__.py")]
-    expected = {"_mcpsolvers_hook.py", "mcpsolvers_hook.pth"}
+    expected = {"_mcpsolvers_hook.py", "mcpsolvers_hook.pth", "mcpsolvers_hook.start"}
+    expected.add("mcpsolvers/_kernel/declarations.pxi")
     for package in (path if path.is_dir() else path.parent for path in packages):
         expected |= {path.relative_to(package.parent).as_posix() for path in package.rglob("*.py")}
         expected.add(f"{package.name}/py.typed")
@@ -100,6 +112,16 @@ def test_python_and_the_executables_solve_from_the_wheel(scripts, tmp_path):
         (tmp_path / "model.sol").unlink()
     for name in EXECUTABLES:
         assert name in run(scripts / name, "-v", cwd=tmp_path)
+    assert "compiled kernel: not built" in run(scripts / "mcpsolve", "-v", cwd=tmp_path)
+
+
+def test_with_a_compiler_the_wheel_holds_the_kernel(kernel, source, tmp_path):
+    wheel = build("wheel", source, tmp_path / "wheel", PATH=os.environ["PATH"], MCPSOLVERS_KERNEL="required")
+    assert not wheel.name.endswith("-any.whl")
+    assert ("-cp311-abi3-" in wheel.name) == (sys.version_info >= (3, 11))
+    scripts = installed(wheel, tmp_path / "environment")
+    assert "compiled kernel: in use" in run(scripts / "mcpsolve", "-v", cwd=tmp_path)
+    assert float(run(scripts / "python", "-c", PYTHON_MODEL, cwd=tmp_path)) == approx(SOLUTION)
 
 
 def test_pyomo_solves_from_the_wheel_with_no_import_and_no_executable(scripts, tmp_path):

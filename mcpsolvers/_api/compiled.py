@@ -51,29 +51,33 @@ def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool)
     """None if the problem or its options do not suit the kernel."""
     if prepared.kernel_limits is None or (workspace := take_workspace(problem.x0)) is None:
         return None
-    n, tape, found = len(problem.x0), None, None
+    found = None
     try:
-        if not (workspace.set_start(problem.x0) and workspace.set_bounds(problem.bounds, problem.equations)):
-            return None
-        if isinstance(problem.jac, PatternJacobian):
-            tape = _take_tape(problem)
-            if tape and workspace.set_tape(tape):
-                found = _attempt(workspace, prepared, interruptible)
-        elif (offset := problem._offset) is not None:
-            if workspace.set_matrix(problem._matrix) and workspace.set_offset(offset):
-                found = _attempt(workspace, prepared, interruptible)
-        elif _has_plain_callbacks(problem):
-            workspace.set_callbacks(problem.fun, None if isinstance(problem.jac, str) else problem.jac)
-            # Overflow and NaN at trial points are ordinary events.
+        if load_problem(workspace, problem):
+            # Overflow and NaN at trial points are ordinary events in the user's F.
             with np.errstate(all="ignore"):
                 found = _attempt(workspace, prepared, interruptible)
     finally:
-        _put_back(workspace, n)
-        if tape is not None:
+        if (tape := workspace.release()) is not None:
             problem.jac.tape = tape
+        _put_back(workspace, len(problem.x0))
     if isinstance(found, Progress):
         return hand_over(prepared, problem, found, interruptible)
     return None if found is None else Outcome(**found)
+
+
+def load_problem(workspace: Any, problem: Problem) -> bool:
+    """Give the workspace the problem, and say whether it takes it."""
+    if not (workspace.set_start(problem.x0) and workspace.set_bounds(problem.bounds, problem.equations)):
+        return False
+    if isinstance(problem.jac, PatternJacobian):
+        return bool(workspace.set_tape(_take_tape(problem)))
+    if (offset := problem._offset) is not None:
+        return bool(workspace.set_matrix(problem._matrix) and workspace.set_offset(offset))
+    if not _has_plain_callbacks(problem):
+        return False
+    workspace.set_callbacks(problem.fun, None if isinstance(problem.jac, str) else problem.jac)
+    return True
 
 
 def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any, result_type: type) -> Any:
@@ -113,18 +117,17 @@ def take_workspace(vector: Any) -> Any:
 
 
 def _put_back(workspace: Any, n: int) -> None:
-    workspace.release()
     if len(_spare_workspaces) >= _MAX_SPARE_WORKSPACES:
         _spare_workspaces.clear()
     _spare_workspaces[n] = workspace
 
 
 def _take_tape(problem: Problem) -> Any:
-    """The model's tape, which is this solve's until it is put back. False if it is beyond the kernel."""
-    stated, kernel = problem.jac.model_rows, load_kernel()
-    if stated is None or stated.fun != problem.fun:
+    """The model's tape, which is this solve's until it is put back. None if it is beyond the kernel."""
+    jac, kernel = problem.jac, load_kernel()
+    if (stated := jac.model_rows) is None or stated.fun != problem.fun or jac.tape is False:
         return None
-    if (tape := vars(problem.jac).pop("tape", None)) is not None:
+    if (tape := vars(jac).pop("tape", None)) is not None:
         return tape
     contents = stated.model._contents
     try:
@@ -132,7 +135,8 @@ def _take_tape(problem: Problem) -> Any:
             contents.tape, contents.jacobian, len(contents.x0), stated.rows, stated.right_sides
         )
     except (kernel.GiveUp, IndexError):
-        return False
+        jac.tape = False
+        return None
 
 
 def _has_plain_callbacks(problem: Problem) -> bool:

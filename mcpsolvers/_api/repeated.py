@@ -168,7 +168,7 @@ class LCPSolver:
         return as_result(outcome)
 
     def _attempt(self, q: Any, M: Any, x0: Any) -> Any:
-        """The kernel's result or `Progress`. None without a kernel, or if the data need `Problem`'s checks."""
+        """The kernel's result or `Progress`. None without a kernel, or if the data need more checks."""
         # Until it is put back, so that an interruption cannot leave it with a matrix that is not ours.
         workspace, self._workspace = self._workspace, None
         if workspace is None:

@@ -1,8 +1,8 @@
 """What Python calls: a `Workspace` takes a problem, runs the stages, and builds the fields of the result.
 
 Each stage begins at the start. Newton's method comes first. Then comes the interior-point method, scaled and
-unscaled. A linear problem also gets Lemke's method, before those if it is a modest M x + q. The attempt ends at
-the first solution, or as soon as it holds a doubtful one.
+unscaled. A linear problem also gets Lemke's method, before those if it is a modest M x + q. The attempt ends
+at the first solution, or as soon as it holds a doubtful one.
 """
 
 from functools import lru_cache
@@ -25,6 +25,7 @@ from .interior import Interior
 from .lemke import Lemke
 from .matrix import Arena
 from .newton import newton
+from .tape import Tape
 
 # Beyond this order, the pivots of a dense tableau cost more than interior-point steps.
 _MAX_PIVOTING_FIRST_ORDER = cython.declare(cython.int, 150)
@@ -91,15 +92,17 @@ class Workspace:
             self.callbacks = Callbacks(self.attempt.n, self.arena)
         self.function, self.callbacks.fun, self.callbacks.jac = self.callbacks, fun, jac
 
-    def set_tape(self, tape: Function) -> bool:
+    def set_tape(self, tape: Any) -> bool:
         self.function = tape
-        return tape is not None and tape.n == self.attempt.n
+        return tape is not None and self.function.n == self.attempt.n
 
-    def release(self) -> None:
-        """Let go of the user's functions and model."""
+    def release(self) -> Any:
+        """Let go of the user's functions and model. Returns the tape, if it had one."""
+        function = self.function
         self.function = self.attempt.function = None  # type: ignore[assignment]
         if self.callbacks is not None:
             self.callbacks.fun = self.callbacks.jac = None
+        return function if isinstance(function, Tape) else None
 
     def set_bounds(self, bounds: Any, equations: Any) -> bool:
         """From (lb, ub), and None or a mask of the rows that must be zero."""

@@ -131,7 +131,7 @@ class Tape(Function):
 
     def __init__(self, tape: Any, terms: Any, n_variables: Index, rows: Any, right_sides: Any) -> None:
         self.n, self.n_variables, self.right_sides = len(rows), n_variables, right_sides
-        if len(tape.ops) > _MAX_TOKENS:
+        if len(tape.ops) > _MAX_TOKENS or len(right_sides) != self.n or n_variables > self.n:
             raise GiveUp
         arena, listed_rows = Arena(), _integers(rows)
         # One slot after the variables is the constant zero, which is the expression of a missing row.

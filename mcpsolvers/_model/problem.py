@@ -312,7 +312,7 @@ class PatternJacobian:
 
     model_rows: ModelRows | None = None
     tape: Any = None
-    """The kernel's form of `model_rows`, between the solves that use it."""
+    """The kernel's form of `model_rows`, between the solves that use it. False if it has none."""
 
     def __init__(
         self,
