@@ -8,7 +8,6 @@ iterations stay in the result: a doubtful point that the Python test accepts, an
 from __future__ import annotations
 
 from functools import partial
-from time import perf_counter
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._model.problem import PatternJacobian, Problem
 from .prepared import Prepared
 
 if TYPE_CHECKING:
-    from .._core.driver import Driver, Run
+    from .._core.driver import Clock, Driver, Run
 
 # Above this order factorizations dominate, and the Python methods have better ones.
 MAX_ORDER = 300
@@ -42,14 +41,14 @@ class Progress(NamedTuple):
     stages: list[Stage]
     nfev: int
     njev: int
-    started: float
-    """When it began, if it had a time limit."""
+    clock: Clock | None
+    """None without a time limit."""
     was_interrupted: bool = False
 
 
 def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool) -> Outcome | None:
     """None if the problem or its options do not suit the kernel."""
-    if prepared.kernel_limits is None or (workspace := take_workspace(problem.x0)) is None:
+    if prepared.kernel_options is None or (workspace := take_workspace(problem.x0)) is None:
         return None
     found = None
     try:
@@ -82,19 +81,19 @@ def load_problem(workspace: Any, problem: Problem) -> bool:
 
 def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any, result_type: type) -> Any:
     """The result, or else the `Progress`, from unchecked data. None unless they are plainly valid."""
-    if prepared.kernel_limits is None or (workspace := take_workspace(q)) is None:
+    if prepared.kernel_options is None or (workspace := take_workspace(q)) is None:
         return None
     found = None
     is_plain = workspace.set_matrix(M) and workspace.set_offset(q) and workspace.set_bounds(bounds, None)
     if is_plain and workspace.set_start(x0):
-        found = workspace.solve(prepared.tol, prepared.kernel_limits, result_type) or progress_of(workspace)
+        found = workspace.solve(prepared.tol, prepared.kernel_options, result_type) or progress_of(workspace)
     _put_back(workspace, len(q))
     return found
 
 
 def _attempt(workspace: Any, prepared: Prepared, interruptible: bool) -> dict[str, Any] | Progress:
     try:
-        return workspace.solve(prepared.tol, prepared.kernel_limits, dict) or progress_of(workspace)
+        return workspace.solve(prepared.tol, prepared.kernel_options, dict) or progress_of(workspace)
     except KeyboardInterrupt:
         if not interruptible:
             raise
@@ -154,7 +153,7 @@ def hand_over(
     from .drive import drive
 
     def driven(solve: Any) -> Outcome:
-        timed = partial(_unless_cut_short, progress, perf_counter() - progress.started, solve)
+        timed = partial(_unless_cut_short, progress, solve)
         recipe = prepared.method._replace(solve=timed)
         return drive(prepared.with_recipe(recipe), problem, None, 0, None, interruptible)
 
@@ -171,11 +170,12 @@ def hand_over(
     )
 
 
-def _unless_cut_short(progress: Progress, seconds: float, solve: Any, run: Run, options: Any) -> Status:
+def _unless_cut_short(progress: Progress, solve: Any, run: Run, options: Any) -> Status:
     """A method that runs `solve`, unless the kernel was interrupted or has used up the time."""
     driver = run.driver
-    driver.clock.charge(seconds)
-    if not progress.was_interrupted and driver.clock.seconds_left():
+    if progress.clock is not None:
+        driver.clock.charge(driver.clock.seconds_left() - progress.clock.seconds_left())
+    if not progress.was_interrupted and (progress.clock or driver.clock).seconds_left():
         return cast(Status, solve(run, options))
     status = Status.INTERRUPTED if progress.was_interrupted else Status.TIME_LIMIT
     _adopt(progress, driver, status)

@@ -10,22 +10,31 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
+    from .._core.driver import Clock
     from .._core.options import Options
     from .._methods.registry import Method
     from .._model.evaluator import KnownStructure
 
 # The options of the default method that the kernel honours, or that concern only the stages after it.
-_KERNEL_OPTIONS = frozenset(("maxiter", "time_limit", "restarts", "seed", "factorizer"))
+_COMPATIBLE_OPTIONS = frozenset(
+    ("maxiter", "time_limit", "kernel", "restarts", "seed", "factorizer", "exhaustive")
+)
 
 
-class Limits(NamedTuple):
+class KernelOptions(NamedTuple):
     maxiter: float = math.inf
     time_limit: float = math.inf
+    first_stage: str = "newton"
+
+    def start_clock(self) -> Clock:
+        from .._core.driver import Clock
+
+        return Clock(self.time_limit)
 
 
 class Prepared:
@@ -35,7 +44,7 @@ class Prepared:
     """
 
     name = "auto"
-    kernel_limits: Limits | None = Limits()
+    kernel_options: KernelOptions | None = KernelOptions()
     """None if the method or an option asks for the Python methods."""
 
     def __init__(
@@ -63,11 +72,8 @@ class Prepared:
             from .._linalg.backends import require_extra
 
             require_extra()
-        changed = (
-            name for name in options or () if name not in _KERNEL_OPTIONS and not _is_default(checked, name)
-        )
-        suits_kernel = recipe is None and self.name == "auto" and not any(changed)
-        self.kernel_limits = Limits(checked.maxiter, checked.time_limit) if suits_kernel else None
+        is_default_method = recipe is None and self.name == "auto"
+        self.kernel_options = _for_kernel(checked, options or ()) if is_default_method else None
 
     @cached_property
     def method(self) -> Method:
@@ -91,13 +97,15 @@ class Prepared:
         """A copy with other limits."""
         other = self._copy()
         other.options = dataclasses.replace(self.options, maxiter=maxiter, time_limit=time_limit)
-        other.kernel_limits = self.kernel_limits and Limits(maxiter, time_limit)
+        other.kernel_options = self.kernel_options and self.kernel_options._replace(
+            maxiter=maxiter, time_limit=time_limit
+        )
         return other
 
     def with_recipe(self, recipe: Method) -> Prepared:
         """A copy that runs another method under the same name and options."""
         other = self._copy()
-        other.options, other.method, other.kernel_limits = self.options, recipe, None
+        other.options, other.method, other.kernel_options = self.options, recipe, None
         return other
 
     def _copy(self) -> Prepared:
@@ -106,9 +114,16 @@ class Prepared:
         return other
 
 
-def _is_default(options: Options, name: str) -> bool:
-    value, default = getattr(options, name), getattr(type(options), name)
-    return type(value) is type(default) and value == default
+def _for_kernel(options: Any, given: Iterable[str]) -> KernelOptions | None:
+    for name in given:
+        value, default = getattr(options, name), getattr(type(options), name)
+        if name not in _COMPATIBLE_OPTIONS and (type(value) is not type(default) or value != default):
+            return None
+    if options.kernel == "off":
+        return None
+    return KernelOptions(
+        options.maxiter, options.time_limit, "newton" if options.kernel == "on" else options.kernel
+    )
 
 
 def check_tolerance(tol: Any) -> None:

@@ -172,7 +172,7 @@ class LCPSolver:
         # Until it is put back, so that an interruption cannot leave it with a matrix that is not ours.
         workspace, self._workspace = self._workspace, None
         if workspace is None:
-            if self._prepared.kernel_limits is None or (workspace := take_workspace(self._start)) is None:
+            if self._prepared.kernel_options is None or (workspace := take_workspace(self._start)) is None:
                 return None
             if not workspace.set_bounds(self._problem.bounds, None):
                 return None
@@ -182,7 +182,7 @@ class LCPSolver:
             return None
         found, prepared = None, self._prepared
         if workspace.set_offset(q) and workspace.set_start(x0):
-            found = workspace.solve(prepared.tol, prepared.kernel_limits, OptimizeResult) or progress_of(
+            found = workspace.solve(prepared.tol, prepared.kernel_options, OptimizeResult) or progress_of(
                 workspace
             )
         self._workspace = workspace

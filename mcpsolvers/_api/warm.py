@@ -38,12 +38,12 @@ class WarmSolver:
         self._weights: Vector | None = None
 
     def solve(self, problem: Problem) -> Outcome:
-        limits = self._prepared.kernel_limits
-        if limits is None or limits.time_limit < math.inf or not 0 < len(problem.x0) <= DENSE_LIMIT:
+        options = self._prepared.kernel_options
+        if options is None or options.time_limit < math.inf or not 0 < len(problem.x0) <= DENSE_LIMIT:
             return solve_prepared(self._prepared, problem)
         with np.errstate(all="ignore"):
             user = UserSystem(problem, None, self._prepared.structure)
-            if (outcome := self._attempt(user, int(min(limits.maxiter, _MAX_STEPS)))) is not None:
+            if (outcome := self._attempt(user, int(min(options.maxiter, _MAX_STEPS)))) is not None:
                 return outcome
         self._weights, outcome = None, solve_prepared(self._prepared, problem)
         return outcome._replace(nfev=outcome.nfev + user.calls.nfev, njev=outcome.njev + user.calls.njev)

@@ -77,6 +77,8 @@ class Attempt:
     history: Any
     stages: list[Any]
     stage: str
+    stage_option: str
+    """The value of the option `kernel` that begins with this stage."""
     stage_first: Index
     stage_least: float
     # The Newton system (diag(da) + diag(db) J) step = rhs, and scales of the rows and the variables.
@@ -194,14 +196,15 @@ class Attempt:
         return self.evaluate(self.trial)
 
     @cython.cfunc
-    def open_stage(self, name: str) -> None:
-        self.stage, self.stage_first, self.stage_least = name, self.nit, inf
+    def open_stage(self, name: str, option: str) -> None:
+        self.stage, self.stage_option, self.stage_first, self.stage_least = name, option, self.nit, inf
         self.point.assign(self.start)
 
     @cython.cfunc
     def close_stage(self, status: Any) -> None:
         if self.stage is not None:
-            fields: Any = (self.stage, status, self.nit - self.stage_first, self.stage_least, "auto", {})
+            options = {} if self.stage_option == "newton" else {"kernel": self.stage_option}
+            fields: Any = (self.stage, status, self.nit - self.stage_first, self.stage_least, "auto", options)
             self.stages.append(_new_tuple(Stage, fields))
             self.stage = None  # type: ignore[assignment]
 

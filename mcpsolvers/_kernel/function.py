@@ -6,7 +6,6 @@ double precision. It leaves anything else, and so every error message, to the Py
 """
 
 from math import inf, isfinite
-from time import perf_counter
 from typing import Any
 
 import cython
@@ -69,7 +68,8 @@ class Function:
     """Set by `differentiate`."""
     nfev: Index
     njev: Index
-    deadline: float
+    clock: Any
+    """None without a time limit."""
     # The box, outside which F is never evaluated.
     floor: Vector
     ceiling: Vector
@@ -77,7 +77,7 @@ class Function:
     @cython.cfunc
     def check_interrupt(self) -> None:
         check_signals()
-        if self.deadline < inf and perf_counter() > self.deadline:
+        if self.clock is not None and not self.clock.seconds_left():
             raise GiveUp
 
     @cython.cfunc

@@ -7,7 +7,6 @@ at the first solution, or as soon as it holds a doubtful one.
 
 from functools import lru_cache
 from math import copysign, inf
-from time import perf_counter
 from typing import Any
 
 import cython
@@ -52,8 +51,8 @@ class Workspace:
     interior: Interior
     lemke: Lemke
     arena: Arena
-    started: float
-    """When the attempt began, if it has a time limit."""
+    first_stage: str
+    """The stages before it are left out. None once it has begun."""
     solution_array: Any
     """The latest solution. The next one overwrites it."""
     f_array: Any
@@ -134,10 +133,11 @@ class Workspace:
             return read_vector(x0, x) and all_finite(x)
         return True
 
-    def solve(self, tol: Any, limits: Any, result_type: Any) -> Any:
+    def solve(self, tol: Any, options: Any, result_type: Any) -> Any:
         """The result, as a dict of this type, or None if the kernel gives up."""
         attempt = self.attempt
-        self._set_limits(tol, limits[0], limits[1])
+        maxiter, time_limit, self.first_stage = options
+        self._set_limits(tol, maxiter, options.start_clock() if time_limit < inf else None)
         try:
             if not attempt.begin(self.function) or not self._run_stages():
                 return None
@@ -149,52 +149,50 @@ class Workspace:
         return self._result(result_type)
 
     def progress(self) -> tuple[Any, ...]:
-        """After an attempt that gave up: its best x and residual, history, stages, counts and start."""
+        """After an attempt that gave up: its best x and residual, history, stages, counts and clock."""
         attempt, function = self.attempt, self.attempt.function
         attempt.close_stage(_STALLED)
         records = attempt.history, attempt.stages, function.nfev, function.njev
-        return np.array(attempt.best.x), attempt.best.residual, *records, self.started
+        return np.array(attempt.best.x), attempt.best.residual, *records, function.clock
 
     def accepts(self, x: Any, tol: Any) -> bool:
         """Whether the acceptance test passes x, as if a stage had just reached it."""
         attempt, point = self.attempt, self.attempt.point
-        self._set_limits(tol, 0, inf)
+        self._set_limits(tol, 0, None)
         is_defined = attempt.begin(self.function) and read_vector(x, point.x) and attempt.evaluate(point)
         passes = is_defined and attempt.differentiate(point) and self.acceptance.passes(point)
         return passes and not may_have_collapsed(attempt, point, self.acceptance)
 
     @cython.cfunc
-    def _set_limits(self, tol: Any, maxiter: float, time_limit: float) -> None:
+    def _set_limits(self, tol: Any, maxiter: float, clock: Any) -> None:
         attempt = self.attempt
         if self.function is None:
             raise ValueError("the workspace has no function")
         attempt.target_tol = TARGET_TOLERANCE if tol is None else tol
         attempt.acceptable_tol = ACCEPTABLE_TOLERANCE if tol is None else tol
         attempt.maxiter, self.acceptance.n_doubts = cython.cast(Index, min(maxiter, 1e9)), 0
-        self.started = perf_counter() if time_limit < inf else 0.0
-        self.function.deadline = self.started + time_limit
+        self.function.clock = clock
 
     @cython.cfunc
     def _run_stages(self) -> Flag:
-        attempt = self.attempt
-        if self.acceptance.offer(attempt.start):
+        attempt, acceptance = self.attempt, self.acceptance
+        if acceptance.offer(attempt.start):
             return True
-        if self.acceptance.n_doubts or not attempt.maxiter:
+        if acceptance.n_doubts or not attempt.maxiter:
             return False
         attempt.pair_equations(False)
         pivots_first: Flag = self.function is self.affine and attempt.n <= _MAX_PIVOTING_FIRST_ORDER
-        attempt.open_stage("newton")
-        if newton(attempt, self.acceptance, pivots_first):
+        if self._begins("newton", "newton") and newton(attempt, acceptance, pivots_first):
             return True
-        if pivots_first and self._goes_on("lemke/compiled") and self._lemke().solve():
+        if pivots_first and self._begins("lemke/compiled", "lemke") and self._lemke().solve():
             return True
-        if self._goes_on("interior/compiled") and self._interior().solve(True):
+        if self._begins("interior/compiled", "interior") and self._interior().solve(True):
             return True
         attempt.pair_equations(True)
-        if self._goes_on("interior/compiled, unscaled") and self._interior().solve(False):
+        if self._begins("unscaled/compiled", "unscaled") and self._interior().solve(False):
             return True
         pivots_last: Flag = self.function.is_linear and not pivots_first
-        return pivots_last and self._goes_on("lemke/compiled") and self._lemke().solve()
+        return pivots_last and self._begins("lemke/compiled", "lemke") and self._lemke().solve()
 
     @cython.cfunc
     def _interior(self) -> Interior:
@@ -209,12 +207,17 @@ class Workspace:
         return self.lemke
 
     @cython.cfunc
-    def _goes_on(self, stage: str) -> Flag:
-        """Begin the next stage, unless the last has left a point for the Python test."""
-        if self.attempt.best.residual <= self.attempt.acceptable_tol:
+    def _begins(self, name: str, option: str) -> Flag:
+        """Begin a stage, unless it is left out, or the one before has left a point for the Python test."""
+        attempt = self.attempt
+        if self.first_stage is None:
+            if attempt.best.residual <= attempt.acceptable_tol:
+                return False
+        elif self.first_stage != option:
             return False
-        self.attempt.close_stage(_STALLED)
-        self.attempt.open_stage(stage)
+        self.first_stage = None  # type: ignore[assignment]
+        attempt.close_stage(_STALLED)
+        attempt.open_stage(name, option)
         return True
 
     @cython.cfunc

@@ -74,7 +74,9 @@ def as_vector(value: Any, what: str) -> Vector:
 def plain_vector(value: Any) -> Vector | None:
     """A float vector from a value that needs none of the checks here: no labels, mask or low precision."""
     array = _plain_array(value)
-    return None if array is None or array.ndim > 1 else array.reshape(-1)
+    if array is None or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        return None
+    return array.reshape(-1)
 
 
 def plain_matrix(value: Any, n: int) -> Any:

@@ -36,9 +36,8 @@ def kernel_alone(monkeypatch):
     monkeypatch.setattr(drive, "drive", lambda *_: pytest.fail("the Python methods were called"))
 
 
-def in_python(problem, **keywords):
-    """A callback keeps the kernel out."""
-    return solve(problem, callback=lambda x: None, **keywords)
+def in_python(problem):
+    return solve(problem, options={"kernel": "off"})
 
 
 def residual(x, f, lower, upper):
@@ -83,7 +82,7 @@ def test_pivoting_solves_strictly_copositive_lcps_that_newton_does_not(kernel_al
     assert last_stages == {"newton", "lemke/compiled"}
 
 
-@pytest.mark.parametrize("name", ["josephy_2", "kojshin_1", "nash_cournot_1", "watson_1", "hs071_1"])
+@pytest.mark.parametrize("name", ["josephy_2", "kojshin_1", "nash_cournot_1", "hs080_1", "hs071_1"])
 @pytest.mark.parametrize("differences", [False, True])
 def test_its_newton_stage_leaves_the_result_of_the_python_one(name, differences):
     stated = problems.classics()[name]
@@ -103,7 +102,7 @@ def test_its_newton_stage_leaves_the_result_of_the_python_one(name, differences)
     assert pickle.loads(pickle.dumps(ours)).stages == ours.stages
 
 
-@pytest.mark.parametrize("name", ["josephy_3", "billups_1", "dantzig_1", "mathiesen_2", "watson_5"])
+@pytest.mark.parametrize("name", ["josephy_3", "watson_6", "dantzig_1", "mathiesen_2", "watson_5"])
 @pytest.mark.parametrize("maxiter", [0, 3, 1000])
 def test_counts_are_true_and_f_is_called_only_in_the_box(name, maxiter):
     stated, calls = problems.classics()[name], {"fun": 0, "jac": 0}
@@ -127,10 +126,19 @@ def test_counts_are_true_and_f_is_called_only_in_the_box(name, maxiter):
 
 
 def test_after_it_gives_up_the_result_is_that_of_the_python_methods():
-    problem = problems.classics()["billups_1"]
+    problem = problems.classics()["watson_6"]
     ours, theirs = solve(problem), in_python(problem)
     assert np.array_equal(ours.x, theirs.x) and ours.nit == theirs.nit
     assert [stage.name for stage in ours.stages] == [stage.name for stage in theirs.stages]
+
+
+@pytest.mark.parametrize("name", ["billups_1", "josephy_3", "dantzig_1"])
+def test_the_options_of_a_stage_repeat_it_alone(kernel_alone, name):
+    problem = problems.classics()[name]
+    result = solve(problem)
+    last = result.stages[-1]
+    again = solve(problem, last.method, options=last.options)
+    assert again.stages == [last] != result.stages and np.array_equal(again.x, result.x)
 
 
 def test_a_doubtful_point_that_the_python_test_accepts_keeps_its_iterations():

@@ -7,6 +7,7 @@ from mcpsolvers import Problem, read_nl, solve, write_nl
 from mcpsolvers._acceptance.accept import AcceptanceTest, Rejection
 from mcpsolvers._acceptance.collapse import find_collapse
 from mcpsolvers._api.compiled import load_problem
+from mcpsolvers._api.prepared import KernelOptions
 from mcpsolvers._model.evaluator import Point, UserSystem, evaluated
 from mcpsolvers._model.problem import linear_problem
 from mcpsolvers._model.system import defined_start
@@ -144,5 +145,5 @@ def test_it_accepts_what_the_kernel_returns(kernel, family):
         workspace = kernel.Workspace(len(problem.x0))
         assert load_problem(workspace, problem)
         with np.errstate(all="ignore"):
-            result = workspace.solve(None, (np.inf, np.inf), dict)
+            result = workspace.solve(None, KernelOptions(), dict)
             assert result is None or python_accepts(problem, result["x"], None)

@@ -9,6 +9,7 @@ from pytest import approx
 
 import nlio
 from mcpsolvers import read_nl, solve
+from mcpsolvers._api.prepared import KernelOptions
 
 X, Y = ("x", 0), ("x", 1)
 SHARED = ("*", X, ("exp", Y))
@@ -89,7 +90,7 @@ def test_damaged_tapes_are_refused_or_evaluated_without_harm(kernel, tmp_path, r
             refused += 1
             continue
         if workspace.set_tape(tape) and workspace.set_start([0.62, 0.78]):
-            workspace.solve(None, (5, np.inf), dict)
+            workspace.solve(None, KernelOptions(maxiter=5), dict)
     assert 0.1 * rounds < refused < 0.9 * rounds
 
 
