@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.conversion import as_array, is_operator
 from .._linalg.matrix import Vector
 
 INFINITE_BOUND = 1e20
@@ -72,38 +73,35 @@ def as_vector(value: Any, what: str) -> Vector:
 
 
 def plain_vector(value: Any) -> Vector | None:
-    """A float vector from a value that needs none of the checks here: no labels, mask or low precision."""
-    array = _plain_array(value)
-    if array is None or array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+    """As `as_vector`, for the kernel. None if it may need a message, or has labels or low precision."""
+    if value is None or hasattr(value, "axes"):
         return None
-    return array.reshape(-1)
+    try:
+        refuse_booleans(value, "")
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.ndim > 2 or precision_of(array) > sys.float_info.epsilon:
+            return None
+        return as_vector(value if isinstance(value, np.ndarray) else array, "")
+    except (TypeError, ValueError):
+        return None
 
 
 def plain_matrix(value: Any, n: int) -> Any:
     """The same for a matrix. A sparse one becomes its indptr, indices and data, sorted and summed."""
-    if not hasattr(value, "tocsr"):
-        array = _plain_array(value)
-        return array if array is None or array.ndim == 2 else array.reshape(1, 1) if array.size == 1 else None
-    if value.shape != (n, n) or value.dtype.kind not in "fi":
-        return None
-    rows = value.tocsr()
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows.indptr.astype(np.intp), rows.indices.astype(np.intp), rows.data.astype(float)
-
-
-def _plain_array(value: Any) -> Vector | None:
-    if type(value) in (list, tuple):
-        if not _BOOLEANS.isdisjoint(map(type, value)):
+    if hasattr(value, "tocsr"):
+        if value.shape != (n, n) or value.dtype.kind not in "fi":
             return None
-    elif hasattr(value, "axes") or hasattr(value, "mask") or hasattr(value, "matvec"):
+        rows = value.tocsr()
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        return rows.indptr.astype(np.intp), rows.indices.astype(np.intp), rows.data.astype(float)
+    if hasattr(value, "axes") or is_operator(value):
         return None
     try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
+        return as_array(value, (n, n), "")
+    except ValueError:
         return None
-    return array.astype(float) if array.dtype == float or array.dtype.kind == "i" else None
 
 
 def real_or_nan(objects: Vector) -> Vector:
