@@ -165,3 +165,29 @@ def test_after_a_solve_all_three_equilibria_are_found_and_isolated(leftover):
     found = find_solutions(m, options={"starts": 25})
     assert sorted(found.to_frame().loc["share"]) == approx([0, 0.5, 1])
     assert all(result.isolated for result in found)
+
+
+@pytest.mark.parametrize("size", [1, 1e4])
+def test_a_reported_imbalance_near_zero_makes_no_continuum(size):
+    """Two traders with CES tastes. The equilibrium prices are 1, and one on either side with product 1."""
+    m = pyo.ConcreteModel()
+    m.price = pyo.Var(initialize=0.2, bounds=(0, None))
+    m.imbalance, m.aid = pyo.Var(initialize=0), pyo.Var(initialize=0)
+
+    def excess(good, price):
+        prices, demand = [price, 1], 0
+        for tastes, stock in (((4, 1), (12, 1)), ((1, 4), (1, 12))):
+            index = tastes[0] * price**0.8 + tastes[1]
+            demand += tastes[good] * (stock[0] * price + stock[1]) / (prices[good] ** 0.2 * index)
+        return size * (13 - demand)
+
+    m.market = C(m.price >= 0, excess(0, m.price) >= 0)
+    m.other = pyo.Constraint(expr=m.imbalance == excess(1, m.price))
+    m.rule = pyo.Constraint(expr=m.aid == 0.1 * m.imbalance)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mcpsolve").solve(m))
+    m.imbalance.value, m.aid.value = 2e-10, 2e-11
+    found = find_solutions(m, options={"starts": 40})
+    low, middle, high = prices = sorted(found.to_frame().loc["price"])
+    assert (middle, low * high) == approx((1, 1)) and low < 0.2
+    assert [excess(0, p) / size for p in prices] == approx([0, 0, 0], abs=1e-8)
+    assert all(result.isolated for result in found)
