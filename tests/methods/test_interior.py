@@ -7,7 +7,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mcpsolvers import Problem, problems, solve, solve_lcp
-from mcpsolvers._methods import interior
+from mcpsolvers._methods.interior.direction import Directions
+from mcpsolvers._methods.interior.newton import Regularized
+from mcpsolvers._methods.interior.step import Stepper
 from support.planted import PAIRS, planted
 from support.problem_checks import residual
 from support.small_models import Recorded
@@ -124,29 +126,29 @@ def iterations(problem):
 def test_gondzios_correctors_save_iterations(monkeypatch):
     fits = [convex_fit(n) for n in (200, 500, 1000)]
     with_them = sum(map(iterations, fits))
-    monkeypatch.setattr(interior, "_MONOTONE", interior._MONOTONE._replace(correctors=1))
+    monkeypatch.setattr(Directions, "_centred", lambda self, candidate, mu: candidate.target)
     assert with_them < 0.9 * sum(map(iterations, fits))
 
 
 def test_refinement_saves_iterations_where_the_regularization_matters(monkeypatch):
     fit = convex_fit(4000)
     with_it = iterations(fit)
-    monkeypatch.setattr(interior.Regularized, "refined", lambda self, rhs, dx: dx)
+    monkeypatch.setattr(Regularized, "refined", lambda self, rhs, dx: dx)
     assert with_it < 0.9 * iterations(fit)
 
 
 def test_a_path_that_is_lost_near_its_end_is_followed_again_with_feasibility_in_step(monkeypatch):
     """It takes a large, badly scaled program to lose the path, so here the first pass is cut short."""
-    step = interior._Interior._step
+    step = Stepper.step
 
     def lost_near_the_end(self, state, reference):
-        return None if self._lead < 1 and state.mu < 1e-6 * self._first.mu else step(self, state, reference)
+        return None if self.lead < 1 and state.mu < 1e-6 * self.first.mu else step(self, state, reference)
 
     def attempt():
         options = {"scaling": "symmetric", "finish": False, "verdict": "absolute"}
         return solve_lcp(*convex_fit(200), "interior", tol=1e-12, options=options)
 
     direct = attempt()
-    monkeypatch.setattr(interior._Interior, "_step", lost_near_the_end)
+    monkeypatch.setattr(Stepper, "step", lost_near_the_end)
     again = attempt()
     assert again.success and again.nit > direct.nit + 10

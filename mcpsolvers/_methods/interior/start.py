@@ -28,8 +28,8 @@ _CENTRALITY_RANGE = 10.0
 _WARM_RESIDUAL_RATIO = 0.05
 # On the way to the start, F may be this many times larger than its linearization.
 _MAX_NONLINEARITY = 10.0
-# A larger start goes this far, in logarithms, towards the largest variable. Variables that the solution leaves
-# open stay at the size of the start, and their rounding limits the accuracy.
+# A larger start goes this far, in logarithms, towards the largest variable. Variables that the solution
+# leaves open stay at the size of the start, and their rounding limits the accuracy.
 _ENLARGEMENT_POWER = 0.75
 
 
