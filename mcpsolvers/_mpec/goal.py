@@ -29,7 +29,7 @@ class Goal:
         sizes = np.maximum(self._terms[1:], slopes)
         self._tolerances = _FEASIBILITY_RTOL * sizes
         scales = np.where(slopes > SLOPE_NOISE * sizes, slopes, sizes)
-        self._scales = np.concatenate([[1.0], np.where(scales > 0, scales, 1.0)])
+        self.scales = np.concatenate([[1.0], np.where(scales > 0, scales, 1.0)])
         self.slope_noise = SLOPE_NOISE * float(self._terms[0])
         self._objective_size = max(float(self._terms[0]), largest(gradients[0]))
 
@@ -40,12 +40,12 @@ class Goal:
         return False
 
     def program(self, point: Point) -> Vector:
-        return np.asarray(point.values / self._scales)
+        return np.asarray(point.values / self.scales)
 
     def jacobian(self, tangent: Tangent) -> Vector:
         gradients = tangent.gradients.copy()
         gradients[1:][np.abs(gradients[1:]) <= SLOPE_NOISE * self._terms[1:, None]] = 0.0
-        return np.asarray(gradients / self._scales[:, None])
+        return np.asarray(gradients / self.scales[:, None])
 
     def noise(self, point: Point) -> float:
         """A smaller change of the objective is no gain."""
@@ -64,14 +64,17 @@ class Goal:
 class Feasibility(Goal):
     """The sum of the squared violations, without constraints. It leads to a point where `Goal` can begin."""
 
-    def __init__(self, model: Model, point: Point, gradients: Vector) -> None:
+    def __init__(self, model: Model, point: Point, gradients: Vector, scales: Vector | None) -> None:
+        """It keeps the `scales` of an earlier point, since with changing weights a search could cycle."""
         super().__init__(model, point, gradients)
+        if scales is not None:
+            self.scales = scales
         self.is_equality = np.zeros(0, dtype=bool)
         violations = np.abs(self._scaled_violations(point))
-        self.slope_noise = SLOPE_NOISE * float(violations @ (self._terms / self._scales)[1:])
+        self.slope_noise = SLOPE_NOISE * float(violations @ (self._terms / self.scales)[1:])
 
     def _scaled_violations(self, point: Point) -> Vector:
-        return np.asarray(self._leader.violations(point.values) / self._scales[1:])
+        return np.asarray(self._leader.violations(point.values) / self.scales[1:])
 
     def is_reached(self, point: Point) -> bool:
         # With a margin, since the tolerances change with the point.

@@ -74,6 +74,7 @@ class Search:
         self._model, self._effort, self._random, self._report = model, effort, random, report
         self._scaled_at: Vector | None = None
         self._known: Tangent | None = None
+        self._violation_scales: Vector | None = None
         self._horizon = np.zeros(0)
 
     def run(self, start: Point) -> Ending:
@@ -90,6 +91,7 @@ class Search:
 
     def _descend(self, point: Point, kind: type[Goal]) -> Ending:
         """For `Feasibility`, SOLVED says only that the violation cannot be reduced further."""
+        self._violation_scales = None
         while True:
             point, status, cause, descent = self._over_pieces(point, kind)
             goal = self._goal(point, kind)
@@ -163,7 +165,11 @@ class Search:
             slopes = self._tangent(point).gradients
         except NoDerivative:
             slopes = np.zeros((len(point.values), 1))
-        return kind(self._model, point, slopes)
+        if kind is Goal:
+            return Goal(self._model, point, slopes)
+        goal = Feasibility(self._model, point, slopes, self._violation_scales)
+        self._violation_scales = goal.scales
+        return goal
 
     def _across(self, point: Point, kind: type[Goal]) -> Point:
         goal = self._goal(point, kind)
