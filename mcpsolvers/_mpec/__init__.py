@@ -15,7 +15,7 @@ from .._core.options import build_options
 from .._differences.directional import Box
 from .._linalg.matrix import Vector
 from .._model.evaluator import UNDEFINED, guarded
-from .._model.inputs import as_bounds
+from .._model.inputs import as_bounds, as_sides
 from .._model.problem import Problem
 from .._sensitivity import parameter_jacobian
 from .._sensitivity.implicit import Flat
@@ -189,9 +189,14 @@ def _leader_box(p_bounds: Any, flat: Flat) -> Box:
             return [side.get(key) for key in flat.keys]
         return np.ravel(side) if len(flat.shape) > 1 and np.shape(side) == flat.shape else side
 
+    size = flat.values.size
+    names = [flat.name(k) for k in range(size)]
     try:
         if isinstance(p_bounds, tuple) and len(p_bounds) == 2:
-            p_bounds = tuple(map(flattened, p_bounds))
-        return as_bounds(p_bounds, flat.values.size, [flat.name(k) for k in range(flat.values.size)])
+            lower, upper = p_bounds = tuple(map(flattened, p_bounds))
+            # Only two equal pairs, which would fix all of p, are not read as (lb, ub).
+            if not np.array_equal(lower, upper):
+                return as_sides(lower, upper, size, names)
+        return as_bounds(p_bounds, size, names)
     except ValueError as error:
         raise ValueError(f"in p_bounds, {error}") from None

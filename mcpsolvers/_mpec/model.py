@@ -105,6 +105,7 @@ class Follower:
         outcome = solve_prepared(prepared, problem)
         if not outcome.success:
             self.clock.check()
+            self._trial_iterations = self._trial_iterations or _TRIAL_ITERATION_FACTOR * _MIN_TRIAL_ITERATIONS
         elif self._trial_iterations is None:
             self._trial_iterations = max(_MIN_TRIAL_ITERATIONS, _TRIAL_ITERATION_FACTOR * outcome.nit)
         return outcome

@@ -179,6 +179,7 @@ class Tangent:
 
     def values_after(self, step: Vector, start: Vector | None = None) -> Vector | None:
         """The outputs after a step along the tangent, in few entries of z, from x or another start."""
+        self.model.follower.clock.check()
         p, moved = self.p_after(step), step.nonzero()[0]
         if (box := self.model.follower.box(p)) is None:
             return None

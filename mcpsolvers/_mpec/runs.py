@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
+from .._differences.directional import Box
 from .._linalg.matrix import Vector, largest
 from .basis import independent_rows
 from .equilibria import NoDerivative, Point
@@ -31,11 +34,13 @@ _MAX_REJECTIONS = 5
 _LONGEST_RUN = 1e3
 # SLSQP's own test is absolute. Ours are on the step, so this only ends a run that has no step left to take.
 _SLSQP_TOLERANCE = 1e-30
-_SLSQP_ITERATION_LIMIT = 9
+_SLSQP_ITERATION_LIMIT = 9  # its status
+# BFGS needs a few iterations for each variable. A run that is cut off is taken up again.
 _MIN_ITERATIONS = 40
 _ITERATIONS_PER_VARIABLE = 5
 # SLSQP is dense, so it is given only the limits of a piece that are nearest.
 _MAX_WATCHED_LIMITS = 150
+# The rows have slopes of about one, so a smaller pivot is differencing error.
 _LEAST_EQUALITY_PIVOT = 1e-7
 _PROJECTION_STEPS = 3
 # In units of z, a constraint that is missed by less needs no projection.
@@ -46,7 +51,7 @@ class _Stop(Exception):
     """Ends a run at its last iterate."""
 
 
-class _Run:
+class _Run(ABC):
     """Minimises over the step from `origin`. `report` hears of each iteration."""
 
     _shortest_step: float
@@ -62,11 +67,13 @@ class _Run:
         self._trial: tuple[Vector, Point | None] = self._step, origin.point
         self._box = origin.box[0][:size], origin.box[1][:size]
 
+    @abstractmethod
     def _solve(self, step: Vector) -> Point | None:
-        raise NotImplementedError
+        """The point after this step from the origin."""
 
+    @abstractmethod
     def _linearised(self, point: Point) -> Tangent:
-        raise NotImplementedError
+        """The tangent at a new iterate."""
 
     def _program(self, point: Point) -> Vector:
         return self._goal.program(point)
@@ -74,8 +81,13 @@ class _Run:
     def _jacobian(self, tangent: Tangent) -> Vector:
         return self._goal.jacobian(tangent)[:, : len(self._step)]
 
+    def _in_box(self, step: Vector) -> Vector:
+        lower, upper = self._box
+        is_low, is_high = (step < 0) & (step <= lower + _ON_BOUND), (step > 0) & (step >= upper - _ON_BOUND)
+        return np.select([is_low, is_high], [lower, upper], step)
+
     def _point(self, step: Vector) -> Point | None:
-        step = step.clip(*self._box)
+        step = self._in_box(step)
         if not np.array_equal(step, self._trial[0]):
             if not largest(step - self._step) > self._shortest_step:
                 raise _Stop
@@ -84,11 +96,11 @@ class _Run:
 
     def _iterate(self, step: Vector) -> Tangent:
         """SLSQP asks for derivatives only at the points that it accepts."""
-        if not np.array_equal(step.clip(*self._box), self._step):
+        if not np.array_equal(self._in_box(step), self._step):
             if (point := self._point(step)) is None:
                 raise _Stop
             tangent = self._linearised(point)
-            self._jacobian(tangent)
+            self._jacobian(tangent)  # a point without derivatives must not become the last iterate
             self._step, self._tangent = self._trial[0], tangent
             self._report(point)
             if largest(step) > _LONGEST_RUN or self._goal.is_reached(point):
@@ -96,61 +108,55 @@ class _Run:
         return self._tangent
 
     def _minimise(self, is_equality: Vector, iterations: int) -> bool:
-        """Whether the iteration limit ended it."""
+        """Run SLSQP in the preconditioned variables y. Returns whether the iteration limit ended it."""
         start, jacobian = self._program(self._origin.point), self._jacobian(self._origin)
         transform = preconditioner(self._origin, self._goal, start, jacobian, is_equality)
         if not transform.size:
             return False
-        # SLSQP gives up on dependent equations.
-        equalities = 1 + is_equality.nonzero()[0]
-        equalities = equalities[independent_rows(jacobian[equalities], _LEAST_EQUALITY_PIVOT)]
-        inequalities = 1 + (~is_equality).nonzero()[0]
-        # Unit variables make the objective as small as their scale squared.
-        size = largest(transform.ravel()) or 1.0
-        transform, scale = transform / size, 1 / size**2
-
-        def step_of(y: Vector) -> Vector:
-            step, (lower, upper) = transform @ y, self._box
-            return (
-                np.where(step <= lower + _ON_BOUND, lower, np.where(step >= upper - _ON_BOUND, upper, step))
-                * y.any()
-            )
+        # Scaling y and the objective together keeps the Hessian, and makes y of the size of z.
+        size = largest(transform.ravel())
+        transform, weight = transform / size, size**2
 
         def objective(y: Vector) -> float:
-            point = self._point(step_of(y))
-            return np.inf if point is None else float(self._program(point)[0] - start[0]) / scale
+            point = self._point(transform @ y)
+            return np.inf if point is None else weight * float(self._program(point)[0] - start[0])
+
+        def values(y: Vector, rows: Vector) -> Vector:
+            return np.asarray(self._program(self._point(transform @ y) or self._tangent.point)[rows])
 
         def derivatives(y: Vector, rows: Vector | int) -> Vector:
-            return np.asarray(self._jacobian(self._iterate(step_of(y)))[rows] @ transform)
+            return np.asarray(self._jacobian(self._iterate(transform @ y))[rows] @ transform)
 
-        def constraint(kind: str, rows: Vector) -> dict[str, object]:
-            return {
-                "type": kind,
-                "fun": lambda y: self._program(self._point(step_of(y)) or self._tangent.point)[rows],
-                "jac": lambda y: derivatives(y, rows),
-            }
-
-        kinds = ("eq", equalities), ("ineq", inequalities)
-        constraints = [constraint(kind, rows) for kind, rows in kinds if len(rows)]
-        room = np.concatenate([-self._box[0], self._box[1]])
-        is_bound = np.isfinite(room) & np.tile(self._box[0] < self._box[1], 2)
-        normals, room = np.vstack([transform, -transform])[is_bound], room[is_bound]
-        if len(room):
-            constraints.append(
-                {"type": "ineq", "fun": lambda y: room + normals @ y, "jac": lambda y: normals}
-            )
+        equalities, inequalities = 1 + is_equality.nonzero()[0], 1 + (~is_equality).nonzero()[0]
+        # SLSQP gives up on dependent equations.
+        equalities = equalities[independent_rows(jacobian[equalities], _LEAST_EQUALITY_PIVOT)]
+        constraints = [
+            {"type": kind, "fun": values, "jac": derivatives, "args": (rows,)}
+            for kind, rows in (("eq", equalities), ("ineq", inequalities))
+            if len(rows)
+        ]
         with contextlib.suppress(_Stop, NoDerivative):
             found = minimize(
                 objective,
                 np.zeros(transform.shape[1]),
-                jac=lambda y: derivatives(y, 0) / scale,
+                jac=lambda y: weight * derivatives(y, 0),
                 method="SLSQP",
-                constraints=constraints,
+                constraints=constraints + _as_constraints(self._box, transform),
                 options={"ftol": _SLSQP_TOLERANCE, "maxiter": iterations},
             )
-            self._iterate(step_of(found.x))
+            self._iterate(transform @ found.x)
             return bool(found.status == _SLSQP_ITERATION_LIMIT)
         return False
+
+
+def _as_constraints(box: Box, transform: Vector) -> list[dict[str, Any]]:
+    """The finite bounds on ``transform @ y``."""
+    room = np.concatenate([-box[0], box[1]])
+    is_bound = np.isfinite(room) & np.tile(box[0] < box[1], 2)
+    normals, room = np.vstack([transform, -transform])[is_bound], room[is_bound]
+    return (
+        [{"type": "ineq", "fun": lambda y: room + normals @ y, "jac": lambda y: normals}] if len(room) else []
+    )
 
 
 class Across(_Run):
@@ -217,15 +223,11 @@ class Within(_Run):
             missed = largest(np.where(self._is_equality, values, values.clip(max=0.0)))
             if missed <= _ROUNDING:
                 break
-            held, loose = (
-                self._is_equality | (values <= missed),
-                (self._box[0] < step) & (step < self._box[1]),
-            )
-            step = step.copy()
-            step[loose] -= np.linalg.lstsq(
-                jacobian[held][:, loose], values[held], rcond=_LEAST_EQUALITY_PIVOT
-            )[0]
-            if (nearer := self._solve(step := step.clip(*self._box))) is None:
+            held = self._is_equality | (values <= missed)
+            loose = (self._box[0] < step) & (step < self._box[1])
+            normals = jacobian[held] * loose
+            step = self._in_box(step - np.linalg.lstsq(normals, values[held], _LEAST_EQUALITY_PIVOT)[0])
+            if (nearer := self._solve(step)) is None:
                 break
             point = nearer
         return point

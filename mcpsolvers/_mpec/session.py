@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain, takewhile
 from time import perf_counter
 from typing import Any
 
@@ -14,7 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from .._core.driver import Clock
 from .._core.options import option
-from .._core.result import reason, with_warnings
+from .._core.result import REASONS, reason, with_warnings
 from .._core.status import Finished, Status
 from .._linalg.context import SolveContext
 from .._linalg.matrix import Vector, largest
@@ -67,45 +66,51 @@ class Session:
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         self._follower, self._leader, self._options, self._restore = follower, leader, options, restore
         self._callback, self._verbose, self._sign = callback, verbose, sign
-        follower.clock = self.clock = Clock(options.time_limit)
+        follower.clock = self._clock = Clock(options.time_limit)
         self._effort = THOROUGH if follower.n <= _MAX_THOROUGH_SIZE else CHEAP
         self._random = np.random.default_rng(options.seed)
         self._began = self._printed_at = perf_counter()
         self._nit = 0
+        self._endings: list[tuple[Ending, Model]] = []
+        self._warnings: list[str] = []
         self._incumbent: tuple[tuple[float, float], Point] | None = None
         """The best equilibrium so far, after its violation and its objective."""
 
     def run(self, p0: Vector) -> OptimizeResult:
-        p0, x0 = p0.clip(*self._leader.box), self._follower.problem.x0
+        """`p0` is within the leader's bounds."""
+        n = self._follower.n
         if self._verbose:
-            emit(f"MPEC with {counted(len(p0), 'leader variable')} over {counted(len(x0), 'variable')}.")
+            emit(f"MPEC with {counted(len(p0), 'leader variable')} over {counted(n, 'variable')}.")
             emit(_LINE.format("iter", "solves", "objective", "violation", "seconds"))
-        self.clock.listener = self._show_progress
-        endings: list[tuple[Ending, Model]] = []
-        model, warnings = Model(self._follower, self._leader, p0), []
-        context = SolveContext(self.clock.check)
-        with np.errstate(all="ignore"), one_blas_thread(len(x0)), context:
+        self._clock.listener = self._show_progress
+        model = Model(self._follower, self._leader, p0)
+        with np.errstate(all="ignore"), one_blas_thread(n), SolveContext(self._clock.check):
             try:
-                if (start := self._first_equilibrium(model, p0, x0)) is None:
+                if (start := self._first_equilibrium(model, p0, self._follower.problem.x0)) is None:
                     return self._without_equilibrium(p0, Status.STALLED, model.failure)
-                self._incumbent = (math.inf, math.inf), start
-                warnings += discard_wrong_derivatives(self._follower, self._leader, start)
-                endings.append((self._search(model, start), model))
-                spare = self._further_starts(p0, model.units.p, _FEASIBILITY_STARTS)
-                unless_feasible = takewhile(
-                    lambda _: all(end.status == Status.APPEARS_INFEASIBLE for end, _ in endings), spare
-                )
-                for p in chain(self._further_starts(p0, model.units.p), unless_feasible):
-                    other = Model(self._follower, self._leader, p)
-                    if (point := other.equilibrium(p, start.x)) is not None:
-                        endings.append((self._search(other, point), other))
-                ending, model = min(endings, key=self._rank)
-                warnings += other_equilibrium(model, ending.point, self._effort is THOROUGH, self._sign)
+                return self._result(self._best_ending(model, start))
             except Finished as finished:
                 if self._incumbent is None:
                     return self._without_equilibrium(p0, finished.status, "")
-                ending = Ending(self._incumbent[1], finished.status)
-            return self._result(ending, [ending for ending, _ in endings], warnings)
+                unfinished = Ending(self._incumbent[1], finished.status), model
+                ending, _ = min([*self._endings, unfinished], key=self._rank)
+                if ending.status == Status.SOLVED:
+                    self._warnings.append(f"Not all starts and checks were made: {REASONS[finished.status]}.")
+                return self._result(ending if ending.status == Status.SOLVED else unfinished[0])
+
+    def _best_ending(self, model: Model, start: Point) -> Ending:
+        self._incumbent = (math.inf, math.inf), start
+        self._warnings += discard_wrong_derivatives(self._follower, self._leader, start)
+        self._search(model, start)
+        for p in self._further_starts(start.p, model.units.p, self._options.starts):
+            self._search_from(p, start.x)
+        for p in self._further_starts(start.p, model.units.p, _FEASIBILITY_STARTS):
+            if all(ending.status == Status.APPEARS_INFEASIBLE for ending, _ in self._endings):
+                self._search_from(p, start.x)
+        ending, model = min(self._endings, key=self._rank)
+        if ending.status in (Status.SOLVED, Status.STALLED):
+            self._warnings += other_equilibrium(model, ending.point, self._effort is THOROUGH, self._sign)
+        return ending
 
     def _first_equilibrium(self, model: Model, p0: Vector, x0: Vector) -> Point | None:
         """At p0, or else at one of a few points around it."""
@@ -126,9 +131,8 @@ class Session:
         model.failure = failure
         return None
 
-    def _further_starts(self, p0: Vector, units: Vector, count: int | None = None) -> Iterator[Vector]:
+    def _further_starts(self, p0: Vector, units: Vector, count: int) -> Iterator[Vector]:
         """A Latin hypercube, so that even a few starts are spread over each variable's range."""
-        count = self._options.starts if count is None else count
         lower, upper = (
             np.where(np.isfinite(side), side, p0 + sign * _START_SPREAD * units)
             for side, sign in zip(self._leader.box, (-1, 1), strict=True)
@@ -136,11 +140,17 @@ class Session:
         cells = self._random.permuted(np.tile(np.arange(count), (len(p0), 1)), axis=1).T
         yield from lower + (upper - lower) * (cells + self._random.random(cells.shape)) / max(count, 1)
 
-    def _search(self, model: Model, start: Point) -> Ending:
+    def _search_from(self, p: Vector, x0: Vector) -> None:
+        model = Model(self._follower, self._leader, p)
+        if (start := model.equilibrium(p, x0)) is not None:
+            self._search(model, start)
+
+    def _search(self, model: Model, start: Point) -> None:
         try:
-            return Search(model, self._effort, self._random, self._report).run(start)
+            ending = Search(model, self._effort, self._random, self._report).run(start)
         except NoDerivative:
-            return Ending(start, Status.STALLED, "F has no derivative there")
+            ending = Ending(start, Status.STALLED, "F has no derivative there")
+        self._endings.append((ending, model))
 
     def _violations(self, point: Point) -> Vector:
         return np.abs(self._leader.violations(point.values))
@@ -150,6 +160,8 @@ class Session:
         (point, status, *_), model = entry
         if status == Status.APPEARS_INFEASIBLE:
             return largest(self._violations(point)), 0.0
+        if self._incumbent is not None and point is self._incumbent[1] and status != Status.SOLVED:
+            return self._incumbent[0]
         margin = _SAME_VALUE_RTOL * model.output_terms[0] if status == Status.SOLVED else 0.0
         return 0.0, float(point.values[0] - margin)
 
@@ -197,7 +209,8 @@ class Session:
             "nsolves": self._follower.solves,
         }
 
-    def _result(self, ending: Ending, endings: list[Ending], warnings: list[str]) -> OptimizeResult:
+    def _result(self, ending: Ending) -> OptimizeResult:
+        endings = [other for other, _ in self._endings]
         point, status, cause, _ = ending
         if status == Status.SOLVED:
             message = f"Solved: a local optimum, with objective {number(self._sign * point.values[0], 9)}."
@@ -218,9 +231,7 @@ class Session:
             message += " The result is the best equilibrium found, but may be no optimum."
         residual = self._follower.residual(point.x, point.f, point.box)
         optima = [OptimizeResult(self._fields(end.point)) for end in endings if end.status == Status.SOLVED]
-        return self._concluded(
-            self._fields(point), status, message, warnings, residual=residual, optima=optima
-        )
+        return self._concluded(self._fields(point), status, message, residual=residual, optima=optima)
 
     def _without_equilibrium(self, p0: Vector, status: Status, failure: str) -> OptimizeResult:
         message = f"{reason(status)} No equilibrium had been found by then."
@@ -230,15 +241,11 @@ class Session:
             )
         fields = {"p": self._restore(p0), "x": np.full(self._follower.n, np.nan), "fun": math.nan}
         counts = {"nit": 0, "nfev": self._leader.evaluations, "nsolves": self._follower.solves}
-        return self._concluded(
-            fields | counts, status, message, [], maxcv=math.nan, residual=math.inf, optima=[]
-        )
+        return self._concluded(fields | counts, status, message, maxcv=math.nan, residual=math.inf, optima=[])
 
-    def _concluded(
-        self, fields: dict[str, Any], status: Status, message: str, warnings: list[str], **more: Any
-    ) -> OptimizeResult:
-        message = with_warnings(message, warnings)
+    def _concluded(self, fields: dict[str, Any], status: Status, message: str, **more: Any) -> OptimizeResult:
+        message = with_warnings(message, self._warnings)
         if self._verbose:
             emit(message)
         ending = {"success": status == Status.SOLVED, "status": status, "message": message}
-        return OptimizeResult(fields | ending | more, warnings=warnings)
+        return OptimizeResult(fields | ending | more, warnings=self._warnings)

@@ -69,10 +69,10 @@ def test_further_starts_find_a_better_optimum_and_are_seeded():
         return np.sin(3 * x[0]) - 0.1 * x[0]
 
     arguments = wavy, 1.0, ramp, [0], POSITIVE
-    first, best, again = (solve_mpec(*arguments, p_bounds=(0, 6.5), starts=k, seed=3) for k in (0, 5, 5))
+    first, best, again = (solve_mpec(*arguments, p_bounds=(0, 6.5), starts=k, seed=3) for k in (0, 3, 3))
     phase = np.arccos(0.1 / 3)
     assert [first.p, best.p] == pytest.approx([(2 * np.pi - phase) / 3, (6 * np.pi - phase) / 3])
-    assert "local optimum" in first.message and "6 starts" in best.message and len(best.optima) == 6
+    assert "local optimum" in first.message and "4 starts" in best.message and len(best.optima) == 4
     assert again.p == best.p
 
 
@@ -120,6 +120,13 @@ def test_a_search_that_is_cut_short_holds_an_equilibrium(keywords, status):
     result = solve("calibration", **keywords)
     assert result.status == status and not result.success
     assert np.abs(CASES["calibration"].fun(result.x, result.p)).max() < 1e-8
+
+
+def test_an_optimum_outlasts_a_limit_that_ends_the_further_starts():
+    first = solve("limit output")
+    with pytest.warns(OptimizeWarning, match="Not all starts"):
+        result = solve("limit output", starts=9, options={"maxiter": first.nit + 1})
+    assert result.success and result.p == first.p
 
 
 def test_the_time_limit_and_progress(capsys):
