@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
-from .._core.records import ACCEPTABLE_TOLERANCE, History, Outcome, Stage
+from .._core.records import ACCEPTABLE_TOLERANCE, Iteration, Outcome, Stage
 from .._core.status import Status
 from .._kernel import load_kernel
 from .._linalg.matrix import DENSE_LIMIT, Vector
@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 
     x: Vector
     residual: float
-    history: History
+    history: list[Iteration]
     stages: list[Stage]
     nfev: int
     njev: int
@@ -46,23 +46,25 @@ class Progress(NamedTuple):
     was_interrupted: bool = False
 
 
-def solve_with_kernel(prepared: Prepared, problem: Problem, interruptible: bool) -> Outcome | None:
-    """None if the problem or its options do not suit the kernel."""
+# Each attempt gives the result as a dict of `result_type`, or else its `Progress`. It gives None if the
+# problem or the options do not suit the kernel.
+
+
+def attempt_problem(
+    prepared: Prepared, problem: Problem, result_type: type, interruptible: bool = False
+) -> Any:
     if prepared.kernel_options is None or (workspace := take_workspace(problem.x0)) is None:
         return None
-    found = None
     try:
-        if load_problem(workspace, problem):
-            # Overflow and NaN at trial points are ordinary events in the user's F.
-            with np.errstate(all="ignore"):
-                found = _attempt(workspace, prepared, interruptible)
+        return (
+            _attempt(workspace, prepared, result_type, interruptible)
+            if load_problem(workspace, problem)
+            else None
+        )
     finally:
         if (tape := workspace.release()) is not None:
             problem.jac.tape = tape
         _put_back(workspace, len(problem.x0))
-    if isinstance(found, Progress):
-        return hand_over(prepared, problem, found, interruptible)
-    return None if found is None else Outcome(**found)
 
 
 def load_problem(workspace: Any, problem: Problem) -> bool:
@@ -72,28 +74,42 @@ def load_problem(workspace: Any, problem: Problem) -> bool:
     if isinstance(problem.jac, PatternJacobian):
         return bool(workspace.set_tape(_take_tape(problem)))
     if (offset := problem._offset) is not None:
-        return bool(workspace.set_matrix(problem._matrix) and workspace.set_offset(offset))
+        return bool(workspace.set_lcp(problem._matrix, offset, problem.x0))
     if not _has_plain_callbacks(problem):
         return False
     workspace.set_callbacks(problem.fun, None if isinstance(problem.jac, str) else problem.jac)
     return True
 
 
+def attempt_functions(prepared: Prepared, fun: Any, jac: Any, x0: Any, bounds: Any, result_type: type) -> Any:
+    """Without a `Problem` and its checks, so only if the start and the bounds are plainly valid."""
+    if prepared.kernel_options is None or (workspace := take_workspace(x0)) is None:
+        return None
+    try:
+        is_plain = workspace.set_start(x0) and workspace.set_bounds(bounds, None)
+        if not is_plain or (jac is None and len(x0) > _MAX_DIFFERENCED_ORDER):
+            return None
+        workspace.set_callbacks(fun, jac)
+        return _attempt(workspace, prepared, result_type, False)
+    finally:
+        workspace.release()
+        _put_back(workspace, len(x0))
+
+
 def attempt_lcp(prepared: Prepared, M: Any, q: Any, bounds: Any, x0: Any, result_type: type) -> Any:
-    """The result, or else the `Progress`, from unchecked data. None unless they are plainly valid."""
+    """The same for M x + q."""
     if prepared.kernel_options is None or (workspace := take_workspace(q)) is None:
         return None
     found = None
-    is_plain = workspace.set_matrix(M) and workspace.set_offset(q) and workspace.set_bounds(bounds, None)
-    if is_plain and workspace.set_start(x0):
+    if M is not None and workspace.set_lcp(M, q, x0) and workspace.set_bounds(bounds, None):
         found = workspace.solve(prepared.tol, prepared.kernel_options, result_type) or progress_of(workspace)
     _put_back(workspace, len(q))
     return found
 
 
-def _attempt(workspace: Any, prepared: Prepared, interruptible: bool) -> dict[str, Any] | Progress:
+def _attempt(workspace: Any, prepared: Prepared, result_type: type, interruptible: bool) -> Any:
     try:
-        return workspace.solve(prepared.tol, prepared.kernel_options, dict) or progress_of(workspace)
+        return workspace.solve(prepared.tol, prepared.kernel_options, result_type) or progress_of(workspace)
     except KeyboardInterrupt:
         if not interruptible:
             raise
@@ -121,14 +137,24 @@ def _put_back(workspace: Any, n: int) -> None:
     _spare_workspaces[n] = workspace
 
 
+def prepare_tape(problem: Problem) -> None:
+    """Translate a small model now, rather than in its first solve."""
+    if (
+        load_kernel() is not None
+        and len(problem.x0) <= MAX_ORDER
+        and (tape := _take_tape(problem)) is not None
+    ):
+        problem.jac.tape = tape
+
+
 def _take_tape(problem: Problem) -> Any:
     """The model's tape, which is this solve's until it is put back. None if it is beyond the kernel."""
-    jac, kernel = problem.jac, load_kernel()
+    jac = problem.jac
     if (stated := jac.model_rows) is None or stated.fun != problem.fun or jac.tape is False:
         return None
     if (tape := vars(jac).pop("tape", None)) is not None:
         return tape
-    contents = stated.model._contents
+    contents, kernel = stated.model._contents, load_kernel()
     try:
         return kernel.Tape(
             contents.tape, contents.jacobian, len(contents.x0), stated.rows, stated.right_sides
@@ -148,9 +174,13 @@ def _has_plain_callbacks(problem: Problem) -> bool:
 
 
 def hand_over(
-    prepared: Prepared, problem: Problem, progress: Progress, interruptible: bool = False
+    prepared: Prepared, problem: Problem, progress: Progress | None, interruptible: bool = False
 ) -> Outcome:
+    """Solve by the Python methods, which take longer to import than the kernel takes to solve."""
     from .drive import drive
+
+    if progress is None:
+        return drive(prepared, problem, None, 0, None, interruptible)
 
     def driven(solve: Any) -> Outcome:
         timed = partial(_unless_cut_short, progress, solve)

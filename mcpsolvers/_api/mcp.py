@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._core.records import Outcome
-from .._model.problem import Problem, linear_problem
-from .compiled import Progress, attempt_lcp, hand_over
+from .._model.problem import Problem, bind, is_plain_function, linear_problem
+from .compiled import attempt_functions, attempt_lcp, attempt_problem, hand_over
 from .prepared import Prepared
 from .solve import solve_problem
 
@@ -111,9 +111,21 @@ def root_mcp(
     >>> result.success, round(float(result.x[0]), 4)
     (True, 2.005)
     """
+    is_quiet, found = callback is None and verbose == 0, None
+    is_plain = (
+        callable(fun) and (jac is None or is_plain_function(jac)) and jac_sparsity is None and names is None
+    )
+    # Building a Problem would take longer than the kernel's own part of a small solve.
+    if is_quiet and is_plain:
+        prepared, bound_jac = Prepared(method, tol, options), None if jac is None else bind(jac, args, kwargs)
+        found = attempt_functions(prepared, bind(fun, args, kwargs), bound_jac, x0, bounds, OptimizeResult)
+        if type(found) is OptimizeResult:
+            return found
     problem = Problem(
         fun, x0, bounds, args=args, kwargs=kwargs, jac=jac, jac_sparsity=jac_sparsity, names=names
     )
+    if found is not None:
+        return as_result(hand_over(prepared, problem, found))
     return solve(problem, method, tol=tol, callback=callback, options=options, verbose=verbose)
 
 
@@ -145,8 +157,17 @@ def solve(
     >>> solve(Problem(lambda x: x - [3, -1], [1, 1], (0, 2))).x
     array([2., 0.])
     """
-    outcome = solve_problem(problem, method, tol=tol, options=options, callback=callback, verbose=verbose)
-    return as_result(outcome)
+    if callback is None and verbose == 0 and isinstance(problem, Problem):
+        return solve_quietly(Prepared(method, tol, options), problem)
+    return as_result(
+        solve_problem(problem, method, tol=tol, options=options, callback=callback, verbose=verbose)
+    )
+
+
+def solve_quietly(prepared: Prepared, problem: Problem) -> OptimizeResult:
+    """As `solve_prepared`, but the kernel fills SciPy's type itself."""
+    found = attempt_problem(prepared, problem, OptimizeResult)
+    return found if type(found) is OptimizeResult else as_result(hand_over(prepared, problem, found))
 
 
 def as_result(outcome: Outcome) -> OptimizeResult:
@@ -199,7 +220,7 @@ def solve_lcp(
         found = attempt_lcp(prepared, M, q, bounds, x0, OptimizeResult)
         if type(found) is OptimizeResult:
             return found
-        if isinstance(found, Progress):
+        if found is not None:
             return as_result(hand_over(prepared, linear_problem(M, q, bounds, x0), found))
     problem = linear_problem(M, q, bounds, x0, names)
     return solve(problem, method, tol=tol, callback=callback, options=options, verbose=verbose)

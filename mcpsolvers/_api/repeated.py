@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._core.records import Outcome
 from .._kernel import load_kernel
 from .._linalg.conversion import is_operator
 from .._model.problem import Problem, linear_problem
-from .compiled import Progress, hand_over, progress_of, take_workspace
-from .mcp import as_result
+from .compiled import hand_over, progress_of, take_workspace
+from .mcp import as_result, solve_quietly
 from .prepared import Prepared
-from .solve import solve_prepared
 
 
 class Solver:
@@ -78,10 +76,10 @@ class Solver:
             problem = problem._changed(args=args, bounds=bounds)
         started = problem if x0 is None else problem._changed(x0=x0)
         self._problem = problem
-        outcome = self._solve(started)
-        if outcome.success:
-            problem.x0 = outcome.x.copy()
-        return as_result(outcome)
+        result = self._solve(started)
+        if result["success"]:
+            problem.x0 = result["x"].copy()
+        return result
 
 
 class LCPSolver:
@@ -159,13 +157,12 @@ class LCPSolver:
         problem.x0 = self._start.copy()
         started = problem if x0 is None else problem._changed(x0=x0)
         self._problem, self._newer_matrix = problem, None
-        if isinstance(found, Progress):
-            outcome = hand_over(self._prepared, started, found)
-        else:
-            outcome = self._solve(started)
-        if outcome.success:
-            self._start = outcome.x.copy()
-        return as_result(outcome)
+        result = (
+            self._solve(started) if found is None else as_result(hand_over(self._prepared, started, found))
+        )
+        if result.success:
+            self._start = result.x.copy()
+        return result
 
     def _attempt(self, q: Any, M: Any, x0: Any) -> Any:
         """The kernel's result or `Progress`. None without a kernel, or if the data need more checks."""
@@ -178,20 +175,16 @@ class LCPSolver:
                 return None
             if M is None:
                 M = self._problem._matrix if self._newer_matrix is None else self._newer_matrix
-        if M is not None and not workspace.set_matrix(M):
+        if not workspace.set_lcp(M, q, x0):
             return None
-        found, prepared = None, self._prepared
-        if workspace.set_offset(q) and workspace.set_start(x0):
-            found = workspace.solve(prepared.tol, prepared.kernel_options, OptimizeResult) or progress_of(
-                workspace
-            )
+        found = workspace.solve(self._prepared.tol, self._prepared.kernel_options, OptimizeResult)
         self._workspace = workspace
-        return found
+        return found or progress_of(workspace)
 
 
-def _solver_for(prepared: Prepared) -> Callable[[Problem], Outcome]:
+def _solver_for(prepared: Prepared) -> Callable[[Problem], OptimizeResult]:
     if load_kernel() is not None:
-        return partial(solve_prepared, prepared)
+        return partial(solve_quietly, prepared)
     from .warm import WarmSolver
 
     return WarmSolver(prepared).solve

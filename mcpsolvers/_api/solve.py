@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from .._core.records import Outcome
 from .._model.problem import Problem
-from .compiled import solve_with_kernel
+from .compiled import attempt_problem, hand_over
 from .prepared import Prepared
 
 if TYPE_CHECKING:
@@ -45,9 +45,9 @@ def solve_prepared(
     """With `interruptible`, Ctrl-C gives an outcome that holds the best point."""
     if verbose not in (0, 1, 2):
         raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
-    if callback is None and not verbose and (outcome := solve_with_kernel(prepared, problem, interruptible)):
-        return outcome
-    # The Python methods take longer to import than the kernel takes to solve.
+    if callback is None and not verbose:
+        found = attempt_problem(prepared, problem, dict, interruptible)
+        return Outcome(**found) if type(found) is dict else hand_over(prepared, problem, found, interruptible)
     from .drive import drive
 
     return drive(prepared, problem, callback, verbose, stream, interruptible)

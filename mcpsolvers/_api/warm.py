@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from .._acceptance.accept import AcceptanceTest, Rejection
 from .._acceptance.collapse import find_collapse
@@ -20,6 +21,7 @@ from .._linalg.dense import Dense
 from .._linalg.matrix import DENSE_LIMIT, Vector, largest
 from .._model.evaluator import Point, UserSystem
 from .._model.problem import Problem
+from .mcp import as_result
 from .prepared import Prepared
 from .solve import solve_prepared
 
@@ -37,7 +39,10 @@ class WarmSolver:
         # The row scales are kept until an attempt fails, since the Jacobian changes little between solves.
         self._weights: Vector | None = None
 
-    def solve(self, problem: Problem) -> Outcome:
+    def solve(self, problem: Problem) -> OptimizeResult:
+        return as_result(self._outcome(problem))
+
+    def _outcome(self, problem: Problem) -> Outcome:
         options = self._prepared.kernel_options
         if options is None or options.time_limit < math.inf or not 0 < len(problem.x0) <= DENSE_LIMIT:
             return solve_prepared(self._prepared, problem)

@@ -12,7 +12,7 @@ from typing import Any
 
 import cython
 
-from .._core.records import History, Iteration, Stage
+from .._core.records import Iteration, Stage
 from .declarations import Flag, Index, Indices, Vector
 from .function import Function, GiveUp
 from .matrix import Arena
@@ -74,7 +74,7 @@ class Attempt:
     """The solution, once there is one."""
     nearby: Point
     nit: Index
-    history: Any
+    history: list[Any]
     stages: list[Any]
     stage: str
     stage_option: str
@@ -107,7 +107,7 @@ class Attempt:
     def begin(self, function: Function) -> Flag:
         """Evaluate F at `start`, or further inside the box if it is undefined there."""
         self.function, self.has_jacobian, self.nit, self.best.residual = function, False, 0, inf
-        self.history, self.stages, self.stage = History(), [], None  # type: ignore[assignment]
+        self.history, self.stages, self.stage = [], [], None  # type: ignore[assignment]
         function.nfev = function.njev = 0
         function.floor, function.ceiling = self.floor, self.ceiling
         for i in range(self.n):

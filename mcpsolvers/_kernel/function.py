@@ -196,24 +196,24 @@ class Callbacks(_GivenMatrices):
     fun: Any
     jac: Any
     """None for differences."""
-    argument: Any
-    """An array, of which each call gets a copy."""
-    argument_view: Vector
+    argument: Vector
+    copy_argument: Any
+    """Makes the array that a call gets, which the function may change."""
     moved_x: Vector
     moved_f: Vector
 
     def __init__(self, n: Index, arena: Arena) -> None:
         _GivenMatrices.__init__(self, n, arena)
-        self.argument, self.moved_x, self.moved_f = np.zeros(n), arena.vector(n), arena.vector(n)
-        self.argument_view = self.argument
+        array, self.moved_x, self.moved_f = np.zeros(n), arena.vector(n), arena.vector(n)
+        self.argument, self.copy_argument = array, array.copy
 
     @cython.cfunc
     def _call(self, function: Any, x: Vector) -> Any:
         """The function's value, or the class `GiveUp` after a domain error."""
         for i in range(self.n):
-            self.argument_view[i] = x[i]
+            self.argument[i] = x[i]
         try:
-            return function(self.argument.copy())
+            return function(self.copy_argument())
         except (ArithmeticError, ValueError) as error:
             if is_domain_error(error):
                 return GiveUp

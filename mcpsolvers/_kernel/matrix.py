@@ -19,7 +19,7 @@ _DEPENDENT_ROW_RATIO = cython.declare(cython.double, 1e-14)
 # A sparse pivot is at least this fraction of the largest candidate. The customary value.
 _PIVOT_THRESHOLD = cython.declare(cython.double, 0.1)
 # Dense storage is the quicker up to this order, and beyond this density.
-_MAX_ALWAYS_DENSE_ORDER = cython.declare(cython.int, 12)
+_MAX_ALWAYS_DENSE_ORDER = cython.declare(cython.int, 16)
 _MAX_SPARSE_DENSITY = cython.declare(cython.double, 0.2)
 # One block of this many numbers serves most small problems.
 _BLOCK_SIZE = cython.declare(cython.int, 2000)
@@ -409,26 +409,31 @@ class SparseMatrix(Matrix):
     @cython.cfunc
     def _finish_row(self, p: Index, size: float) -> Flag:
         """Move what elimination has left in `work` to row p of U, if it holds a pivot."""
-        columns, indices, values = self.columns, self.factor_indices, self.factor_values
         first = end = self.starts[2 * p + 1]
         largest: float = 0.0
         for c in range(p, self.n_free):
-            j = columns[c]
+            j = self.columns[c]
             if self.work[j] != 0:
-                indices[end], values[end], self.work[j] = c, self.work[j], 0.0
-                largest = max(largest, abs(values[end]))
+                self.factor_indices[end], self.factor_values[end], self.work[j] = c, self.work[j], 0.0
+                largest = max(largest, abs(self.factor_values[end]))
                 end += 1
         if not largest > _DEPENDENT_ROW_RATIO * size:
             return False
         best, position, earliest = first, p, self.n
         for k in range(first, end):
-            c = indices[k]
-            indices[k] = columns[c]
-            if abs(values[k]) >= _PIVOT_THRESHOLD * largest and self.place[columns[c]] < earliest:
-                best, position, earliest = k, c, self.place[columns[c]]
-        columns[p], columns[position] = columns[position], columns[p]
-        self.pivots[p], self.starts[2 * p + 2] = values[best], end - 1
-        indices[best], values[best] = indices[end - 1], values[end - 1]
+            c = self.factor_indices[k]
+            self.factor_indices[k] = self.columns[c]
+            if (
+                abs(self.factor_values[k]) >= _PIVOT_THRESHOLD * largest
+                and self.place[self.columns[c]] < earliest
+            ):
+                best, position, earliest = k, c, self.place[self.columns[c]]
+        self.columns[p], self.columns[position] = self.columns[position], self.columns[p]
+        self.pivots[p], self.starts[2 * p + 2] = self.factor_values[best], end - 1
+        self.factor_indices[best], self.factor_values[best] = (
+            self.factor_indices[end - 1],
+            self.factor_values[end - 1],
+        )
         return True
 
     @cython.cfunc

@@ -12,7 +12,7 @@ from typing import Any
 import cython
 import numpy as np
 
-from .._core.records import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, Outcome
+from .._core.records import ACCEPTABLE_TOLERANCE, TARGET_TOLERANCE, History, Outcome
 from .._core.status import Status
 from .._model.inputs import INFINITE_BOUND
 from .acceptance import Acceptance
@@ -55,8 +55,10 @@ class Workspace:
     """The stages before it are left out. None once it has begun."""
     solution_array: Any
     """The latest solution. The next one overwrites it."""
-    f_array: Any
-    mask_array: Any
+    # The `copy` methods of that array, and of those behind `f` and `mask`.
+    copy_solution: Any
+    copy_f: Any
+    copy_mask: Any
     solution: Vector
     f: Vector
     mask: Indices
@@ -65,26 +67,26 @@ class Workspace:
         self.arena = Arena()
         self.attempt = Attempt(n, self.arena)
         self.acceptance = Acceptance(self.attempt, self.arena)
-        self.solution_array, self.f_array, self.mask_array = np.zeros(n), np.zeros(n), np.zeros(n, np.intp)
-        self.solution, self.f, self.mask = self.solution_array, self.f_array, self.mask_array
+        self.solution_array, f, mask = np.zeros(n), np.zeros(n), np.zeros(n, np.intp)
+        self.solution, self.f, self.mask = self.solution_array, f, mask
+        self.copy_solution, self.copy_f, self.copy_mask = self.solution_array.copy, f.copy, mask.copy
 
     def latest_solution(self) -> Any:
         return self.solution_array
 
-    def set_matrix(self, matrix: Any) -> bool:
+    def set_lcp(self, matrix: Any, offset: Any, x0: Any) -> bool:
+        """F is now M x + q. A matrix of None means the one before."""
         if self.affine is None:
             self.affine = Affine(self.attempt.n, self.arena)
+        self.function = self.affine
         try:
-            return self.affine.read_matrix(matrix)
+            if self.affine.jacobian is None if matrix is None else not self.affine.read_matrix(matrix):
+                return False
         except GiveUp:
             return False
-
-    def set_offset(self, offset: Any) -> bool:
-        """F is now M x + q, with the latest matrix."""
-        if self.affine is None or self.affine.jacobian is None:
-            return False
-        self.function = self.affine
-        return read_vector(offset, self.affine.offset) and all_finite(self.affine.offset)
+        return (
+            read_vector(offset, self.affine.offset) and all_finite(self.affine.offset) and self._set_start(x0)
+        )
 
     def set_callbacks(self, fun: Any, jac: Any) -> None:
         if self.callbacks is None:
@@ -122,6 +124,10 @@ class Workspace:
         return True
 
     def set_start(self, x0: Any) -> bool:
+        return self._set_start(x0)
+
+    @cython.cfunc
+    def _set_start(self, x0: Any) -> Flag:
         """None means zero."""
         x = self.attempt.start.x
         if x0 is None:
@@ -135,18 +141,24 @@ class Workspace:
 
     def solve(self, tol: Any, options: Any, result_type: Any) -> Any:
         """The result, as a dict of this type, or None if the kernel gives up."""
-        attempt = self.attempt
-        maxiter, time_limit, self.first_stage = options
+        maxiter, time_limit, self.first_stage = options[0], options[1], options[2]
         self._set_limits(tol, maxiter, options.start_clock() if time_limit < inf else None)
+        if self.function is self.callbacks:
+            # Overflow and NaN at trial points are ordinary events in the user's F.
+            with np.errstate(all="ignore"):
+                is_solved: Flag = self._is_solved()
+        else:
+            is_solved = self._is_solved()
+        return self._result(result_type) if is_solved else None
+
+    @cython.cfunc
+    def _is_solved(self) -> Flag:
+        attempt = self.attempt
         try:
-            if not attempt.begin(self.function) or not self._run_stages():
-                return None
+            is_solved: Flag = attempt.begin(self.function) and self._run_stages()
+            return is_solved and not may_have_collapsed(attempt, attempt.best, self.acceptance)
         except GiveUp:
-            return None
-        if may_have_collapsed(attempt, attempt.best, self.acceptance):
-            return None
-        attempt.close_stage(_SOLVED)
-        return self._result(result_type)
+            return False
 
     def progress(self) -> tuple[Any, ...]:
         """After an attempt that gave up: its best x and residual, history, stages, counts and clock."""
@@ -223,15 +235,16 @@ class Workspace:
     @cython.cfunc
     def _result(self, result_type: Any) -> Any:
         attempt, best = self.attempt, self.attempt.best
+        attempt.close_stage(_SOLVED)
         for i in range(attempt.n):
             x = self.solution[i] = best.x[i]
             f = self.f[i] = best.f[i]
             self.mask[i] = -1 if x - attempt.floor[i] <= f else 1 if x - attempt.ceiling[i] >= f else 0
         result = result_type(_SOLVED_FIELDS)
-        result["x"], result["fun"] = self.solution_array.copy(), self.f_array.copy()
-        result["residual"], result["active_mask"] = best.residual, self.mask_array.copy()
+        result["x"], result["fun"] = self.copy_solution(), self.copy_f()
+        result["residual"], result["active_mask"] = best.residual, self.copy_mask()
         result["nit"], result["nfev"], result["njev"] = attempt.nit, self.function.nfev, self.function.njev
-        result["stages"], result["history"] = attempt.stages, attempt.history
+        result["stages"], result["history"] = attempt.stages, History(attempt.history)
         result["message"], result["warnings"] = _message(best.residual), []
         return result
 

@@ -93,7 +93,7 @@ class Problem:
         self.jac_sparsity = jac_sparsity
         if "pandas" in sys.modules:
             self._check_labels(bounds, x0=x0, equations=equations, jac_sparsity=jac_sparsity)
-        self.fun: Callable[[Vector], Any] = _bind(fun, args, kwargs)
+        self.fun: Callable[[Vector], Any] = bind(fun, args, kwargs)
         self.jac: Any
         if jac is True:
             joint = _Joint(self.fun)
@@ -103,7 +103,7 @@ class Problem:
         elif hasattr(jac, "shape"):
             raise TypeError("jac must be a function of x; for a constant matrix M pass `lambda x: M`")
         elif callable(jac):
-            self.jac = _bind(jac, args, kwargs)
+            self.jac = bind(jac, args, kwargs)
         else:
             raise ValueError(f"jac must be a callable, True or one of {DIFFERENCES}, not {jac!r}")
 
@@ -213,16 +213,25 @@ class _Bound:
         return self._function(x, *self._args, **self._kwargs)
 
 
-def _bind(function: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Callable[..., Any]:
+def bind(function: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Callable[..., Any]:
     positional = args if isinstance(args, tuple) else (args,)
     return _Bound(function, positional, kwargs or {}) if positional or kwargs else function
+
+
+def is_plain_function(jac: Any) -> bool:
+    """Whether `jac` is the user's own function, which brings no structure with it."""
+    return (
+        callable(jac)
+        and not hasattr(jac, "shape")
+        and not isinstance(jac, (PatternJacobian, ConstantJacobian))
+    )
 
 
 def _rebound(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
     """The user's function with other `args`, and the `kwargs` that it had."""
     if isinstance(function, _Bound):
-        return _bind(function._function, args, function._kwargs)
-    return _bind(function, args, None)
+        return bind(function._function, args, function._kwargs)
+    return bind(function, args, None)
 
 
 def _is_empty(args: Any) -> bool:
