@@ -131,6 +131,13 @@ def check_general_equilibrium(page):
     assert draft.success and draft.fun[3] > 1
 
 
+def check_best_policy(page):
+    """Against the formulas: with both plants inside their limits, the emissions are (464 - 5.2 tax) / 9."""
+    assert page.capped.p["tax"] == pytest.approx((464 - 9 * 32) / 5.2)
+    assert [page.nearby.p["tax"], page.best.p["tax"]] == pytest.approx([105 / 0.8, 464 / 10.4])
+    assert page.limit.p == pytest.approx(100 - 48)
+
+
 def check_groundwater(page):
     """Against the conditions, and the conservation of water."""
     loss = page.net_loss(page.pumped.x, page.pumping)
