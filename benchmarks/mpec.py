@@ -124,17 +124,22 @@ def main():
             began = process_time()
             cold = root_mcp(mpec.fun, mpec.x0, mpec.bounds, args=(mpec.p0,), jac=jac)
             times.append(process_time() - began)
-        began = process_time()
-        result = solve_mpec(*mpec[:5], p_bounds=mpec.p_bounds, jac=jac, verbose=given.verbose)
-        seconds, cold_seconds = process_time() - began, np.median(times)
-        print(
-            f"{name}: {result.status.name}, objective {result.fun:.10g}, {result.nsolves} solves, "
-            f"{seconds:.2f} s = {seconds / cold_seconds:.0f} cold solves of {cold_seconds:.3f} s"
+        began, path = process_time(), []
+        result = solve_mpec(
+            *mpec[:5], p_bounds=mpec.p_bounds, jac=jac, callback=path.append, verbose=given.verbose
         )
+        seconds, cold_seconds = process_time() - began, np.median(times)
         decrease = mpec.objective(cold.x, mpec.p0) - result.fun
+        goal = result.fun + ACCURACY * decrease
+        near = next((point.nsolves for point in path if point.fun <= goal), result.nsolves)
+        print(
+            f"{name}: {result.status.name}, objective {result.fun:.10g}, {result.nsolves} solves ({near} to "
+            f"{ACCURACY:g}), {seconds:.2f} s = "
+            f"{seconds / cold_seconds:.0f} cold solves of {cold_seconds:.3f} s"
+        )
         methods = ["Powell", "COBYQA"] if np.lib.NumpyVersion(scipy.__version__) >= "1.14.0" else ["Powell"]
         for method in methods if given.search else ():
-            solves, least = derivative_free(mpec, method, result.fun + ACCURACY * decrease, given.budget)
+            solves, least = derivative_free(mpec, method, goal, given.budget)
             print(
                 f"  {method}: {solves} solves, short by {(least - result.fun) / decrease:.1e} of the decrease"
             )

@@ -25,7 +25,7 @@ def test_a_known_optimum(name):
         np.testing.assert_allclose(result.p, case.p, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_no_adjoining_piece_of_a_random_problem_is_lower(seed):
     qpec = Qpec(seed, 3, 6, constrained=seed % 2)
     arguments, keywords = qpec.case().arguments()

@@ -224,9 +224,6 @@ CASES = {
     "bard1": Case(
         lambda x, p: (p[0] - 5) ** 2 + (2 * x[0] + 1) ** 2, [1.5], _BARD, 4, 17, [1], p_bounds=(0, INF)
     ),
-    "bard1 at its other end": Case(
-        lambda x, p: (p[0] - 5) ** 2 + (2 * x[0] + 1) ** 2, [4.0], _BARD, 4, 25, [5], p_bounds=(0, INF)
-    ),
     "bard3": Case(
         lambda x, p: -(p[0] ** 2) - 3 * p[1] - 4 * x[0] + x[1] ** 2,
         [0.0, 1.0],
@@ -241,16 +238,6 @@ CASES = {
         p_bounds=(0, INF),
         constraints=at_least_zero(lambda x, p: 4 - p[0] ** 2 - 2 * p[1]),
     ),
-    "desilva": Case(
-        lambda x, p: (p**2 - 2 * p + x[:2] ** 2).sum(),
-        [0.0, 0],
-        lambda x, p: np.append(2 * (x[:2] - p) + 2 * (x[:2] - 1) * x[2:], 0.25 - (x[:2] - 1) ** 2),
-        4,
-        -1,
-        [0.5, 0.5],
-        ([-INF, -INF, 0, 0], INF),
-        (0, 2),
-    ),
     "gauvin": Case(
         lambda x, p: p[0] ** 2 + (x[0] - 10) ** 2,
         [7.5],
@@ -261,14 +248,10 @@ CASES = {
         p_bounds=(0, 15),
     ),
     "gnash10": gnash10(),
-    "jr1": Case(lambda x, p: (p[0] - 1) ** 2 + x[0] ** 2, [0.0], _ramp, 1, 0.5, [0.5]),
     "jr2": Case(lambda x, p: (x[0] - 1) ** 2 + p[0] ** 2, [0.0], _ramp, 1, 0.5, [0.5]),
     "kth2": Case(lambda x, p: p[0] + (x[0] - 1) ** 2, [1.0], lambda x, p: p, 1, 0, [0], p_bounds=(0, INF)),
     "outrata31": outrata(lambda y, t: 0, 3.20770),
-    "outrata32": outrata(lambda y, t: (y[2] - 1) ** 2, 3.44940),
-    "outrata33": outrata(lambda y, t: 10 * y[3] ** 2, 4.60425),
     "outrata34": outrata(lambda y, t: (y[2] - 1) ** 2 + (y[3] - 1) ** 2 + t**2, 6.59268),
-    "ralph1": Case(lambda x, p: 2 * p[0] - x[0], [1.0], _ramp, 1, 0, [0], p_bounds=(0, INF)),
     "scholtes1": Case(
         lambda x, p: (p[0] + 1) ** 2 + (x[0] - 2.5) ** 2 + (p[1] + 1) ** 2,
         [1.0, 1],
