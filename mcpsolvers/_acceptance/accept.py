@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.matrix import Vector
+from .._linalg.matrix import Vector, largest
 from .._model.evaluator import Point, UserSystem, evaluated
 from .._model.inputs import label
 from .._model.problem import row_label
@@ -82,6 +82,10 @@ class Rejection(NamedTuple):
         )
 
 
+def _are_alike(one: Point, other: Point) -> bool:
+    return largest(one.x - other.x) <= 0.1 * largest(other.x)
+
+
 class AcceptanceTest:
     """With `absolute`, a small residual is all that is asked."""
 
@@ -98,6 +102,7 @@ class AcceptanceTest:
         self._target_tol, self._acceptable_tol = target_tol, acceptable_tol
         self._noticeable = max(acceptable_tol, RELATIVE_TOLERANCE)
         self.effort = effort_for(user.n)
+        self._diverged: Rejection | None = None
 
     @property
     def _rtol(self) -> float:
@@ -145,8 +150,16 @@ class AcceptanceTest:
         return None if user.linear else self._underflow(point, changes, rtol)
 
     def _divergence(self, point: Point) -> Rejection | None:
-        row = None if self._absolute else diverged_row(self._user, point, self._start, self._noticeable)
-        return None if row is None else Rejection(point, row, cause=Cause.DIVERGED)
+        if self._absolute:
+            return None
+        # The test takes several factorizations, and a method offers many points that are much alike.
+        known = self._diverged
+        if known is not None and point.residual > self._acceptable_tol and _are_alike(point, known.point):
+            return known._replace(point=point)
+        if (row := diverged_row(self._user, point, self._start, self._noticeable)) is None:
+            return None
+        self._diverged = Rejection(point, row, cause=Cause.DIVERGED)
+        return self._diverged
 
     def _underflow(self, point: Point, changes: Vector, rtol: float) -> Rejection | None:
         user = self._user
