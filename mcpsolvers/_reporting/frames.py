@@ -20,7 +20,8 @@ Column = tuple[Any, Any]
 
 
 class Table(NamedTuple):
-    index: list[Column]
+    labels: list[Column]
+    """The levels of the index."""
     columns: list[Column]
 
 
@@ -42,7 +43,7 @@ class Component(NamedTuple):
         indices = [index + ("",) * (width - len(index)) for index, _ in members]
         return cls(headings, indices, [position for _, position in members])
 
-    def index(self) -> list[Column]:
+    def labels(self) -> list[Column]:
         return list(zip(self.sets, map(list, zip(*self.indices, strict=True)), strict=True))
 
 
@@ -82,12 +83,12 @@ class Tabular:
         raise NotImplementedError
 
     def _components(self) -> Mapping[str, Component]:
-        return components_by_name(self._table().index[0][1])
+        return components_by_name(self._table().labels[0][1])
 
     def _parts(self, components: Iterable[Component]) -> list[Table]:
         whole = self._table()
         return [
-            Table(part.index() or _rows(whole.index, part.positions), _rows(whole.columns, part.positions))
+            Table(part.labels() or _rows(whole.labels, part.positions), _rows(whole.columns, part.positions))
             for part in components
         ]
 
@@ -127,7 +128,7 @@ class Tabular:
         import io
 
         table = self._chosen(component)
-        columns = [[heading, *entries] for heading, entries in (*table.index, *table.columns)]
+        columns = [[heading, *entries] for heading, entries in (*table.labels, *table.columns)]
         text = io.StringIO()
         # Quoted, text stays in one cell even where the spreadsheet splits at semicolons.
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -161,7 +162,7 @@ def _frame(table: Table) -> Any:
         import pandas as pd
     except ImportError:
         raise ImportError("a DataFrame needs pandas: run `pip install pandas`, or use to_csv") from None
-    names, levels = zip(*table.index, strict=True)
+    names, levels = zip(*table.labels, strict=True)
     if len(levels) == 1:
         index = pd.Index(levels[0], name=names[0], tupleize_cols=False)
     else:

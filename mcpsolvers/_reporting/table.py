@@ -192,7 +192,7 @@ class Comparison(Tabular):
                 )
 
     def __repr__(self) -> str:
-        (_, names), *columns = (column for part in self._table() for column in part)
+        names, columns = self._names, self._table().columns
         rows = [
             (name, *(number(values[k]) for _, values in columns))
             for k, name in enumerate(names[:_DEFAULT_ROWS])

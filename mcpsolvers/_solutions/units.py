@@ -126,7 +126,7 @@ def _bending_move(user: UserSystem, x: Vector, f: Vector, direction: Vector) -> 
         if len(logs) == 3:
             bend = np.abs(logs[0] - 2 * logs[1] + logs[2])
             if (was_straight & ~(bend < _BENT)).any():
-                return np.abs(move * direction)
+                return np.asarray(np.abs(move * direction))
             was_straight |= bend < _STRAIGHT
     return None
 

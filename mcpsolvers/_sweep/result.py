@@ -131,7 +131,7 @@ class SweepResult(list[OptimizeResult], Tabular):
         for part in components:
             count = len(part.positions)
             index = [(name, [entry for entry in column for _ in range(count)]) for name, column in scenarios]
-            index += [(name, list(column) * len(self)) for name, column in part.index()]
+            index += [(name, list(column) * len(self)) for name, column in part.labels()]
             members = Levels(*(values[:, part.positions].ravel() for values in levels))
             tables.append(Table(index, [*members.columns(), ("success", success.repeat(count))]))
         return tables

@@ -135,7 +135,8 @@ class FunctionSolver(ScenarioSolver):
         self._args = args if isinstance(args, tuple) else (args,)
 
     def attempt(self, p: Any, start: Vector, prepared: Prepared) -> Record:
-        problem = self._problem._changed(bounds=self._bounds and self._bounds(p), args=(p, *self._args))
+        bounds = None if self._bounds is None else self._bounds(p)
+        problem = self._problem._changed(bounds=bounds, args=(p, *self._args))
         problem.x0 = start
         note = problem._sparsity_note = SparsityNote(self.sparsity)
         record = record_of(solve_prepared(prepared, problem), problem.bounds)

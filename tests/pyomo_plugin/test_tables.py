@@ -111,7 +111,10 @@ def test_an_expression_that_only_pyomo_can_evaluate_is_recorded_too():
     m.c = pyo.Constraint(expr=m.x == 2 * m.a)
     m.cube = pyo.ExternalFunction(lambda x: x**3)
     m.e = pyo.Expression(expr=m.cube(m.x) + m.a)
-    assert sweep(m, {"a": [1, 2]}).to_frame("e").level.to_dict() == approx({1: 9, 2: 66})
+    m.look_up = pyo.ExternalFunction(lambda x: {2: 7.0}[round(x)])
+    m.partial = pyo.Expression(expr=m.look_up(m.x))
+    frame = sweep(m, {"a": [1, 2]}).to_frame()
+    assert frame.e.tolist() == approx([9, 66]) and frame.partial.tolist() == approx([7, np.nan], nan_ok=True)
 
 
 def test_several_solutions_have_a_table_for_each_component():

@@ -3,7 +3,6 @@
 import csv
 import pickle
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -105,8 +104,12 @@ def test_a_p_that_is_no_label_gives_way_to_the_scenarios_number(params, index):
 
 
 def test_a_sweep_of_an_earlier_release_has_tables():
-    result = pickle.loads((Path(__file__).parents[1] / "support/stored/0.2.0/sweep.pickle").read_bytes())
-    np.testing.assert_array_equal(result.to_frame().iloc[:, :-1][result.success], result.x[result.success])
+    result = sweep(clipped, np.zeros(4), [0, 1], (0, 2), names=NAMES)
+    # What its pickle holds: the rows' fields, and two attributes.
+    for row in result:
+        vars(row).clear()
+    result.__dict__ = {"_n": 4, "_names": NAMES}
+    np.testing.assert_array_equal(result.to_frame()[NAMES], result.x)
     assert all(frame.lower.isna().all() for frame in result.to_frames().values())
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from math import nan
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from mcpsolvers._frontend.studies import Component, Levels, PairTable
 from mcpsolvers._frontend.templates import Template
 
 from .._model.indexing import components_of
-from .._model.rows import declared_bounds
 from .._model.values import constant_value, value_at
 from .._translate.assembly import PAIR, PLACEHOLDER, ROW, Array
 from .._translate.translation import Compilation, translate, using_pyomo
@@ -22,8 +21,9 @@ from .._translate.walk import walk
 
 
 class Outputs:
-    """The model's variables that are not among `unknowns`, such as a numeraire, and after them its
-    Expressions and Objectives. They are compiled once, since a sweep reads them in every scenario.
+    """The variables that are not among `unknowns`, such as a numeraire, then the Expressions and Objectives.
+
+    They are compiled once, since a sweep reads them in every scenario.
     """
 
     def __init__(self, model: Any, compilation: Compilation, unknowns: list[Any]) -> None:
@@ -55,14 +55,26 @@ class Outputs:
         # Only Pyomo can evaluate the others, such as an external function, which may hold unknowns.
         point = dict(zip(map(id, self._unknowns), x.tolist(), strict=True)) if found.others else {}
         leaves = np.append(x, nan)[self._sources]
-        leaves[self._sources < 0] = [value_at(leaf, point) for leaf in self._given]
+        leaves[self._sources < 0] = [_value_or_nan(leaf, point) for leaf in self._given]
         leaves = np.concatenate([leaves, found.numbers])
         roots = Template(found.circuit).root_values(leaves)
         levels.level[:], levels.F[self._with_f] = np.split(roots, [len(self.members)])
         for k, variable in enumerate(self._others):
-            bounds = (levels.level[k],) * 2 if variable.fixed else declared_bounds(variable)
-            levels.lower[k], levels.upper[k] = bounds
+            if variable.fixed:
+                levels.lower[k] = levels.upper[k] = levels.level[k]
+            else:
+                lower, upper = variable.lower, variable.upper
+                levels.lower[k] = -inf if lower is None else constant_value(lower)
+                levels.upper[k] = inf if upper is None else constant_value(upper)
         return levels
+
+
+def _value_or_nan(leaf: Any, point: dict[int, float]) -> float:
+    try:
+        return value_at(leaf, point)
+    except Exception:
+        # An external function that only a report calls must not cost a sweep its results.
+        return nan
 
 
 def _members(model: Any, kinds: Any) -> list[Any]:

@@ -16,7 +16,7 @@ class _Place(NamedTuple):
 
     name: str
     sets: tuple[str, ...]
-    index: tuple[Any, ...]
+    key: tuple[Any, ...]
 
 
 def components_of(members: Iterable[Any]) -> dict[str, Component]:
@@ -28,7 +28,7 @@ def components_of(members: Iterable[Any]) -> dict[str, Component]:
         owner, suffix = (member.owner, member.suffix) if isinstance(member, Auxiliary) else (member, "")
         if hasattr(owner, "parent_component"):
             place = _place(owner, known)
-            groups[place.name + suffix].append((place.index, position))
+            groups[place.name + suffix].append((place.key, position))
             sets[place.name + suffix] = place.sets
     return {name: Component.of(sets[name], group) for name, group in groups.items()}
 
@@ -43,13 +43,13 @@ def _place(member: Any, known: dict[int, _Place]) -> _Place:
         else:
             outer = _place(block, known)
             known[id(component)] = _Place(
-                f"{outer.name}.{name}", outer.sets + _set_names(component), outer.index
+                f"{outer.name}.{name}", outer.sets + _set_names(component), outer.key
             )
     place = known[id(component)]
     if not component.is_indexed():
         return place
     index = member.index()
-    return place._replace(index=place.index + (index if isinstance(index, tuple) else (index,)))
+    return place._replace(key=place.key + (index if isinstance(index, tuple) else (index,)))
 
 
 def _set_names(component: Any) -> tuple[str, ...]:
