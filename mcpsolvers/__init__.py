@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from ._sweep import sweep as sweep
     from ._vi import solve_vi as solve_vi
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that an executable does not wait for SciPy.
 _HOMES = {
