@@ -59,9 +59,13 @@ class Tangent:
         self.box = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
         """The bounds on a step in z."""
 
+    @property
+    def is_steep(self) -> bool:
+        return largest((self.dx / self.units.x[:, None]).ravel()) > _STEEPEST_SLOPE
+
     def past_a_fold(self) -> Tangent:
         """Where x(p) is nearly vertical, a tangent in which a variable of x is moved and p follows."""
-        if largest((self.dx / self.units.x[:, None]).ravel()) <= _STEEPEST_SLOPE:
+        if not self.is_steep:
             return self
         return Tangent(self.model, self.point, like=self.basis.deflated(self.units.x, self.units.f))
 
@@ -231,6 +235,8 @@ class Tangent:
             if is_slow and (jac := follower.jac(x.clip(*box), p, box, units.x)) is not None:
                 basis = basis.with_jacobian(jac)
                 length = largest((change := basis.correction(f)) / units.x)
+            if length > last:
+                return None
             x, last = x + change, length
         else:
             return None

@@ -103,9 +103,12 @@ class _Run(ABC):
             self._jacobian(tangent)  # a point without derivatives must not become the last iterate
             self._step, self._tangent = self._trial[0], tangent
             self._report(point)
-            if largest(step) > _LONGEST_RUN or self._goal.is_reached(point):
+            if self._is_over():
                 raise _Stop
         return self._tangent
+
+    def _is_over(self) -> bool:
+        return largest(self._step) > _LONGEST_RUN or self._goal.is_reached(self._tangent.point)
 
     def _minimise(self, is_equality: Vector, iterations: int) -> bool:
         """Run SLSQP in the preconditioned variables y. Returns whether the iteration limit ended it."""
@@ -214,6 +217,10 @@ class Within(_Run):
         """The last iterate. It is an equilibrium if the run has converged."""
         self._minimise(self._is_equality, _MIN_ITERATIONS + _ITERATIONS_PER_VARIABLE * len(self._step))
         return self._projected()
+
+    def _is_over(self) -> bool:
+        """Near a fold, the next run takes other variables."""
+        return super()._is_over() or (self._tangent.is_steep and not self._origin.is_steep)
 
     def _projected(self) -> Point:
         """Newton steps onto the constraints, which SLSQP's line search leaves slightly violated."""
