@@ -18,6 +18,7 @@ from .units import MAX_SHRINKAGE, Units, follower_units, noticeable_step
 ROUNDING = 2e-15
 # A point on a piece meets its limits to this fraction of their terms.
 _SOLVED_RTOL = 1e-11
+# Beyond these counts, the solver or new factors are quicker.
 _MAX_CHORD_STEPS = 12
 _MAX_PIVOTS = 8
 # Steps that leave more than this fraction of the residual are not worth going on with.
@@ -89,9 +90,10 @@ class Model:
         if (jac := self.follower.jac(x, p, box, self.units.x)) is None:
             return False
         point = Point(p, x, f, box, np.zeros(0), self._cases(x, f, box))
-        terms = self._constant_terms(point, np.abs(p)) + jac.absolute_product(x)
         is_held = ((x == box[0]) & (f >= 0)) | ((x == box[1]) & (f <= 0))
-        return bool((is_held | (np.abs(f) <= _SOLVED_RTOL * terms)).all())
+        excess = np.where(is_held, 0.0, np.abs(f) / _SOLVED_RTOL - jac.absolute_product(x))
+        # If no row needs the terms in p, the solver had another reason, such as an F that has underflowed.
+        return bool((excess > 0).any() and (excess <= self._constant_terms(point, np.abs(p))).all())
 
     def _cases(self, x: Vector, f: Vector, box: Box) -> Vector:
         push = f * self.units.x / self.units.f
@@ -125,14 +127,11 @@ class Model:
                 step = basis.step_for(cases == 0, on_bounds(x, cases, box) - x, f)
                 if step is None or not finite(step):
                     return x, f
-                trial, linear = (
-                    on_bounds(x + step, cases, box),
-                    np.where(cases == 0, 0.0, f + basis.jac.matvec(step)),
-                )
+                trial = on_bounds(x + step, cases, box)
+                linear = np.where(cases == 0, 0.0, f + basis.jac.matvec(step))
                 # A pair that is wrong only by rounding keeps its case, or it could swing back and forth.
-                following = np.where(
-                    self._errors(trial, linear, box) > ROUNDING, self._cases(trial, linear, box), cases
-                )
+                is_wrong = self._errors(trial, linear, box) > ROUNDING
+                following = np.where(is_wrong, self._cases(trial, linear, box), cases)
                 if np.array_equal(following, cases) or len(basis.superbasic):
                     break
                 cases = following

@@ -30,14 +30,18 @@ from .stationarity import REACH, Descent, Undecided, steepest_descent
 # the gradient.
 _EXHAUSTED_STEP = 1e-6
 _EXHAUSTED_SLOPE = 1e-6
+# Long enough for a curvature to show above the noise. The shorter ones follow a way down that SLSQP missed.
 _POLL_STEP = 1e-3
 _SHORTER_POLL_STEPS = (1e-5, 1e-7)
+# A plateau may be far wider than the units, and the dip at its edge far narrower.
 _POLL_GROWTH = 8.0
 _LONGEST_POLL_STEP = 1e7
 _BISECTIONS = 25
+# Far enough for SLSQP to feel the slope beside a saddle, and near enough to return to an optimum.
 _RESTART_DISTANCE = 3e-2
 # After this many pieces in a row the optimum is not near, and it is quicker to run across them again.
 _PIECES_BETWEEN_RUNS = 4
+# Runs without a gain, after which the search has stalled.
 _MAX_IDLE_ROUNDS = 2
 # Units are renewed after a move of this length.
 _RESCALING_DISTANCE = 0.1

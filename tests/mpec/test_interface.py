@@ -93,6 +93,21 @@ def test_a_start_without_an_equilibrium():
     assert not result.success and "no equilibrium" in result.message and np.isnan(result.x).all()
 
 
+def test_a_kink_where_only_the_terms_in_p_cancel():
+    def fun(x, p):
+        """Rounding makes it jump over zero, and its terms in x are too small to excuse that."""
+        return (x + p) - p - 1e-17
+
+    assert not root_mcp(fun, [0], POSITIVE, args=(1.0,), options={"maxiter": 30}).success
+    result = solve_mpec(lambda x, p: p + x[0], 1.0, fun, [0], POSITIVE, p_bounds=(1, 1))
+    assert result.success and result.residual < 1e-15
+
+
+def test_an_f_that_only_fades_gives_no_equilibrium():
+    result = solve_mpec(lambda x, p: p**2, 0.0, lambda x, p: -np.exp(-x), [900.0], POSITIVE, p_bounds=(0, 0))
+    assert not result.success
+
+
 def test_constraints_that_cannot_be_met():
     limit = {"type": "ineq", "fun": lambda x, p, level: x - level, "args": (3,)}
     result = solve_mpec(lambda x, p: p, 0.5, ramp, [0], (0, 1), p_bounds=(0, 2), constraints=limit)
