@@ -4,6 +4,9 @@
 
 The environment variable MCPSOLVERS_KERNEL=0 skips the kernel, and MCPSOLVERS_KERNEL=required makes its
 failure an error. The compiler runs in a process of its own, so that not even a crash ends the install.
+
+MCPSOLVERS_STABLE_ABI=1 builds a wheel that also serves every later Python, as a release does. The smallest
+solves then take about a quarter longer, so it is not the default.
 """
 
 import os
@@ -12,7 +15,6 @@ import runpy
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -40,12 +42,8 @@ COMPILER_FLAGS = [
     # Fused multiply-adds would make results depend on the processor.
     "-ffp-contract=off",
 ]
-# Memory views entered the stable ABI in Python 3.11. Free-threaded builds have no stable ABI.
-USES_STABLE_ABI = (
-    sys.implementation.name == "cpython"
-    and sys.version_info >= (3, 11)
-    and not sysconfig.get_config_var("Py_GIL_DISABLED")
-)
+# Memory views entered the stable ABI in Python 3.11.
+USES_STABLE_ABI = os.environ.get("MCPSOLVERS_STABLE_ABI") == "1" and sys.version_info >= (3, 11)
 # These are the imports that joining the files, and declarations.pxi, make needless.
 JOINED_IMPORTS = re.compile(
     r"^(import cython|from (__future__|math|\.\w+) import (\([^)]*\)|.*))$", re.MULTILINE

@@ -116,7 +116,8 @@ def test_python_and_the_executables_solve_from_the_wheel(scripts, tmp_path):
 
 
 def test_with_a_compiler_the_wheel_holds_the_kernel(kernel, source, tmp_path):
-    wheel = build("wheel", source, tmp_path / "wheel", PATH=os.environ["PATH"], MCPSOLVERS_KERNEL="required")
+    as_for_release = {"MCPSOLVERS_KERNEL": "required", "MCPSOLVERS_STABLE_ABI": "1"}
+    wheel = build("wheel", source, tmp_path / "wheel", PATH=os.environ["PATH"], **as_for_release)
     assert not wheel.name.endswith("-any.whl")
     assert ("-cp311-abi3-" in wheel.name) == (sys.version_info >= (3, 11))
     scripts = installed(wheel, tmp_path / "environment")

@@ -14,8 +14,8 @@ import cython
 
 from .._core.records import Iteration, Stage
 from .declarations import Flag, Index, Indices, Vector
-from .function import Function, GiveUp
-from .matrix import Arena
+from .function import Function
+from .matrix import Arena, GiveUp
 
 # How far beside a point, relative to its size, a Jacobian is taken in place of one that does not exist.
 _NEARBY_DISTANCE = cython.declare(cython.double, 1e-8)
@@ -27,7 +27,9 @@ _new_tuple = cython.declare(object, tuple.__new__)
 @cython.inline
 def clipped(value: float, low: float, high: float) -> float:
     """NaN stays NaN."""
-    return low if value < low else high if value > high else value
+    # In two steps, each of which compiles to one instruction without a branch.
+    value = low if value < low else value
+    return high if value > high else value
 
 
 @cython.final

@@ -13,7 +13,7 @@ import numpy as np
 
 from .attempt import clipped
 from .declarations import Flag, GivenTable, Index, Indices, Stack, Table, Vector
-from .matrix import pivot
+from .matrix import PIVOT_THRESHOLD
 
 _SMOOTHING_WIDTH = cython.declare(cython.double, 1.6)
 _NEGLIGIBLE_WEIGHT = cython.declare(cython.double, 1e-4)
@@ -37,6 +37,8 @@ class SmoothedIteration:
     scale: Table
     lower: GivenTable
     upper: GivenTable
+    weights: Table
+    """The diagonal D."""
     steps: Table
     merits: Vector
     lengths: Vector
@@ -55,7 +57,8 @@ class SmoothedIteration:
         self.best_x, self.best_f, self.best_residual = best
         self.stalls, self.is_interior = stalls, is_interior
         count, self.n = self.x.shape[0], self.x.shape[1]
-        self.steps, self.system = np.empty((count, self.n)), np.empty((self.n, self.n + 1))
+        self.weights, self.steps = np.empty((2, count, self.n))
+        self.system = np.empty((self.n, self.n + 1))
         self.merits, self.lengths, self.has_moved = np.empty(count), np.ones(count), np.zeros(count, np.intp)
 
     def run(self, jacobians: Stack, fun: Any, trials: Index) -> Any:
@@ -64,6 +67,10 @@ class SmoothedIteration:
         count: Index = 0
         for row in range(self.x.shape[0]):
             self._scale_rows(row, jacobians)
+        # In separate loops, the processor works on the roots and quotients of several members at once.
+        for row in range(self.x.shape[0]):
+            self._smooth(row)
+        for row in range(self.x.shape[0]):
             self._form_system(row, jacobians)
             if self._solve_system(row):
                 waiting[count] = row
@@ -74,52 +81,66 @@ class SmoothedIteration:
         return np.asarray(self.has_moved) != 0
 
     @cython.cfunc
+    @cython.inline
     def _scale_rows(self, row: Index, jacobians: Stack) -> None:
         for i in range(self.n):
             total: float = 0.0
             for j in range(self.n):
                 total += jacobians[row, i, j] * jacobians[row, i, j]
-            scale, earlier = 1 / sqrt(total) if total > 0 else 1.0, self.scale[row, i]
+            scale: float = 1 / sqrt(total) if total > 0 else 1.0
+            earlier = self.scale[row, i]
             has_overshot: Flag = abs(earlier * self.f[row, i]) > _OVERSHOOT_RATIO * (1 + abs(self.x[row, i]))
             self.scale[row, i] = max(scale, earlier) if has_overshot else scale
 
     @cython.cfunc
-    def _form_system(self, row: Index, jacobians: Stack) -> None:
-        merit = 0.0
+    def _smooth(self, row: Index) -> None:
+        """Set the merit and D, and put the right side in `steps`."""
+        merit: float = 0.0
         for i in range(self.n):
-            x = self.x[row, i]
-            value = clipped(
-                self.scale[row, i] * self.f[row, i], x - self.upper[row, i], x - self.lower[row, i]
-            )
-            self.system[i, self.n] = -value
-            merit += value * value
+            x, g = self.x[row, i], self.scale[row, i] * self.f[row, i]
+            self.steps[row, i] = -clipped(g, x - self.upper[row, i], x - self.lower[row, i])
+            merit += self.steps[row, i] * self.steps[row, i]
         self.merits[row] = merit
         width = _SMOOTHING_WIDTH * _SMOOTHING_WIDTH * merit * min(sqrt(merit), 1.0) + 1e-300
         for i in range(self.n):
             target = self.x[row, i] - self.scale[row, i] * self.f[row, i]
-            free = 0.5 * (
-                _side(target - self.lower[row, i], width) - _side(target - self.upper[row, i], width)
+            above, beyond = (
+                _side(target - self.lower[row, i], width),
+                _side(target - self.upper[row, i], width),
             )
-            free = free if free > _NEGLIGIBLE_WEIGHT else 0.0
-            weight = free * self.scale[row, i]
+            self.weights[row, i] = 0.5 * (above - beyond)
+
+    @cython.cfunc
+    @cython.inline
+    def _form_system(self, row: Index, jacobians: Stack) -> None:
+        for i in range(self.n):
+            weight: float = self.weights[row, i] if self.weights[row, i] > _NEGLIGIBLE_WEIGHT else 0.0
+            factor: float = weight * self.scale[row, i]
             for j in range(self.n):
-                self.system[i, j] = weight * jacobians[row, i, j]
-            self.system[i, i] += 1 - free
+                self.system[i, j] = factor * jacobians[row, i, j]
+            self.system[i, i] += 1 - weight
+            self.system[i, self.n] = self.steps[row, i]
 
     @cython.cfunc
     def _solve_system(self, row: Index) -> Flag:
-        """Gaussian elimination with partial pivoting. Says whether the step is finite."""
+        """Gaussian elimination with threshold pivoting. Says whether the step is finite."""
         n = self.n
         squares: float = 0.0
         for k in range(n):
-            best = k
+            largest: float = 0.0
             for i in range(k + 1, n):
-                if abs(self.system[i, k]) > abs(self.system[best, k]):
-                    best = i
-            if best != k:
+                largest = max(largest, abs(self.system[i, k]))
+            if abs(self.system[k, k]) < PIVOT_THRESHOLD * largest:
+                best = k + 1
+                while abs(self.system[best, k]) != largest:
+                    best += 1
                 for j in range(k, n + 1):
                     self.system[k, j], self.system[best, j] = self.system[best, j], self.system[k, j]
-            pivot(self.system, k, k, k + 1, k + 1)
+            reciprocal = 1 / self.system[k, k]
+            for i in range(k + 1, n):
+                factor = self.system[i, k] * reciprocal
+                for j in range(k + 1, n + 1):
+                    self.system[i, j] -= factor * self.system[k, j]
         for i in range(n - 1, -1, -1):
             total: float = self.system[i, n]
             for j in range(i + 1, n):

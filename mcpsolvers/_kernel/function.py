@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.inputs import is_domain_error, plain_matrix, plain_vector
 from .declarations import Flag, GivenTable, GivenVector, Index, Indices, Vector, check_signals
-from .matrix import Arena, DenseMatrix, Matrix, SparseMatrix, suits_dense
+from .matrix import Arena, DenseMatrix, GiveUp, Matrix, SparseMatrix, suits_dense
 
 EPSILON = cython.declare(cython.double, 2.220446049250313e-16)
 _DIFFERENCE_STEP = cython.declare(cython.double, 1.4901161193847656e-08)
@@ -23,10 +23,6 @@ _LEAST_TYPICAL_SIZE = cython.declare(cython.double, 0.1)
 _MAX_UNORDERED_ORDER = cython.declare(cython.int, 120)
 _ARRAY = cython.declare(object, np.ndarray)
 _DOUBLE = cython.declare(object, np.dtype(float))
-
-
-class GiveUp(Exception):
-    """A limit is reached, or the user's function has returned something unusual."""
 
 
 @cython.cfunc

@@ -16,13 +16,19 @@ from .declarations import Flag, Index, Indices, Marks, Table, Vector
 
 # What is left of a row, relative to its largest entry on the way, when it depends on others.
 _DEPENDENT_ROW_RATIO = cython.declare(cython.double, 1e-14)
-# A sparse pivot is at least this fraction of the largest candidate. The customary value.
-_PIVOT_THRESHOLD = cython.declare(cython.double, 0.1)
+# With threshold pivoting, a pivot is at least this fraction of the largest candidate. The customary value.
+PIVOT_THRESHOLD = cython.declare(cython.double, 0.1)
 # Dense storage is the quicker up to this order, and beyond this density.
 _MAX_ALWAYS_DENSE_ORDER = cython.declare(cython.int, 16)
 _MAX_SPARSE_DENSITY = cython.declare(cython.double, 0.2)
+# LAPACK factors a larger dense block so much more quickly that the Python methods win.
+_MAX_DENSE_BLOCK_ORDER = cython.declare(cython.int, 170)
 # One block of this many numbers serves most small problems.
 _BLOCK_SIZE = cython.declare(cython.int, 2000)
+
+
+class GiveUp(Exception):
+    """The problem is for the Python methods: a limit is reached, or its data are unusual."""
 
 
 @cython.final
@@ -245,6 +251,8 @@ class DenseMatrix(Matrix):
                 largest = max(largest, abs(entry))
             lu[r, r] += self.da[i]
             self.sizes[i] = largest
+        if m > _MAX_DENSE_BLOCK_ORDER and suits_dense(m, np.count_nonzero(lu[:m, :m])):
+            raise GiveUp
         k: Index = 0
         self.rank = m
         block: Table = lu[:m, :m]
@@ -424,7 +432,7 @@ class SparseMatrix(Matrix):
             c = self.factor_indices[k]
             self.factor_indices[k] = self.columns[c]
             if (
-                abs(self.factor_values[k]) >= _PIVOT_THRESHOLD * largest
+                abs(self.factor_values[k]) >= PIVOT_THRESHOLD * largest
                 and self.place[self.columns[c]] < earliest
             ):
                 best, position, earliest = k, c, self.place[self.columns[c]]

@@ -19,10 +19,10 @@ from .acceptance import Acceptance
 from .attempt import Attempt
 from .collapse import may_have_collapsed
 from .declarations import Flag, Index, Indices, Vector
-from .function import Affine, Callbacks, Function, GiveUp, all_finite, is_double_array, read_vector
+from .function import Affine, Callbacks, Function, all_finite, is_double_array, read_vector
 from .interior import Interior
 from .lemke import Lemke
-from .matrix import Arena
+from .matrix import Arena, GiveUp
 from .newton import newton
 from .tape import Tape
 

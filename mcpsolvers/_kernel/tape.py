@@ -43,8 +43,8 @@ import cython
 import numpy as np
 
 from .declarations import Flag, GivenBytes, GivenInts, GivenVector, Index, Indices, Vector
-from .function import Function, GiveUp, all_finite
-from .matrix import Arena, DenseMatrix, SparseMatrix, suits_dense
+from .function import Function, all_finite
+from .matrix import Arena, DenseMatrix, GiveUp, SparseMatrix, suits_dense
 
 # The opcodes of the .nl format, and the leaves and kinds of expression of `nlio._tape`.
 _ADD = cython.declare(cython.int, 0)

@@ -277,9 +277,6 @@ def label_of_row(names: Sequence[str] | None, row_names: Sequence[str] | None, i
 class ParametricProblem:
     """A problem for each value of p. `stated` holds the other keywords of `Problem`."""
 
-    label_orders: Mapping[str, Sequence[Any]] = MappingProxyType({})
-    """Those of the user's own start, which the plain arrays that later problems start from have lost."""
-
     def __init__(self, fun: Any, bounds: Any, args: Any, kwargs: Any, stated: Mapping[str, Any]) -> None:
         self._fun, self._bounds, self._stated = fun, bounds, stated
         self._args, self._kwargs = args if isinstance(args, tuple) else (args,), kwargs or {}
@@ -292,11 +289,7 @@ class ParametricProblem:
         return self._bounds(p) if self.has_moving_bounds else self._bounds
 
     def problem(self, x: Any, p: Any, bounds: Any) -> Problem:
-        problem = Problem(self._fun, x, bounds, args=(p, *self._args), kwargs=self._kwargs, **self._stated)
-        if self.label_orders:
-            problem._label_orders = self.label_orders
-            problem._check_labels(bounds)
-        return problem
+        return Problem(self._fun, x, bounds, args=(p, *self._args), kwargs=self._kwargs, **self._stated)
 
 
 class ModelRows(NamedTuple):

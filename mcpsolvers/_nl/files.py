@@ -9,6 +9,7 @@ import numpy as np
 import nlio
 from nlio._evaluate import compile_now
 
+from .._api.compiled import prepare_tape
 from .._kernel import load_kernel
 from .._model.problem import Problem
 from .names import labels_of, listed
@@ -44,7 +45,9 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
     model = nlio.read(path)
     if load_kernel() is None:  # every solve will need the evaluators in Python
         compile_now(model._evaluator)
-    return file_problem(model)
+    problem = file_problem(model)
+    prepare_tape(problem)
+    return problem
 
 
 def write_nl(problem: Problem, path: str | os.PathLike[str], *, binary: bool = False) -> None:
