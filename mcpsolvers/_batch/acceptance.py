@@ -6,6 +6,7 @@ alone.
 
 from __future__ import annotations
 
+import sys
 from itertools import product
 
 import numpy as np
@@ -63,7 +64,7 @@ class BatchAcceptance:
     def confirm(self, members: Vector) -> Vector:
         """Judge members that are within the tolerance, and return those left undecided."""
         state = self._state
-        for chunk in state.chunks(members):
+        for chunk in state.chunks(self._confirm_plain(members)):
             points = state.best(chunk)
             gaps = points.gaps()
             gaps[gaps == points.f] = 0.0
@@ -79,6 +80,25 @@ class BatchAcceptance:
                 negligible = np.abs(points.x) <= _NEGLIGIBLE_FRACTION * sizes.max(axis=1, keepdims=True)
                 self._try(points, np.where(negligible, 0.0, points.x))
         return members[~self.confirmed[members]]
+
+    def _confirm_plain(self, members: Vector) -> Vector:
+        """Let the compiled kernel confirm those that one perturbation settles, and return the rest."""
+        state, family = self._state, self._family
+        if state.kernel is None or self._absolute or family.precision > sys.float_info.epsilon:
+            return members
+        factors = perturbation_factors(family.n, 0, self._rtol())
+        for chunk in state.chunks(members):
+            points = state.best(chunk)
+            perturbed = state.evaluated(points, points.x * factors)
+            self.confirmed[chunk] = state.kernel.plain_solutions(
+                points, perturbed.f, family.x0, state.start_f, self._rtol(), self._swamping_change()
+            )
+        return members[~self.confirmed[members]]
+
+    def _swamping_change(self) -> float:
+        """A change in F under a perturbation that shows terms whose rounding swamps the residual."""
+        noticeable = max(self._acceptable_tol, RELATIVE_TOLERANCE)
+        return SWAMPING_RATIO * noticeable * self._rtol() / self._family.precision
 
     def _try(self, points: Points, x: Vector) -> None:
         """Replace the points by x in the members for which that is a solution."""
@@ -101,10 +121,7 @@ class BatchAcceptance:
         insensitive = insensitive_rows(points.f, found, start_f, rtol, self._family.precision)
         if len(rows := (passes & any_in_row(insensitive)).nonzero()[0]):
             passes[rows] = ~self._may_have_underflowed(points.take(rows), insensitive[rows], found[rows])
-        swamping = (
-            SWAMPING_RATIO * max(self._acceptable_tol, RELATIVE_TOLERANCE) * rtol / self._family.precision
-        )
-        if (large := dwarfed_rows(found, start_f) | (found > swamping)).any():
+        if (large := dwarfed_rows(found, start_f) | (found > self._swamping_change())).any():
             rows = (passes & any_in_row(large)).nonzero()[0]
             passes[rows] = ~self._may_have_diverged(points.take(rows))
         if len(rows := (passes & self._may_be_low(points)).nonzero()[0]):

@@ -47,13 +47,13 @@ class Family:
         self.nfev[members] += 1
         return self._guarded(self._values, x, members, (self.n,))
 
-    def jac(self, x: Vector, f: Vector, members: Vector) -> Vector:
-        """The Jacobians, always finite."""
+    def jac(self, x: Vector, f: Vector, members: Vector, is_writable: bool = True) -> Vector:
+        """The Jacobians, always finite. Unless they are to be writable, they may be the user's own array."""
         self.njev[members] += 1
         if isinstance(self._jac, str):
             array = self._differences(x, f, members)
         else:
-            array = self._guarded(self._derivatives, x, members, (self.n, self.n))
+            array = self._guarded(self._derivatives, x, members, (self.n, self.n), copy=is_writable)
         return array if finite(array) else repaired(array)
 
     def problem(self, member: int) -> Problem:
@@ -98,13 +98,18 @@ class Family:
         return _shaped(np.broadcast_to(value, shape) if np.shape(value) == shape[1:] else value, shape, "jac")
 
     def _guarded(
-        self, evaluate: Callable[[Vector, Vector], Vector], x: Vector, members: Vector, shape: tuple[int, ...]
+        self,
+        evaluate: Callable[[Vector, Vector], Vector],
+        x: Vector,
+        members: Vector,
+        shape: tuple[int, ...],
+        copy: bool = True,
     ) -> Vector:
         """A domain error does not say whose it is, so the members are halved until it does."""
         if (value := guarded(evaluate, x, members)) is not UNDEFINED:
             if value.dtype.kind == "c" and x.dtype.kind != "c":
                 value = np.where(value.imag == 0, value.real, np.nan)
-            return np.array(value, dtype=x.dtype, order="C")
+            return np.array(value, x.dtype, order="C") if copy else np.ascontiguousarray(value, x.dtype)
         if len(x) == 1:
             return np.full((1, *shape), np.nan, dtype=x.dtype)
         halves = slice(len(x) // 2), slice(len(x) // 2, None)

@@ -197,11 +197,11 @@ class Lockstep:
         self.f = np.full(self.x.shape, np.nan)
         self.start_f = self.f
         self.residual = np.full(family.size, np.inf)
-        self.nit = np.zeros(family.size, dtype=int)
+        self.nit = np.zeros(family.size, dtype=np.intp)
         # In the current pass: the iteration at which a member leaves, and its signs of stalling.
         self._last, self._stalls = np.zeros((2, family.size), dtype=np.intp)
         self._interior = np.zeros(family.size, dtype=np.intp)
-        self._kernel = load_kernel() if family.n <= _MAX_COMPILED_ORDER else None
+        self.kernel = load_kernel() if family.n <= _MAX_COMPILED_ORDER else None
 
     def solve(self, acceptable_tol: float, after_pass: Callable[[Vector], None]) -> None:
         """An acceptable member is not restarted. `after_pass` sees those that a pass leaves short."""
@@ -243,7 +243,7 @@ class Lockstep:
     def best(self, members: Vector) -> Points:
         """A scale of zero stands for none yet."""
         x, f = self.x.take(members, 0), self.f.take(members, 0)
-        lower, upper = self.family.lower[members], self.family.upper[members]
+        lower, upper = _rows_of(self.family.lower, members), _rows_of(self.family.upper, members)
         return Points(members, x, f, lower, upper, np.zeros(lower.shape))
 
     def evaluated(self, points: Points, x: Vector) -> Points:
@@ -297,23 +297,26 @@ class Lockstep:
 
     def _iterate(self, points: Points, recipe: Pass) -> Points:
         """Take a step, and return the members that go on."""
+        if recipe is _SMOOTHED and self.kernel is not None:
+            return self._iterate_in_kernel(points)
         jac = self.family.jac(points.x, points.f, points.members)
-        if recipe is _SMOOTHED and self._kernel is not None:
-            best = self.x, self.f, self.residual
-            iteration = self._kernel.SmoothedIteration(points, best, self._stalls, self._interior)
-            moved = iteration.run(jac, self.family.fun, recipe.trials)
-        else:
-            points = points._replace(scale=_row_scales(points, jac, recipe.rescale))
-            value = recipe.value(points, points.scale * points.f)
-            points, moved = (
-                self._search(points, recipe.direction(points, value, jac), squares(value), recipe),
-                True,
-            )
-            self.keep(points)
+        points = points._replace(scale=_row_scales(points, jac, recipe.rescale))
+        value = recipe.value(points, points.scale * points.f)
+        points = self._search(points, recipe.direction(points, value, jac), squares(value), recipe)
         members = points.members
-        self.nit[members] += moved
+        self.nit[members] += 1
+        self.keep(points)
         hopeful = (self.nit[members] < self._last[members]) & (self._stalls[members] < recipe.patience)
-        return points.where(moved & hopeful & self._unfinished(members))
+        return points.where(hopeful & self._unfinished(members))
+
+    def _iterate_in_kernel(self, points: Points) -> Points:
+        """The same, but the arrays of the points are overwritten."""
+        points, best = points._replace(members=points.members.copy()), (self.x, self.f, self.residual)
+        iteration = self.kernel.SmoothedIteration(points, best, self._stalls, self._interior)
+        jac = self.family.jac(points.x, points.f, points.members, is_writable=False)
+        iteration.run(jac, self.family.fun, _SMOOTHED.trials)
+        count = iteration.drop_finished(self.nit, self._last, self.targets, self.maxiter, _SMOOTHED.patience)
+        return Points(*(array[:count] for array in points))
 
     def _search(self, points: Points, step: Vector, merit: Vector, recipe: Pass) -> Points:
         """The members whose search succeeds, at their new points."""
@@ -340,6 +343,17 @@ class Lockstep:
             if not waiting.any():
                 break
         return Points.joined(found) if found else points
+
+
+def _rows_of(bounds: Vector, members: Vector) -> Vector:
+    """A new C-ordered array. `take` is the quickest way, but would first copy a broadcast one whole."""
+    if bounds.flags.c_contiguous:
+        return bounds.take(members, 0)
+    return (
+        bounds[:1].repeat(len(members), 0)
+        if bounds.strides[0] == 0
+        else np.ascontiguousarray(bounds[members])
+    )
 
 
 def _row_scales(points: Points, jac: Vector, rescale: bool) -> Vector:

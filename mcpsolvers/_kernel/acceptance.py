@@ -28,7 +28,7 @@ _MAX_RTOL = cython.declare(cython.double, 1e-3)
 _PERTURBATIONS = cython.declare(cython.int, 4)
 _EVALUATOR_ROUNDINGS = cython.declare(cython.double, 10.0)
 _WIDE_RTOL = cython.declare(cython.double, 0.02)
-_SIGNAL_TO_NOISE = cython.declare(cython.double, 30.0)
+SIGNAL_TO_NOISE = cython.declare(cython.double, 30.0)
 _DIVERGENCE_RATIO = cython.declare(cython.double, 1e3)
 _EDGE_OCTAVES = cython.declare(cython.double, 1000.0)
 _EXPONENT_BISECTIONS = cython.declare(cython.int, 10)
@@ -190,7 +190,7 @@ class Acceptance:
                     self.changes[i] = self.first_changes[i] = change
                 self.changes[i] = max(self.changes[i], change)
                 required = _MARGIN * 2 * self._violation(i, point.x[i], point.f[i])
-                if number > 0 and _SIGNAL_TO_NOISE * self.changes[i] < required:
+                if number > 0 and SIGNAL_TO_NOISE * self.changes[i] < required:
                     return False
                 lacking += self.changes[i] < required
             if not lacking:
@@ -212,7 +212,7 @@ class Acceptance:
     @cython.cfunc
     @cython.inline
     def _is_dwarfed(self, i: Index) -> Flag:
-        return 0 < abs(self.attempt.start.f[i]) < _MARGIN * _SIGNAL_TO_NOISE * self.changes[i]
+        return 0 < abs(self.attempt.start.f[i]) < _MARGIN * SIGNAL_TO_NOISE * self.changes[i]
 
     @cython.cfunc
     def _may_have_diverged(self, point: Point) -> Flag:
@@ -261,7 +261,7 @@ class Acceptance:
     @cython.cfunc
     @cython.inline
     def _noise_level(self, point: Point, i: Index) -> float:
-        return _SIGNAL_TO_NOISE * max(self.changes[i], abs(point.f[i]))
+        return SIGNAL_TO_NOISE * max(self.changes[i], abs(point.f[i]))
 
     @cython.cfunc
     def _may_have_underflowed(self, point: Point, rtol: float) -> Flag:
@@ -305,7 +305,7 @@ class Acceptance:
             remaining: Index = 0
             for i in range(attempt.n):
                 level = self._noise_level(point, i)
-                if self.is_insensitive[i] and abs(anchor.f[i]) > _SIGNAL_TO_NOISE * level:
+                if self.is_insensitive[i] and abs(anchor.f[i]) > SIGNAL_TO_NOISE * level:
                     self.is_insensitive[i] = False
                     bisected += 1
                     if bisected > _MAX_ROWS_BISECTED or not self._has_edge(point, i, level):

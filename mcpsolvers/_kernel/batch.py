@@ -3,6 +3,8 @@
 With G the scaled rows of F, a member's step d solves (I - D + D G') d = -mid(x - l, x - u, G), where the
 diagonal D is the derivative of the smoothed projection onto the box. F and its Jacobian are still evaluated
 for all members at once. Only the arithmetic between those calls is done here, member by member.
+
+`plain_solutions` is the commonest case of the batch's acceptance test, in which one perturbation settles all.
 """
 
 from math import inf, isnan, nan, sqrt
@@ -11,8 +13,10 @@ from typing import Any
 import cython
 import numpy as np
 
+from .acceptance import SIGNAL_TO_NOISE
 from .attempt import clipped
-from .declarations import Flag, GivenTable, Index, Indices, Stack, Table, Vector
+from .collapse import PROTECTIVE_LOWER_BOUND, ZERO_ROW
+from .declarations import Flag, GivenStack, GivenTable, Index, Indices, Table, Vector
 from .matrix import PIVOT_THRESHOLD
 
 _SMOOTHING_WIDTH = cython.declare(cython.double, 1.6)
@@ -35,8 +39,8 @@ class SmoothedIteration:
     x: Table
     f: Table
     scale: Table
-    lower: GivenTable
-    upper: GivenTable
+    lower: Table
+    upper: Table
     weights: Table
     """The diagonal D."""
     steps: Table
@@ -61,8 +65,8 @@ class SmoothedIteration:
         self.system = np.empty((self.n, self.n + 1))
         self.merits, self.lengths, self.has_moved = np.empty(count), np.ones(count), np.zeros(count, np.intp)
 
-    def run(self, jacobians: Stack, fun: Any, trials: Index) -> Any:
-        """Take the steps, and return a mask of the rows that have found one."""
+    def run(self, jacobians: GivenStack, fun: Any, trials: Index) -> None:
+        """Take the steps."""
         waiting: Indices = np.empty(self.x.shape[0], np.intp)
         count: Index = 0
         for row in range(self.x.shape[0]):
@@ -78,11 +82,30 @@ class SmoothedIteration:
         for _ in range(trials):
             if count:
                 count = self._try_steps(waiting[:count], fun)
-        return np.asarray(self.has_moved) != 0
+
+    def drop_finished(
+        self, nit: Indices, last: Indices, targets: Vector, maxiter: float, patience: Index
+    ) -> int:
+        """Count the iteration. Returns how many rows go on, and puts those first."""
+        count: Index = 0
+        for row in range(self.x.shape[0]):
+            member = self.members[row]
+            nit[member] += self.has_moved[row]
+            is_hopeful: Flag = (
+                self.has_moved[row] and nit[member] < last[member] and self.stalls[member] < patience
+            )
+            if is_hopeful and self.best_residual[member] > targets[member] and nit[member] < maxiter:
+                self.members[count] = member
+                for i in range(self.n if count < row else 0):
+                    self.x[count, i], self.f[count, i] = self.x[row, i], self.f[row, i]
+                    self.lower[count, i], self.upper[count, i] = self.lower[row, i], self.upper[row, i]
+                    self.scale[count, i] = self.scale[row, i]
+                count += 1
+        return count
 
     @cython.cfunc
     @cython.inline
-    def _scale_rows(self, row: Index, jacobians: Stack) -> None:
+    def _scale_rows(self, row: Index, jacobians: GivenStack) -> None:
         for i in range(self.n):
             total: float = 0.0
             for j in range(self.n):
@@ -112,7 +135,7 @@ class SmoothedIteration:
 
     @cython.cfunc
     @cython.inline
-    def _form_system(self, row: Index, jacobians: Stack) -> None:
+    def _form_system(self, row: Index, jacobians: GivenStack) -> None:
         for i in range(self.n):
             weight: float = self.weights[row, i] if self.weights[row, i] > _NEGLIGIBLE_WEIGHT else 0.0
             factor: float = weight * self.scale[row, i]
@@ -197,6 +220,32 @@ class SmoothedIteration:
             for i in range(self.n):
                 self.best_x[member, i], self.best_f[member, i] = x[k, i], f[k, i]
         return True
+
+
+def plain_solutions(
+    points: Any, perturbed_f: GivenTable, x0: GivenTable, start_f: GivenTable, rtol: float, swamping: float
+) -> Any:
+    """A mask of the points that are on their bounds and accurate, and that meet none of the further tests."""
+    members: Indices = points.members
+    x: GivenTable = points.x
+    f: GivenTable = points.f
+    lower: GivenTable = points.lower
+    upper: GivenTable = points.upper
+    is_plain: Indices = np.ones(x.shape[0], np.intp)
+    for row in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            value: float = abs(f[row, i])
+            change: float = abs(perturbed_f[row, i] - f[row, i])
+            first: float = abs(start_f[members[row], i])
+            gap: float = clipped(f[row, i], x[row, i] - upper[row, i], x[row, i] - lower[row, i])
+            size: float = abs(x[row, i]) / max(abs(x0[members[row], i]), 1.0)
+            # Not `and`, whose branches could not be predicted.
+            is_accurate: Flag = (gap == 0) | ((gap == f[row, i]) & (change >= 2 * value))
+            is_sensitive: Flag = (change > 1e-3 * rtol * first) | (value > change)
+            is_modest: Flag = (change <= swamping) & ((first >= SIGNAL_TO_NOISE * change) | (first == 0))
+            is_no_price: Flag = (size > PROTECTIVE_LOWER_BOUND) | ((size == 0) & (value > ZERO_ROW))
+            is_plain[row] &= is_accurate & is_sensitive & is_modest & is_no_price
+    return np.asarray(is_plain) != 0
 
 
 @cython.cfunc

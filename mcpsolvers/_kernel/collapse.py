@@ -12,7 +12,7 @@ from .attempt import Attempt, Point
 from .declarations import Flag, Index
 
 # These are the Python test's.
-_PROTECTIVE_LOWER_BOUND = cython.declare(cython.double, 1e-2)
+PROTECTIVE_LOWER_BOUND = cython.declare(cython.double, 1e-2)
 _PROTECTIVE_UPPER_BOUND = cython.declare(cython.double, 1e6)
 _LOWEST_LEVEL = cython.declare(cython.double, 1e-4)
 _DEEP_FALL = cython.declare(cython.double, 1e-4)
@@ -20,7 +20,7 @@ _COMMON_FALL = cython.declare(cython.double, 1e-2)
 _COMMON_SHARE = cython.declare(cython.double, 0.25)
 _LONG_FALL = cython.declare(cython.double, 1e-3)
 _SHORT_FALL = cython.declare(cython.double, 0.3)
-_ZERO_ROW = cython.declare(cython.double, 1e-6)
+ZERO_ROW = cython.declare(cython.double, 1e-6)
 # A hundred times the Python test's tolerance.
 _DEGREE_RTOL = cython.declare(cython.double, 1e-5)
 
@@ -39,9 +39,9 @@ def may_have_collapsed(attempt: Attempt, point: Point, acceptance: Acceptance) -
 @cython.cfunc
 @cython.inline
 def _may_be_price(attempt: Attempt, point: Point, i: Index) -> Flag:
-    if attempt.floor[i] > _PROTECTIVE_LOWER_BOUND or attempt.ceiling[i] < _PROTECTIVE_UPPER_BOUND:
+    if attempt.floor[i] > PROTECTIVE_LOWER_BOUND or attempt.ceiling[i] < _PROTECTIVE_UPPER_BOUND:
         return False
-    return point.x[i] != 0 or abs(point.f[i]) <= _ZERO_ROW
+    return point.x[i] != 0 or abs(point.f[i]) <= ZERO_ROW
 
 
 @cython.cfunc
@@ -51,7 +51,7 @@ def _has_fallen(attempt: Attempt, point: Point) -> Flag:
     for i in range(attempt.n):
         if _may_be_price(attempt, point, i):
             x, start = point.x[i], attempt.given_start[i]
-            if x == attempt.floor[i] > 0 and point.f[i] > _ZERO_ROW:
+            if x == attempt.floor[i] > 0 and point.f[i] > ZERO_ROW:
                 return True
             n_deep += abs(x) < _DEEP_FALL * max(abs(start), 1.0) and (x != 0 or start > 0)
             n_common += abs(x) < _COMMON_FALL * start

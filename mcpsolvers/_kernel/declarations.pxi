@@ -17,8 +17,8 @@ ctypedef Py_ssize_t[::1] Indices
 ctypedef unsigned char[:, ::1] Marks
 ctypedef double[::1] Vector
 ctypedef double[:, ::1] Table
-ctypedef double[:, :, ::1] Stack
 ctypedef const unsigned char[:] GivenBytes
 ctypedef const int[:] GivenInts
 ctypedef const double[:] GivenVector
 ctypedef const double[:, :] GivenTable
+ctypedef const double[:, :, ::1] GivenStack

@@ -14,12 +14,12 @@ Indices: TypeAlias = NDArray[Any]
 Marks: TypeAlias = NDArray[Any]
 Vector: TypeAlias = NDArray[Any]
 Table: TypeAlias = NDArray[Any]
-Stack: TypeAlias = NDArray[Any]
 # Others' arrays, which may be read-only or strided.
 GivenBytes: TypeAlias = NDArray[Any]
 GivenInts: TypeAlias = NDArray[Any]
 GivenVector: TypeAlias = NDArray[Any]
 GivenTable: TypeAlias = NDArray[Any]
+GivenStack: TypeAlias = NDArray[Any]
 
 
 def check_signals() -> None:
