@@ -39,7 +39,7 @@ _FRUITLESS_STARTS = 150
 _MIN_FRUITLESS_STARTS = 20
 _SMALL_ORDER = 100
 # The search ends after this many times its patience, since a problem may have no end of solutions.
-_MAX_ROUNDS = 24
+_MAX_ROUNDS = 32
 # Every so many starts go to the default method, which reaches solutions that Newton's method does not.
 _DEFAULT_METHOD_INTERVAL = 10
 # Many poles make the merit rugged, so a start has only the nearest, and every so many have none.
