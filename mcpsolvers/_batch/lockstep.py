@@ -21,7 +21,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -201,7 +201,7 @@ class Lockstep:
         # In the current pass: the iteration at which a member leaves, and its signs of stalling.
         self._last, self._stalls = np.zeros((2, family.size), dtype=np.intp)
         self._interior = np.zeros(family.size, dtype=np.intp)
-        self.kernel = load_kernel() if family.n <= _MAX_COMPILED_ORDER else None
+        self.kernel: Any = load_kernel() if family.n <= _MAX_COMPILED_ORDER else None
 
     def solve(self, acceptable_tol: float, after_pass: Callable[[Vector], None]) -> None:
         """An acceptable member is not restarted. `after_pass` sees those that a pass leaves short."""

@@ -251,7 +251,7 @@ class DenseMatrix(Matrix):
                 largest = max(largest, abs(entry))
             lu[r, r] += self.da[i]
             self.sizes[i] = largest
-        if m > _MAX_DENSE_BLOCK_ORDER and suits_dense(m, np.count_nonzero(lu[:m, :m])):
+        if m > _MAX_DENSE_BLOCK_ORDER and suits_dense(m, int(np.count_nonzero(lu[:m, :m]))):
             raise GiveUp
         k: Index = 0
         self.rank = m
