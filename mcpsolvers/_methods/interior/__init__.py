@@ -210,6 +210,7 @@ class _Interior:
                 return True
             if self._stepper.newton.is_exhausted or (state := self._starts.larger(blocked)) is None:
                 return False
+            self._stepper.newton.has_outliers = True
         if self._system.linear:
             self._follow(state)
         return self._system.linear

@@ -53,6 +53,7 @@ class Pivoted:
     """Checked solves with row exchanges, which need no monotonicity."""
 
     is_exhausted = True
+    has_outliers = False
 
     def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Solve:
         return jac.combine(diagonal + _PROXIMAL_SHIFT).factor()
@@ -74,6 +75,7 @@ class Regularized:
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self._delta = barrier, _INITIAL_DELTA
         self._system: _System | None = None
+        self.has_outliers = False
 
     def factor(self, state: State, jac: Matrix, diagonal: Vector) -> Solve:
         """Rough solves, with R still in the matrix."""
@@ -149,10 +151,10 @@ class Regularized:
         self._delta = min(max(self._delta * factor, _MIN_DELTA), _MAX_DELTA)
 
     def _sizes(self, state: State) -> Vector:
-        """The w above. A few huge variables must not set the least size of the rest."""
+        """The w above. The few huge variables that enlarged the start must not set the size of the rest."""
         magnitudes, sides = np.abs(state.x), self._barrier.sides
         typical: Vector | float = float(magnitudes.mean()) or 1.0
-        if sides is not None:
+        if sides is not None and self.has_outliers:
             primal, dual = (_rough_median(magnitudes[side]) for side in (sides > 0, sides < 0))
             typical = np.maximum(np.where(sides > 0, primal, dual), _MIN_MEDIAN_RATIO * typical)
         return self._barrier.least(state.slacks, magnitudes + _MIN_RELATIVE_SIZE * typical)
