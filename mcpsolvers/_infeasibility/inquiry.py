@@ -203,7 +203,7 @@ class Inquiry:
         place = self._user.errors(best.x, best.f) > _PLACE_FRACTION * best.residual
         if not place[errors.argmax()] or place.sum() > max(_FEW_ROWS, _FEW_ROWS_FRACTION * n):
             return False
-        others = np.count_nonzero(errors > _PLACE_FRACTION * point.residual)
+        others = int(np.count_nonzero(errors > _PLACE_FRACTION * point.residual))
         return point.residual < _SAME_RESIDUAL_RATIO * best.residual or others <= _FEW_ROWS_FRACTION * n
 
     def _evaluated(self, system: System, x: Vector) -> Point | None:
