@@ -77,8 +77,11 @@ def find_collapse(user: UserSystem, x: Vector, f: Vector) -> Collapse | None:
     if user.linear:
         return None
     start, size = user.project(user.x0), np.abs(x)
+    level = np.maximum(np.abs(start), 1.0)
+    if np.count_nonzero(size < _FALLS[-1] * level) < 2:  # no guess would hold two prices
+        return None
     is_candidate = scalable(user) & ((x != 0) | (np.abs(f) <= _ZERO_ROW))
-    is_low = (size < _DEEP_FALL * np.maximum(np.abs(start), 1.0)) & ((x != 0) | (start > 0))
+    is_low = (size < _DEEP_FALL * level) & ((x != 0) | (start > 0))
     n_fallen = np.count_nonzero(is_candidate & (size < _COMMON_FALL * start))
     on_bound = (x == user.lower) & (x > 0) & (f > _ZERO_ROW)
     if not (
