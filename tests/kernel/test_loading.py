@@ -30,14 +30,16 @@ def test_a_build_from_other_sources_is_not_used(kernel, monkeypatch):
     assert find() == (None, "built from older sources, so not in use")
 
 
-def test_a_solve_by_the_kernel_imports_none_of_the_python_methods(kernel):
+def test_a_solve_by_the_kernel_imports_none_of_the_python_methods(kernel, tmp_path):
     script = (
         "import sys, mcpsolvers\n"
         "assert mcpsolvers.root_mcp(lambda x: x * x - 4, [1.0]).success\n"
         "assert mcpsolvers.solve_lcp([[2.0]], [-1.0]).success\n"
         "print(*sys.modules)"
     )
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
     assert not [
         name for name in ("_methods", "_acceptance", "_core.driver") if f"mcpsolvers.{name}" in loaded
     ]
