@@ -92,7 +92,12 @@ def find_collapse(user: UserSystem, x: Vector, f: Vector) -> Collapse | None:
         return None
     with np.errstate(all="ignore"):
         found = (_tested(user, x, start, prices) for prices in _guesses(size, start, is_candidate))
-        return next(filter(None, found), None)
+        # A guess that misses one price makes a true solution look spurious, so one that holds is preferred.
+        collapse = min(filter(None, found), key=lambda guess: guess.is_spurious, default=None)
+    if collapse is None or collapse.is_spurious:
+        return collapse
+    # Otherwise it is a true solution, at the low level at which it was started.
+    return collapse if np.median(np.abs(start[collapse.prices])) >= _LOWEST_LEVEL else None
 
 
 def _guesses(size: Vector, start: Vector, is_candidate: Vector) -> Iterator[Vector]:
@@ -138,8 +143,6 @@ def _tested(user: UserSystem, x: Vector, start: Vector, prices: Vector) -> Colla
     if not (has_ratios or is_in_values):
         return None
     holds = x[prices].any() and _holds(user, user.project(restored), _RESTORED_RTOL * responses)
-    if holds and not has_level:  # a true solution, at the low level at which it was started
-        return None
     return Collapse(
         prices,
         restored if holds else sound,
