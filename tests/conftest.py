@@ -56,12 +56,3 @@ def kernel():
     from mcpsolvers._kernel import load_kernel
 
     return load_kernel() or pytest.skip("needs the compiled kernel")
-
-
-@pytest.fixture
-def no_kernel(monkeypatch):
-    """Solve by the Python methods alone, in this process and in its children."""
-    from mcpsolvers import _kernel
-
-    monkeypatch.setenv(_kernel.SWITCH, "0")
-    monkeypatch.setattr(_kernel, "_find", _kernel._find.__wrapped__)

@@ -53,6 +53,10 @@ def newton(attempt: Attempt, acceptance: Acceptance, only_pivots: Flag) -> Flag:
         if length == 0 and not only_pivots:
             length, note = _fischer_step(attempt), "newton"
         if length == 0 or attempt.trial.merit == merit:
+            if attempt.point.residual > attempt.acceptable_tol:
+                # The work of an iteration was done, so it counts.
+                attempt.trial.assign(attempt.point)
+                attempt.advance(0.0, "refused", nan)
             return False
         at_double_root = length == 1 and abs(16 * attempt.trial.merit / merit - 1) < _DOUBLE_ROOT_RTOL
         attempt.advance(length, note, nan)

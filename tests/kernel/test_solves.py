@@ -268,3 +268,13 @@ def test_a_batch_takes_the_same_steps_with_and_without_it(monkeypatch):
     theirs = run()
     assert ours.success.all() and ours.x == approx(theirs.x, abs=1e-7)
     assert np.mean(ours.nit == theirs.nit) > 0.95
+
+
+def test_a_refused_step_counts_so_that_the_last_stage_alone_is_a_shortcut(kernel):
+    def fun(x):
+        return (x - 1) ** 2 - 1.01
+
+    result = root_mcp(fun, 0.0, (0, None))
+    last = result.stages[-1]
+    again = root_mcp(fun, 0.0, (0, None), last.method, options=last.options)
+    assert again.success and again.nit == last.nit < result.nit
