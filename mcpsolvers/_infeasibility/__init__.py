@@ -33,8 +33,9 @@ _LOCAL_WORK_GROWTH = 1.5
 _GLOBAL_WORK_GROWTH = 2.5
 # A stage that has not halved its residual in so many iterations has stalled.
 _STALLED_ITERATIONS = 8
-# After another has failed, so few are enough for the cheapest look.
-_SLOW_ITERATIONS = 1
+# The cheapest look comes after one such iteration if a stage has failed, and after so many if F is nonlinear,
+# which makes iterations dear.
+_SLOW_ITERATIONS = 3
 # Most healthy solves end within so many iterations, and are spared the linear program on all rows.
 _GLOBAL_ITERATIONS = 60
 # Iterates diverge if, without halving the residual, each step multiplies the largest variable by the first of
@@ -86,7 +87,7 @@ class InfeasibilityMonitor(Monitor):
         self._follow_growth(_Iterate(system, x.copy(), largest(x)), stalled)
         if stalled >= _STALLED_ITERATIONS:
             self._look(system, x)
-        elif stalled >= _SLOW_ITERATIONS and self._driver.stages:
+        elif (stalled and self._driver.stages) or (stalled >= _SLOW_ITERATIONS and not system.linear):
             self._opened().screen()
 
     def after_stage(self, run: Run) -> None:

@@ -57,6 +57,8 @@ class Inquiry:
         self._tentative: Certificate | None = None
         """A proof whose gap is within the tolerance, which counts only once the solver has failed."""
         self._growing: Vector | None = None
+        self._early_divergence: tuple[Vector, Vector] | None = None
+        """Two iterates that came before the solver had done enough work for samples to count."""
         self._mark, self._gave_up = math.inf, ""
         self._endings: list[bool] = []
         """For each stage since the residual was last halved, whether it ended at the best point's place."""
@@ -108,9 +110,13 @@ class Inquiry:
         move = (after - before) * self._growing
         self._try(lambda search: search.along(move), exact_only=self._exact is not None)
         self._growing = None
+        is_untried = self._exact is None and not self._may_be_unproved
+        self._early_divergence = (self._early_divergence or (before, after)) if is_untried else None
 
     def near(self, system: System, x: Vector) -> None:
         """The solver has stalled at this point."""
+        if self._early_divergence is not None and self._may_be_unproved:
+            self.along(*self._early_divergence)
         if (point := self._evaluated(system, x)) is None:
             return
         errors = self._user.errors(point.x, point.f)
