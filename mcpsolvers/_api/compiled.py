@@ -2,7 +2,7 @@
 
 They then begin afresh, so the result is the one that they would have reached alone. Only its counts of
 evaluations and its clock include the kernel's attempt. There are two exceptions, in which the kernel's
-iterations stay in the result: a doubtful point that the Python test accepts, and a solve that is cut short.
+iterations stay in the result: a point that only the Python test accepts, and a solve that is cut short.
 """
 
 from __future__ import annotations
@@ -188,9 +188,11 @@ def hand_over(
         return drive(prepared.with_recipe(recipe), problem, None, 0, None, interruptible)
 
     outcomes = []
-    is_doubtful = progress.residual <= (ACCEPTABLE_TOLERANCE if prepared.tol is None else prepared.tol)
+    is_within_tolerance = progress.residual <= (
+        ACCEPTABLE_TOLERANCE if prepared.tol is None else prepared.tol
+    )
     # The Python methods judge the start in any case.
-    if is_doubtful and len(progress.history) > 1:
+    if is_within_tolerance and len(progress.history) > 1:
         outcomes.append(driven(partial(_submit, progress)))
     if not outcomes or outcomes[0].status not in (Status.SOLVED, Status.TIME_LIMIT, Status.INTERRUPTED):
         outcomes.append(driven(prepared.method.solve))

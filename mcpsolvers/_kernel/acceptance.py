@@ -7,7 +7,7 @@ A point is accepted if it meets the four conditions without any of their excuses
 3. each row that is zero and hardly changes is seen to grow under a wider perturbation, or to have an edge;
 4. no row is dwarfed by terms that the start did not have, or its errors are far below the data.
 
-Any other point within the tolerance is doubtful, and is left to the Python test.
+Any other point within the tolerance is rejected here, and left to the Python test.
 """
 
 from math import copysign, floor, inf, pow, sqrt
@@ -45,7 +45,7 @@ _FIRST_ZEROING_FRACTION = cython.declare(cython.double, 1e-14)
 @cython.cclass
 class Acceptance:
     attempt: Attempt
-    n_doubts: Index
+    n_rejections: Index
     """The points within the target tolerance that were not accepted."""
     is_inaccurate: Flag
     """Whether the backward error is what the latest point failed for."""
@@ -87,7 +87,7 @@ class Acceptance:
             return True
         if self._accept(point) or (self.is_inaccurate and self._accept_without_round_off()):
             return True
-        self.n_doubts += 1
+        self.n_rejections += 1
         return False
 
     @cython.cfunc

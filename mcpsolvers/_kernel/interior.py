@@ -20,7 +20,7 @@ from .acceptance import Acceptance
 from .attempt import Attempt, Point, clipped
 from .declarations import Flag, Index, Indices, Vector
 from .matrix import Arena
-from .newton import MAX_DOUBTS
+from .newton import MAX_REJECTIONS
 
 _INTERIOR_ITERATIONS = cython.declare(cython.int, 80)
 # So many iterations must cut the merit to the fraction below.
@@ -96,7 +96,7 @@ class Interior:
             waited += 1
             if attempt.point.merit < _INTERIOR_PROGRESS_FRACTION * mark:
                 mark, waited = attempt.point.merit, 0
-            if waited >= _INTERIOR_PATIENCE or self.acceptance.n_doubts >= 2 * MAX_DOUBTS:
+            if waited >= _INTERIOR_PATIENCE or self.acceptance.n_rejections >= 2 * MAX_REJECTIONS:
                 return False
         return False
 

@@ -27,8 +27,8 @@ _NEAR_SOLUTION_MERIT = cython.declare(cython.double, 1e-3)
 _SINGULAR_STEP_DECREASE = cython.declare(cython.double, 0.8)
 _DOUBLE_ROOT_RTOL = cython.declare(cython.double, 0.3)
 _DOUBLED_STEP_DECREASE = cython.declare(cython.double, 0.01)
-# After so many doubtful points a stage ends, since the Python test has better repairs.
-MAX_DOUBTS = cython.declare(cython.int, 4)
+# After so many rejected points a stage ends, since the Python test has better repairs.
+MAX_REJECTIONS = cython.declare(cython.int, 4)
 
 
 @cython.cfunc
@@ -65,7 +65,7 @@ def newton(attempt: Attempt, acceptance: Acceptance, only_pivots: Flag) -> Flag:
         waited += 1
         if attempt.point.merit < _PROGRESS_FRACTION * mark:
             mark, waited = attempt.point.merit, 0
-        if waited >= _PROGRESS_WINDOW or acceptance.n_doubts >= MAX_DOUBTS:
+        if waited >= _PROGRESS_WINDOW or acceptance.n_rejections >= MAX_REJECTIONS:
             return False
     return False
 

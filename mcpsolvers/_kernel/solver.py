@@ -2,7 +2,7 @@
 
 Each stage begins at the start. Newton's method comes first. Then comes the interior-point method, scaled and
 unscaled. A linear problem also gets Lemke's method, before those if it is a modest M x + q. The attempt ends
-at the first solution, or as soon as it holds a doubtful one.
+at the first solution, or as soon as it holds one that only the Python test can confirm.
 """
 
 from functools import lru_cache
@@ -182,7 +182,7 @@ class Workspace:
             raise ValueError("the workspace has no function")
         attempt.target_tol = TARGET_TOLERANCE if tol is None else tol
         attempt.acceptable_tol = ACCEPTABLE_TOLERANCE if tol is None else tol
-        attempt.maxiter, self.acceptance.n_doubts = cython.cast(Index, min(maxiter, 1e9)), 0
+        attempt.maxiter, self.acceptance.n_rejections = cython.cast(Index, min(maxiter, 1e9)), 0
         self.function.clock = clock
 
     @cython.cfunc
@@ -190,7 +190,7 @@ class Workspace:
         attempt, acceptance = self.attempt, self.acceptance
         if acceptance.offer(attempt.start):
             return True
-        if acceptance.n_doubts or not attempt.maxiter:
+        if acceptance.n_rejections or not attempt.maxiter:
             return False
         attempt.pair_equations(False)
         pivots_first: Flag = self.function is self.affine and attempt.n <= _MAX_PIVOTING_FIRST_ORDER

@@ -101,8 +101,8 @@ class Search:
             goal = self._goal(point, kind)
             if status in (Status.DIVERGED, Status.APPEARS_INFEASIBLE) or goal.is_reached(point):
                 return Ending(point, status)
-            is_in_doubt = status != Status.SOLVED or kind is Feasibility
-            if (better := self._poll(point, goal, descent, is_in_doubt)) is not None:
+            is_uncertain = status != Status.SOLVED or kind is Feasibility
+            if (better := self._poll(point, goal, descent, is_uncertain)) is not None:
                 point = self._improved(better, better, kind) or better
             elif kind is Feasibility:
                 return Ending(point, Status.SOLVED)
@@ -204,23 +204,23 @@ class Search:
         direction = self._random.normal(size=len(point.p))
         return np.asarray(direction / largest(direction) * self._model.units.p)
 
-    def _directions(self, point: Point, is_in_doubt: bool) -> Iterator[Vector]:
+    def _directions(self, point: Point, is_uncertain: bool) -> Iterator[Vector]:
         directions = []
-        if len(point.p) == 1 or self._effort.polls_coordinates or is_in_doubt:
+        if len(point.p) == 1 or self._effort.polls_coordinates or is_uncertain:
             directions += list(np.diag(self._model.units.p))
         if len(point.p) > 1:
-            directions += [self._model.units.p] if is_in_doubt else []
+            directions += [self._model.units.p] if is_uncertain else []
             directions += [self._random_direction(point) for _ in range(self._effort.random_directions)]
         return (sign * direction for direction in directions for sign in (1, -1))
 
-    def _poll(self, point: Point, goal: Goal, descent: Descent | None, is_in_doubt: bool) -> Point | None:
+    def _poll(self, point: Point, goal: Goal, descent: Descent | None, is_uncertain: bool) -> Point | None:
         """A better equilibrium on one of several lines, if any."""
         if descent is not None:
             for step in (_POLL_STEP, *_SHORTER_POLL_STEPS):
                 trial = self._solved(point, step * descent.p_change, step * descent.x_change)
                 if goal.gain(point, trial) > 1:
                     return trial
-        for direction in self._directions(point, is_in_doubt):
+        for direction in self._directions(point, is_uncertain):
             if (better := self._on_line(point, goal, direction)) is not None:
                 return better
         return None
