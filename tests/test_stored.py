@@ -6,12 +6,16 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.version import version_info
 
 import mcpsolvers_pyomo
 from mcpsolvers import Status, solve
 
 STORED = Path(__file__).parent / "support" / "stored"
 releases = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+holds_objects_of_pyomo = pytest.mark.skipif(
+    version_info < (6, 11), reason="a newer Pyomo pickled these, in a form that this one cannot read"
+)
 
 
 class Unpickler(pickle.Unpickler):
@@ -71,13 +75,18 @@ def test_objects_of_nlio():
     assert "log" in str(load("fault")[0])
 
 
-def test_results_of_the_pyomo_plugin():
+@holds_objects_of_pyomo
+def test_pyomos_results():
     assert pyo.check_optimal_termination(load("pyomo_results"))
+
+
+def test_results_of_the_pyomo_plugin():
     assert load("pyomo_sweep").x.ravel() == pytest.approx([1, 1, 2, 2])
     assert load("pyomo_solutions")[0].x == pytest.approx([1, 1])
     assert "x[0]" in str(load("pyomo_table")) and "2 pairs" in str(load("pyomo_diagnose"))
 
 
+@holds_objects_of_pyomo
 def test_agents_keep_their_multipliers():
     model = load("pyomo_agents")
     assert isinstance(model.firm, mcpsolvers_pyomo.Agent)

@@ -86,7 +86,9 @@ def solve_with_the_extra(_):
     return solve(problems.obstacle(45), method="interior", options={"factorizer": "fast"}).x
 
 
-@pytest.mark.skipif(not installed("rslab") or sys.platform != "linux", reason="needs fast, and a safe fork")
+@pytest.mark.skipif(
+    not installed("rslab") or sys.platform != "linux", reason="needs the extra fast, and a safe fork"
+)
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_process_forked_after_the_extra_has_started_its_threads_still_solves(monkeypatch):
     monkeypatch.setitem(os.environ, "RAYON_NUM_THREADS", "2")
@@ -96,7 +98,9 @@ def test_a_process_forked_after_the_extra_has_started_its_threads_still_solves(m
     np.testing.assert_allclose(x, expected, atol=1e-6)
 
 
-@pytest.mark.skipif(not hasattr(installed("rslab"), "set_threads"), reason="needs rslab 2")
+@pytest.mark.skipif(
+    not hasattr(installed("rslab"), "set_threads"), reason="needs the extra fast, with rslab 2"
+)
 def test_the_pool_of_rslab_is_limited_during_a_solve_and_put_back(monkeypatch):
     rslab, counts = installed("rslab"), []
     before = rslab.threads()

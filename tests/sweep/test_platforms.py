@@ -124,7 +124,7 @@ with multiprocessing.Pool(1) as pool:
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_an_unguarded_script_may_fork_its_workers_after_rslab_has_started_threads():
-    pytest.importorskip("rslab")
+    pytest.importorskip("rslab", reason="needs the extra fast")
     command, environment = [sys.executable, "-c", FORKED], {**os.environ, "RAYON_NUM_THREADS": "2"}
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True, env=environment)
     assert done.stdout.split() == ["True", "True"]
