@@ -34,6 +34,8 @@ _VARIABLES_PER_PIVOT = 1500
 _NEARLY_SOLVED_RATIO = 1e-7
 # The place of a failure is the rows with at least this fraction of the residual, if they are few.
 _PLACE_FRACTION = 0.1
+# In mixed units one row can dwarf many that fail too, so the others count as solved only far below it.
+_SOLVED_FRACTION = 1e-4
 _FEW_ROWS = 10
 _FEW_ROWS_FRACTION = 0.02
 _SAME_RESIDUAL_RATIO = 1.5
@@ -209,7 +211,7 @@ class Inquiry:
         place = self._user.errors(best.x, best.f) > _PLACE_FRACTION * best.residual
         if not place[errors.argmax()] or place.sum() > max(_FEW_ROWS, _FEW_ROWS_FRACTION * n):
             return False
-        others = int(np.count_nonzero(errors > _PLACE_FRACTION * point.residual))
+        others = int(np.count_nonzero(errors > _SOLVED_FRACTION * point.residual))
         return point.residual < _SAME_RESIDUAL_RATIO * best.residual or others <= _FEW_ROWS_FRACTION * n
 
     def _evaluated(self, system: System, x: Vector) -> Point | None:
