@@ -193,13 +193,13 @@ def may_have_diverged(user: UserSystem, point: Point, start: Point, changes: Vec
     A differential operator on k nodes has terms up to k^2 times its data. So k such rows are trusted if their
     terms are no larger, and their errors have fallen far below the data.
     """
-    if not np.count_nonzero(rows := dwarfed_rows(changes, start.f)):
+    if not (n_dwarfed := np.count_nonzero(rows := dwarfed_rows(changes, start.f))):
         return False
     now, before = user.term_sizes(point.x, negligible=0.0), user.term_sizes(start.x, negligible=0.0)
     if now is None or before is None or not (rows := rows & has_grown(now, before)).any():
         return False
     errors, data = violation(user, point.x, point.f) + user.precision * now, largest(start.f[rows])
-    is_like_a_grid = largest(now[rows]) <= float(np.count_nonzero(rows)) ** 2 * data
+    is_like_a_grid = largest(now[rows]) <= float(n_dwarfed) ** 2 * data
     return not is_like_a_grid or _DIVERGENCE_RATIO * largest(errors[rows | (start.f == 0)]) > data
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mcpsolvers import Problem
+from mcpsolvers import Problem, problems, solve
 from mcpsolvers._acceptance import accept
 from mcpsolvers._core.incumbent import Incumbent
 from mcpsolvers._model.evaluator import UserSystem, evaluated
@@ -66,3 +66,10 @@ def test_an_acceptable_point_is_checked_and_kept_once_nothing_better_comes(strin
     ending(string)
     assert string.checked == [pytest.approx(5e-8, rel=1e-3)]
     assert string.incumbent.best.residual == string.checked[0]
+
+
+def test_the_answer_on_a_fine_grid_needs_no_factorization_to_rule_out_divergence(monkeypatch):
+    """All its rows have terms far above their data, though only two are new to such terms."""
+    examined = []
+    monkeypatch.setattr(accept, "diverged_row", lambda *arguments: examined.append(arguments))
+    assert solve(problems.obstacle(300)).success and not examined
