@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mcpsolvers import Problem, problems, solve, solve_lcp
+from mcpsolvers._methods.interior import newton
 from mcpsolvers._methods.interior.direction import Directions
 from mcpsolvers._methods.interior.newton import Regularized
 from mcpsolvers._methods.interior.step import Stepper
@@ -135,6 +136,20 @@ def test_refinement_saves_iterations_where_the_regularization_matters(monkeypatc
     with_it = iterations(fit)
     monkeypatch.setattr(Regularized, "refined", lambda self, rhs, dx: dx)
     assert with_it < 0.9 * iterations(fit)
+
+
+def test_refinement_brings_a_rough_direction_within_its_tolerance(monkeypatch):
+    refined, errors = newton.refined, []
+
+    def recorded(*arguments, **keywords):
+        found = refined(*arguments, **keywords)
+        if "x" in keywords and found is not None:
+            errors.append(found.error)
+        return found
+
+    monkeypatch.setattr(newton, "refined", recorded)
+    iterations(convex_fit(4000))
+    assert errors and np.median(errors) < 1
 
 
 def test_a_path_that_is_lost_near_its_end_is_followed_again_with_feasibility_in_step(monkeypatch):
